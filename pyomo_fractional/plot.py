@@ -42,8 +42,7 @@ def plot_region_values(results: Any, axes: Any = None) -> Any:
     details = _details(results)
     if not details.region_values:
         raise ModelError("These results hold no regions: the solve ended without climbing in any.")
-    last = details.history[-1]
-    maximised = last.value is None or last.bound >= last.value
+    maximised = _is_maximised(results)
     ranked = sorted(details.region_values.items(), key=lambda item: item[1], reverse=maximised)
     labels, values = [label for label, _ in ranked], [value for _, value in ranked]
     axes = _axes(axes)
@@ -73,6 +72,8 @@ def plot_regions(model: Any, axes: Any = None, decomposition: str = "auto") -> A
         contours = axes.contour(*picture.heights, levels=8, colors="0.35", linewidths=0.6)
         axes.clabel(contours, fontsize=7)
     title = "Sign regions of the feasible set"
+    if not picture.is_complete:
+        title = f"Only the first {len(picture.outlines)} sign regions of the feasible set"
     if picture.point is not None:
         axes.plot(*picture.point, "*", color=_BEST, markersize=16, clip_on=False)
         title += f"; \N{BLACK STAR} {picture.value:.5g}"
@@ -80,6 +81,12 @@ def plot_regions(model: Any, axes: Any = None, decomposition: str = "auto") -> A
     axes.margins(0.06)
     axes.set(xlabel=picture.names[0], ylabel=picture.names[1], title=title)
     return axes
+
+
+def _is_maximised(results: Any) -> bool:
+    """Results that were stored without `extra_info.sense` are of the classic interface."""
+    sense = getattr(results.extra_info, "sense", None) or results.problem.sense
+    return str(sense) == "maximize"
 
 
 def _typeset(signs: str) -> str:

@@ -2,11 +2,14 @@
 
 import time
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .problem import Status
 from .settings import Settings
+
+Resource = TypeVar("Resource")
 
 
 class Stopped(Exception):
@@ -34,6 +37,17 @@ class Run:
         self.interrupted = False
         self.gurobi_outpaced = False
         self.observer: Callable[[], None] | None = None
+        self._resources: dict[Any, Any] = {}
+
+    def shared(self, make: Callable[[], Resource]) -> Resource:
+        """What `make` returns, made at most once, and closed with the run."""
+        if make not in self._resources:
+            self._resources[make] = make()
+        return self._resources[make]
+
+    def close(self) -> None:
+        while self._resources:
+            self._resources.popitem()[1].close()
 
     def elapsed(self) -> float:
         return time.perf_counter() - self.started

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 from benchmarks.instances import by_name
-from pyomo_fractional import BackendError
+from pyomo_fractional import BackendError, OptionError
 from pyomo_fractional.backends import clarabel, daqp, gurobi, highs
 from pyomo_fractional.backends.answer import Answer, GlobalAnswer
+from pyomo_fractional.feasible_set import FeasibleSet
 
-from .helpers import TRAP, TRAP_OPTIMUM, assert_proved, condition, five_cycle, solve
+from .helpers import TRAP, TRAP_OPTIMUM, assert_proved, condition, five_cycle, solve, two_variables
 
 OPTIMA = {TRAP: TRAP_OPTIMUM, "paper-75-2": 0.07732273087}
 
@@ -130,3 +131,76 @@ def test_gurobi_by_name_says_the_way_out(without_licence):
 def test_a_bound_below_a_known_point_is_not_believed(monkeypatch):
     monkeypatch.setattr(gurobi.GlobalModel, "solve", lambda *_, **__: GlobalAnswer(None, -np.inf, True))
     assert condition(solve(five_cycle(), certificate="gurobi")) == "feasible"
+
+
+def test_highs_refusing_its_data_is_an_error():
+    limits = np.zeros(1), np.ones(1), np.zeros(2), np.ones(2)
+    with pytest.raises(BackendError, match="HiGHS refused the constraints"):
+        highs.LinearSolver(FeasibleSet(np.array([[1e16, 1.0]]), *limits))
+
+
+def test_a_panic_in_clarabel_is_a_failed_solve(monkeypatch):
+    def panic(*arguments):
+        raise type("PanicException", (BaseException,), {})
+
+    monkeypatch.setattr("clarabel.DefaultSolver", panic)
+    m = two_variables(lambda a, b: a + b, rules=[lambda a, b: a**2 + b**2 <= 1])
+    results = solve(m)
+    assert condition(results) in ("feasible", "solverFailure")
+    assert results.problem.upper_bound >= 2**0.5
+
+
+@pytest.fixture
+def gurobi_parameters(monkeypatch, tmp_path):
+    """Writes gurobi.env, and returns the parameters of each model that Gurobi then solves."""
+    seen = []
+
+    class Watched(gurobipy.Model):
+        def optimize(self, *arguments):
+            seen.append({name: getattr(self.Params, name) for name in ("Threads", "Seed", "TimeLimit")})
+            super().optimize(*arguments)
+
+    def write(text):
+        (tmp_path / "gurobi.env").write_text(text)
+        return seen
+
+    monkeypatch.setattr(gurobipy, "Model", Watched)
+    monkeypatch.chdir(tmp_path)
+    return write
+
+
+def test_gurobi_env_is_respected(gurobi_parameters, tmp_path):
+    seen = gurobi_parameters("# mine\nThreads 1\nseed 7\nTimeLimit 50\nLogFile mine.log\n")
+    assert condition(solve(by_name("gauss-12-2").model(), certificate="gurobi")) == "optimal"
+    assert seen[0] == {"Threads": 1, "Seed": 7, "TimeLimit": 50}
+    assert "Explored" in (tmp_path / "mine.log").read_text()
+    solve(by_name("gauss-12-2").model(), certificate="gurobi", threads=2)
+    assert seen[-1]["Threads"] == 2
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("NodeLimit 0", "NodeLimit that gurobi.env sets"),
+        ("Cutoff 1e9", "'cutoff'"),
+        ("PSDTol 1e-3", "PSDTol"),
+    ],
+)
+def test_gurobi_says_in_words_why_it_stopped(line, words, gurobi_parameters):
+    gurobi_parameters(line + "\n")
+    results = solve(by_name("gauss-20-3").model(), certificate="gurobi")
+    assert condition(results) == "feasible"
+    assert words in results.solver.message
+
+
+def test_one_gurobi_environment_for_a_solve(monkeypatch):
+    made, make = [], gurobipy.Env
+    monkeypatch.setattr(gurobipy, "Env", lambda **options: made.append(make(**options)) or made[-1])
+    results = solve(by_name("gauss-12-2").model(), method="exact", certificate="gurobi")
+    assert (condition(results), len(made)) == ("optimal", 1)
+    assert results.solver.regions > 1
+
+
+def test_an_absurd_thread_count():
+    with pytest.raises(OptionError, match="threads=100000 is invalid"):
+        solve(five_cycle(), threads=100_000)

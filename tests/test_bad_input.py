@@ -134,7 +134,7 @@ LABELS = ["a", "b"]
             {"matrix": pd.DataFrame([[1, 0], [0, pd.NA]], LABELS, LABELS, dtype="Float64")},
             r"matrix\['b', 'b'\] is nan",
         ),
-        ({"factors": pd.DataFrame(np.eye(2))}, r"to_numpy\(\) to match by position"),
+        ({"factors": pd.DataFrame(np.eye(2))}, r"missing \['a', 'b'\], unexpected \[0, 1\]\)\. Give the"),
         ({"matrix": np.eye(2), "linear": {"a": 1}}, "no value for the label 'b'"),
         ({"matrix": np.eye(2), "factors": np.eye(2)}, "exactly one"),
         ({}, "exactly one"),

@@ -1,12 +1,15 @@
 import sys
+from dataclasses import replace
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from matplotlib.figure import Figure
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from benchmarks.instances import by_name
 from pyomo_fractional import BackendError, ModelError
+from pyomo_fractional.modeling import outlines
 from pyomo_fractional.plot import plot_progress, plot_region_values, plot_regions
 
 from .helpers import point, solve, two_variables
@@ -71,3 +74,21 @@ def test_refusals(axes, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(BackendError, match=r"\[plot\]"):
         plot_progress(solve(two_variables(lambda a, b: a)))
+
+
+@pytest.mark.parametrize("sense", [pyo.maximize, pyo.minimize])
+def test_best_region_comes_first_when_the_bound_equals_the_value(sense, axes):
+    m = two_variables(lambda a, b: -int(sense) * (a - 2 * b) ** 2 / (1 + a**2 + b**2), sense)
+    results = solve(m)
+    results.extra_info.history[-1] = replace(
+        results.extra_info.history[-1], bound=pyo.value(m.obj), value=pyo.value(m.obj)
+    )
+    heights = [bar.get_height() for bar in plot_region_values(results, axes).patches]
+    assert heights == pytest.approx([-2 * int(sense), -0.5 * int(sense)])
+
+
+def test_a_picture_of_some_regions_says_so(axes, monkeypatch):
+    monkeypatch.setattr(outlines, "_MOST_REGIONS", 3)
+    assert "Only the first 3" in plot_regions(by_name("gauss-20-2").model(), axes).get_title()
+    monkeypatch.setattr(outlines, "_MOST_REGIONS", 4)
+    assert "Only" not in plot_regions(by_name("gauss-20-2").model(), axes).get_title()

@@ -1,5 +1,7 @@
 """`fractional.regions`, by hand and through the `subsolver` option."""
 
+import pickle
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -154,3 +156,26 @@ def test_unsuitable_subsolvers():
     with pytest.raises(BackendError, match="solved none of the subproblems"):
         solve(m, subsolver="highs")
     assert m.x[0].value is None
+
+
+def test_a_transformed_model_pickles():
+    m = by_name("gauss-20-2").model()
+    transform(m)
+    values = []
+    for model in (pickle.loads(pickle.dumps(m)), m):
+        model.fractional_regions.activate_region(1)
+        pyo.SolverFactory("highs").solve(model)
+        model.fractional_regions.update_y()
+        model.fractional_regions.restore()
+        values.append(pyo.value(model.obj))
+    assert values[0] == pytest.approx(values[1])
+
+
+@pytest.mark.parametrize(("limit", "ending"), [(1, "locallyOptimal"), (-1, "infeasible")])
+def test_a_row_of_zeros_never_reaches_the_subsolver(limit, ending, caplog, capfd):
+    m = two_variables(lambda a, b: (a + 2 * b) ** 2 / (a**2 + b**2 + 1))
+    m.zero = pyo.Param(mutable=True, initialize=0.0)
+    m.empty = pyo.Constraint(expr=m.zero * m.a + m.zero * m.b <= limit)
+    assert condition(solve(m, subsolver="highs", method="fast", time_limit=20)) == ending
+    assert (caplog.text, *capfd.readouterr()) == ("", "", "")
+    assert m.empty.active

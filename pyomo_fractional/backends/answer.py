@@ -25,3 +25,4 @@ class GlobalAnswer:
     nodes: int = 0
     unbounded: bool = False
     interrupted: bool = False
+    trouble: str | None = None  # why the backend stopped short, in words

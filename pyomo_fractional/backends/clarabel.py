@@ -30,10 +30,16 @@ def maximize(hessian: Array | None, gain: Array, feasible: FeasibleSet, seconds:
         kinds.append(clarabel.SecondOrderConeT(len(cone)))
     curvature = sparse.csc_matrix((size, size) if hessian is None else 2 * np.triu(hessian))
     matrix = sparse.csc_matrix(sparse.vstack(blocks))
-    solver = clarabel.DefaultSolver(
-        curvature, -gain, matrix, np.concatenate(limits), kinds, _options(seconds)
-    )
-    solution = solver.solve()
+    try:
+        solver = clarabel.DefaultSolver(
+            curvature, -gain, matrix, np.concatenate(limits), kinds, _options(seconds)
+        )
+        solution = solver.solve()
+    except BaseException as error:
+        # Rust's panic derives from BaseException, and its class cannot be imported.
+        if type(error).__name__ != "PanicException":
+            raise
+        return None
 
     duals = np.split(np.array(solution.z), np.cumsum([len(part) for part in limits])[:-1])
     multipliers = np.zeros(len(low))

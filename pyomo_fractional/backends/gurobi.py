@@ -1,7 +1,9 @@
 """Gurobi: nonconvex and mixed-integer quadratic programs. It is optional, so it is imported late."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,13 @@ from ..errors import BackendError
 from ..feasible_set import FeasibleSet
 from ..problem import Ratio
 from ..quadratic import Quadratic
+from ..run import Run
 from .answer import GlobalAnswer
 
 _TOO_LARGE = 10010
+FINEST_TOLERANCE = 1e-9  # that Gurobi takes
+_TOLERANCES = ("FeasibilityTol", "OptimalityTol", "IntFeasTol")
+_LIMITS = ("TimeLimit", "NodeLimit", "WorkLimit")
 
 
 def _library() -> Any:
@@ -39,23 +45,54 @@ def _translated() -> Iterator[Any]:
         raise BackendError(f"Gurobi failed or has no valid licence: {error}") from error
 
 
-def require() -> None:
+class _Session:
+    """The one environment of a solve, since each takes a licence token."""
+
+    def __init__(self) -> None:
+        self.users = _names_in_parameter_file()
+        wants_log = self.users & {"outputflag", "logfile", "logtoconsole"}
+        quiet = {} if self.users & {"outputflag", "logtoconsole"} else {"LogToConsole": 0}
+        with _translated() as library:
+            self.environment = library.Env(params=quiet if wants_log else {"OutputFlag": 0})
+
+    def close(self) -> None:
+        self.environment.dispose()
+
+
+def _names_in_parameter_file() -> set[str]:
+    """The parameters in gurobi.env, whose values Gurobi reads itself."""
+    try:
+        text = Path("gurobi.env").read_bytes().decode("latin-1")
+    except OSError:
+        return set()
+    return {name.lower() for name in re.findall(r"^[ \t]*(\w+)[ \t]+\S", text, re.MULTILINE)}
+
+
+def require(run: Run) -> None:
     """Raise BackendError unless Gurobi starts."""
-    with _translated() as library, library.Env(params={"OutputFlag": 0}):
-        pass
+    run.shared(_Session)
 
 
 class GlobalModel:
-    """A feasible set, given an objective once, and then solved in one or more instalments."""
+    """A feasible set, given an objective once, and then solved in one or more instalments.
 
-    def __init__(self, feasible: FeasibleSet, threads: int | None, seed: int) -> None:
+    The user's gurobi.env wins over our defaults, and the options of the solve over both.
+    """
+
+    def __init__(self, feasible: FeasibleSet, run: Run) -> None:
+        session = run.shared(_Session)
         with _translated() as library:
             self._library = library
-            self._environment = library.Env(params={"OutputFlag": 0})
-            self._model = model = library.Model(env=self._environment)
-            parameters = model.Params
-            parameters.Threads, parameters.Seed, parameters.NonConvex = threads or 0, seed % 2_000_000_000, 2
-            parameters.FeasibilityTol = parameters.OptimalityTol = parameters.IntFeasTol = 1e-9
+            self._users = session.users
+            self._model = model = library.Model(env=session.environment)
+            self._suggest(NonConvex=2, **dict.fromkeys(_TOLERANCES, FINEST_TOLERANCE))
+            if run.settings.threads:
+                model.Params.Threads = run.settings.threads
+            if run.settings.seed:
+                model.Params.Seed = run.settings.seed % 2_000_000_000
+            self._user_limits = {name: getattr(model.Params, name) for name in _LIMITS}
+            self._is_nonconvex = False
+            self.tolerance = max(getattr(model.Params, name) for name in _TOLERANCES)
             kinds = np.full(feasible.size, "C")
             kinds[list(feasible.integers)] = "I"
             self._x = model.addMVar(feasible.size, lb=feasible.lower, ub=feasible.upper, vtype=kinds)
@@ -74,6 +111,8 @@ class GlobalModel:
     def aim_at(self, objective: Quadratic, lifted: bool) -> None:
         """Maximise a quadratic. `lifted` names its factors, and its matrix, which must be concave."""
         with _translated():
+            if not objective.negated.is_convex:
+                self._expect_nonconvexity()
             expression = objective.linear @ self._x + objective.constant
             if lifted:
                 images = self._free(len(objective.signs))
@@ -90,6 +129,7 @@ class GlobalModel:
     def aim_at_sum(self, ratios: list[Ratio], weights: list[float], floors: list[float]) -> None:
         """Maximise a weighted sum of ratios whose denominators are at least `floors`."""
         with _translated():
+            self._expect_nonconvexity()
             model, terms = self._model, self._free(len(ratios))
             for term, ratio, floor in zip(terms.tolist(), ratios, floors, strict=True):
                 bottom = model.addVar(lb=floor)
@@ -116,10 +156,10 @@ class GlobalModel:
         """Stop early at a point as high as `good_value`, or at a bound as low as `good_bound`."""
         with _translated() as library:
             model, codes = self._model, library.GRB
-            parameters = model.Params
-            parameters.TimeLimit, parameters.NodeLimit, parameters.WorkLimit = seconds, nodes, work
-            parameters.BestObjStop, parameters.BestBdStop = good_value, good_bound
-            parameters.MIPGap, parameters.MIPGapAbs = rel_gap, abs_gap
+            ours = dict(zip(_LIMITS, (seconds, nodes, work), strict=True))
+            for name, limit in ours.items():
+                model.setParam(name, min(limit, self._user_limits[name]))
+            self._suggest(BestObjStop=good_value, BestBdStop=good_bound, MIPGap=rel_gap, MIPGapAbs=abs_gap)
 
             def watch(running: Any, where: int) -> None:
                 if where in (codes.Callback.MIP, codes.Callback.PRESOLVE) and not keep_going():
@@ -133,7 +173,8 @@ class GlobalModel:
                 return GlobalAnswer(None, -np.inf, True, count)
             if status in (codes.UNBOUNDED, codes.INF_OR_UNBD):
                 return GlobalAnswer(x, np.inf, True, count, unbounded=True)
-            paused = status in (codes.TIME_LIMIT, codes.NODE_LIMIT, codes.WORK_LIMIT, codes.INTERRUPTED)
+            limits = dict(zip((codes.TIME_LIMIT, codes.NODE_LIMIT, codes.WORK_LIMIT), _LIMITS, strict=True))
+            paused = status in (*limits, codes.INTERRUPTED)
             bound = np.inf
             if status == codes.OPTIMAL:
                 bound = max(getattr(model, "ObjBound", model.ObjVal), model.ObjVal)
@@ -144,11 +185,36 @@ class GlobalModel:
             elif status == codes.USER_OBJ_LIMIT:
                 bound = getattr(model, "ObjBound", np.inf)
             bound = bound if abs(bound) < codes.INFINITY else np.inf
-            return GlobalAnswer(x, bound, not paused, count, interrupted=status == codes.INTERRUPTED)
+            trouble = None
+            if status in limits and self._user_limits[limits[status]] < ours[limits[status]]:
+                trouble = f"Gurobi reached the {limits[status]} that gurobi.env sets"
+            elif not paused and status not in (codes.OPTIMAL, codes.USER_OBJ_LIMIT):
+                trouble = f"Gurobi ended with the status '{self._in_words(status)}'"
+            if self._is_nonconvex and model.Params.PSDTol > 0:
+                bound = np.inf
+                trouble = "Gurobi's bound on a nonconvex model needs PSDTol 0, which gurobi.env changes"
+            finished = not paused or trouble is not None
+            return GlobalAnswer(
+                x, bound, finished, count, interrupted=status == codes.INTERRUPTED, trouble=trouble
+            )
 
     def close(self) -> None:
         self._model.dispose()
-        self._environment.dispose()
+
+    def _suggest(self, **parameters: float) -> None:
+        for name, value in parameters.items():
+            if name.lower() not in self._users:
+                self._model.setParam(name, value)
+
+    def _expect_nonconvexity(self) -> None:
+        """Within PSDTol, Gurobi takes a nonconvex model for convex, and then its bound is false."""
+        self._is_nonconvex = True
+        self._suggest(PSDTol=0.0)
+
+    def _in_words(self, status: int) -> str:
+        codes = self._library.GRB.Status
+        names = (name for name in dir(codes) if name.isupper() and getattr(codes, name) == status)
+        return next(names, f"number {status}").lower().replace("_", " ")
 
     def _add_cone(self, cone: Array) -> None:
         """In a form that Gurobi sees to be convex, with few new variables, since a licence may count them."""

@@ -1,10 +1,12 @@
 """HiGHS: linear programs, with or without integers."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, entries
+from ..errors import BackendError
 from ..feasible_set import FeasibleSet
 from .answer import Answer, GlobalAnswer
 from .lazy import LazyModule
@@ -18,26 +20,30 @@ class LinearSolver:
     def __init__(self, feasible: FeasibleSet) -> None:
         self._columns = np.arange(feasible.size, dtype=np.int32)
         self._highs = highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
-        highs.setOptionValue("dual_feasibility_tolerance", 1e-10)
-        highs.setOptionValue("small_matrix_value", 1e-12)
+        self._set(
+            output_flag=False,
+            primal_feasibility_tolerance=1e-9,
+            dual_feasibility_tolerance=1e-10,
+            small_matrix_value=1e-12,
+        )
         row, column, value = entries(feasible.rows)
         count = len(feasible.row_lower)
         if not feasible.integers and count < 500:
-            highs.setOptionValue("presolve", "off")
-        highs.addVars(feasible.size, feasible.lower, feasible.upper)
+            self._set(presolve="off")
+        _require(highs.addVars(feasible.size, feasible.lower, feasible.upper), "the variables' bounds")
         starts = np.searchsorted(row, np.arange(count)).astype(np.int32)
-        highs.addRows(
+        status = highs.addRows(
             count, feasible.row_lower, feasible.row_upper, len(value), starts, column.astype(np.int32), value
         )
+        _require(status, "the constraints")
         if feasible.integers:
             chosen = np.array(feasible.integers, dtype=np.int32)
-            highs.changeColsIntegrality(len(chosen), chosen, np.ones(len(chosen), dtype=np.uint8))
+            kinds = np.ones(len(chosen), dtype=np.uint8)
+            _require(highs.changeColsIntegrality(len(chosen), chosen, kinds), "the integer variables")
 
     def limit_rows(self, first: int, lower: Array, upper: Array) -> None:
         for row, (low, high) in enumerate(zip(lower.tolist(), upper.tolist(), strict=True), first):
-            self._highs.changeRowBounds(row, low, high)
+            _require(self._highs.changeRowBounds(row, low, high), "a row's limits")
 
     def maximize(self, gain: Array, seconds: float) -> Answer | None:
         status = self._run(gain, seconds)
@@ -45,8 +51,8 @@ class LinearSolver:
             solution = self._highs.getSolution()
             return Answer(np.array(solution.col_value), -np.array(solution.row_dual))
         if status == "kInfeasible":
-            _, found, ray = self._highs.getDualRay()
-            return Answer(None, -np.array(ray)) if found else None
+            call, found, ray = self._highs.getDualRay()
+            return Answer(None, -np.array(ray)) if found and not _failed(call) else None
         return None
 
     def maximize_with_integers(
@@ -59,10 +65,12 @@ class LinearSolver:
         keep_going: Callable[[], bool],
     ) -> GlobalAnswer:
         highs = self._highs
-        highs.setOptionValue("mip_rel_gap", rel_gap)
-        highs.setOptionValue("mip_abs_gap", abs_gap)
-        highs.setOptionValue("mip_feasibility_tolerance", 1e-9)
-        highs.setOptionValue("mip_max_nodes", int(min(nodes, 2**31 - 1)))
+        self._set(
+            mip_rel_gap=float(rel_gap),
+            mip_abs_gap=float(abs_gap),
+            mip_feasibility_tolerance=1e-9,
+            mip_max_nodes=int(min(nodes, 2**31 - 1)),
+        )
         highs.cbMipInterrupt.clear()
         highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not keep_going()))
         status = self._run(gain, seconds)
@@ -75,15 +83,31 @@ class LinearSolver:
             return GlobalAnswer(x, np.inf, True, count, unbounded=True)
         sound = status in ("kOptimal", "kTimeLimit", "kSolutionLimit", "kInterrupt")
         bound = -info.mip_dual_bound if sound and x is not None else np.inf
-        return GlobalAnswer(x, bound, status == "kOptimal", count)
+        trouble = None if sound else f"HiGHS ended with the status '{status.removeprefix('k')}'"
+        return GlobalAnswer(x, bound, status == "kOptimal", count, trouble=trouble)
 
     def _run(self, gain: Array, seconds: float) -> str:
-        self._highs.changeColsCost(len(gain), self._columns, -gain)
+        _require(self._highs.changeColsCost(len(gain), self._columns, -gain), "the objective")
         if seconds < np.inf:
             # HiGHS counts its limit from the first run of the instance.
-            self._highs.setOptionValue("time_limit", self._highs.getRunTime() + seconds)
-        self._highs.run()
+            self._set(time_limit=float(self._highs.getRunTime() + seconds))
+        if _failed(self._highs.run()):
+            return "kSolveError"
         return str(self._highs.getModelStatus().name)
+
+    def _set(self, **options: Any) -> None:
+        for name, value in options.items():
+            _require(self._highs.setOptionValue(name, value), f"the option {name}={value!r}")
+
+
+def _failed(status: Any) -> bool:
+    return bool(status.name == "kError")
+
+
+def _require(status: Any, what: str) -> None:
+    """HiGHS refuses data by its return status, and would go on to solve what it had before."""
+    if _failed(status):
+        raise BackendError(f"HiGHS refused {what}")
 
 
 def release_threads() -> None:

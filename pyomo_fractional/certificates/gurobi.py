@@ -4,13 +4,13 @@ import numpy as np
 
 from ..arrays import Array, largest
 from ..backends.answer import GlobalAnswer
-from ..backends.gurobi import GlobalModel
+from ..backends.gurobi import FINEST_TOLERANCE, GlobalModel
 from ..problem import Problem, Status
 from ..quadratic import Quadratic
 from ..run import Run, Stopped
 from .protocol import Report
 
-_SAFETY = 1e-8  # in units of the objective's terms: ten times Gurobi's tolerances
+_SAFETY = 10.0  # times Gurobi's tolerances, in units of the objective's terms
 
 
 def dinkelbach_objective(problem: Problem, level: float, x: Array | None) -> tuple[Quadratic, float]:
@@ -27,7 +27,7 @@ def dinkelbach_model(problem: Problem, objective: Quadratic, level: float, run: 
     """Naming the factors is far faster at low rank, and slower at full rank."""
     top, bottom = problem.ratio.numerator, problem.ratio.denominator
     low_rank = top.matrix is None and 0 < 4 * len(top.signs) <= top.size
-    model = GlobalModel(problem.feasible, run.settings.threads, run.settings.seed)
+    model = GlobalModel(problem.feasible, run)
     model.aim_at(objective, lifted=low_rank and level >= 0 and bottom.is_convex)
     return model
 
@@ -37,6 +37,13 @@ def account_for(answer: GlobalAnswer, run: Run, before: int = 0) -> None:
     run.nodes += max(answer.nodes - before, 0)
     if answer.interrupted and run.remaining() > 0:
         run.interrupted = True
+    if answer.trouble is not None:
+        run.note(f"{answer.trouble}.")
+
+
+def safety_margin(model: GlobalModel, room: float) -> float:
+    """What is added to Gurobi's bound. It shrinks to fit a fine gap, but not below a user's tolerances."""
+    return max(min(_SAFETY * model.tolerance, 0.2 * room), _SAFETY * (model.tolerance - FINEST_TOLERANCE))
 
 
 class GurobiProver:
@@ -63,7 +70,7 @@ class GurobiProver:
             raise Stopped(Status.NODE_LIMIT)
         self._work *= 1.5
         room = level * self._problem.ratio.denominator(incumbent) - self._problem.ratio.numerator(incumbent)
-        safety = min(_SAFETY, 0.2 * room / self._unit)
+        safety = safety_margin(self._model, room / self._unit)
         answer = self._model.solve(
             run.keep_going,
             run.remaining(),

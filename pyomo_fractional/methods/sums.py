@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from ..backends.gurobi import GlobalModel
-from ..certificates.gurobi import account_for
+from ..certificates.gurobi import account_for, safety_margin
 from ..errors import BackendError, OptionError
 from ..problem import Ratio
 from ..search import Search
@@ -73,11 +73,11 @@ def _prove(search: Search, floors: list[float]) -> None:
         weights.append(top / bottom**ratio.power)
         least.append(floor / bottom)
     unit = max(weights)
-    with closing(GlobalModel(problem.feasible, run.settings.threads, run.settings.seed)) as model:
+    with closing(GlobalModel(problem.feasible, run)) as model:
         model.aim_at_sum(ratios, [weight / unit for weight in weights], least)
         while not search.closed:
             before, level = search.value, search.level() / unit
-            safety = min(1e-8, (level - before / unit) / 5)
+            safety = safety_margin(model, level - before / unit)
             limits = run.remaining(), run.nodes_left()
             answer = model.solve(run.keep_going, *limits, good_value=level, good_bound=level - 2 * safety)
             account_for(answer, run)

@@ -1,15 +1,21 @@
-"""Users' arrays, sparse matrices, pandas objects and Params, lined up with a list of variables."""
+"""Users' arrays, sparse matrices, data frames and Params, lined up with a list of variables."""
 
+from __future__ import annotations
+
+import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyomo.core.base.indexed_component import IndexedComponent
-from pyomo.core.expr.numvalue import is_potentially_variable
+from pyomo.core.expr.numvalue import is_potentially_variable, value
 from scipy import sparse
 
 from ..arrays import Array
 from ..errors import ModelError
+
+_POLARS_TEXT = ("String", "Categorical", "Enum")
 
 
 class Aligner:
@@ -19,31 +25,37 @@ class Aligner:
         self._owner, self._labels = owner, list(labels)
 
     def vector(self, data: Any, role: str) -> Array:
-        if _is_pandas(data) and data.ndim == 1:
-            data = data.to_numpy()[self._order(data.index, role, "index")]
+        table = _Table.of(data)
+        if table is not None:
+            data = self._line(table, role)
         elif isinstance(data, Mapping | IndexedComponent):
             data = self._looked_up(data, self._labels, role)
         array = self._array(data, role)
         return self._checked(array.ravel() if array.shape[:1] == (1,) else array, role, (len(self._labels),))
 
     def factors(self, data: Any, role: str) -> Array:
-        if _is_pandas(data) and data.ndim == 2:
-            data = data.to_numpy()[:, self._order(data.columns, role, "columns")]
-        elif _is_pandas(data):
-            data = self.vector(data, role)
+        table = _Table.of(data)
+        if table is not None and table.values.shape[1] == 1:
+            data = self._line(table, role)
+        elif table is not None:
+            data = table.values[:, self._order(table.columns, table.values.shape[1], role, "columns")]
         array = np.atleast_2d(self._array(data, role))
         return self._checked(array, role, (len(array), len(self._labels)))
 
     def matrix(self, data: Any, role: str) -> Array:
-        size = len(self._labels)
-        if _is_pandas(data) and data.ndim == 2:
-            data = data.to_numpy()[
-                np.ix_(self._order(data.index, role, "index"), self._order(data.columns, role, "columns"))
-            ]
+        size, table = len(self._labels), _Table.of(data)
+        if table is not None:
+            height, width = table.values.shape
+            # A square table without an index, as polars makes of a covariance, has its rows as its columns.
+            index = table.columns if table.index is None and height == width else table.index
+            rows = self._order(index, height, role, "index")
+            data = table.values[np.ix_(rows, self._order(table.columns, width, role, "columns"))]
         elif isinstance(data, Mapping | IndexedComponent):
             keys = [(*_as_tuple(i), *_as_tuple(j)) for i in self._labels for j in self._labels]
             data = self._looked_up(data, keys, role).reshape(size, size)
-        return self._checked(self._array(data, role), role, (size, size))
+        array = self._checked(self._array(data, role), role, (size, size))
+        self._warn_of_one_triangle(array, table, role)
+        return array
 
     def scalar(self, data: Any, role: str) -> Array:
         holder = np.empty((), dtype=object)
@@ -60,21 +72,55 @@ class Aligner:
     def error(self, text: str) -> ModelError:
         return ModelError(f"QuadraticForm on {self._owner}: {text}")
 
-    def _order(self, index: Any, role: str, axis: str) -> Array:
-        if index.has_duplicates:
-            raise self.error(
-                f"the {axis} of `{role}` repeats the label {index[index.duplicated()][0]!r}; make it unique."
-            )
-        places = {label: place for place, label in enumerate(index)}
-        known = set(self._labels)
-        missing, extra = [x for x in self._labels if x not in places], [x for x in places if x not in known]
+    def _line(self, table: _Table, role: str) -> Array:
+        """The entries of a table of one row or one column."""
+        height, width = table.values.shape
+        lenient = table.columns is not None
+        if width == 1 and (len(self._labels) > 1 or table.columns is None):
+            return table.values[self._order(table.index, height, role, "index", lenient), 0]
+        if width == 1 and table.index == self._labels:
+            return table.values[0]
+        return table.values[:, self._order(table.columns, width, role, "columns", lenient)]
+
+    def _order(
+        self, given: list[Any] | None, count: int, role: str, axis: str, lenient: bool = False
+    ) -> Array:
+        """Where each variable's entry stands among the `count` that have the labels `given`."""
+        if given is None:
+            return np.arange(count)
+        labels = self._labels
+        is_polars = all(isinstance(label, _Name) for label in given)
+        if is_polars:
+            labels = [str(label) for label in labels]
+        if lenient or is_polars:
+            # Row numbers are no labels, and nor is a numbering of the variables that the data never mentions.
+            unlabelled = _is_numbering(self._labels) and set(labels).isdisjoint(given)
+            if unlabelled or (given == list(range(count)) and set(given) != set(labels)):
+                return np.arange(count)
+        places = {label: place for place, label in enumerate(given)}
+        if len(places) < count:
+            repeated = next(label for place, label in enumerate(given) if places[label] != place)
+            raise self.error(f"the {axis} of `{role}` repeats the label {repeated!r}; make it unique.")
+        known = set(labels)
+        missing = [label for label in labels if label not in places]
+        extra = [label for label in places if label not in known]
         if missing or extra:
             raise self.error(
                 f"the labels in the {axis} of `{role}` do not match the variable's index (missing "
-                f"{missing[:5]}, unexpected {extra[:5]}). Use the same labels, or pass .to_numpy() to match "
-                "by position."
+                f"{_some(missing)}, unexpected {_some(extra)}). Give the data the variable's labels."
             )
-        return np.array([places[label] for label in self._labels], dtype=int)
+        return np.array([places[label] for label in labels], dtype=int)
+
+    def _warn_of_one_triangle(self, matrix: Array, table: _Table | None, role: str) -> None:
+        """The triangle is judged in the data's own order too, since aligning the labels scatters it."""
+        for layout in (matrix, *(() if table is None else (table.values,))):
+            if _has_one_triangle(layout):
+                warnings.warn(
+                    f"QuadraticForm on {self._owner}: only one triangle of `{role}` is filled, so each "
+                    "entry off the diagonal counts once. If it is a covariance, fill both triangles.",
+                    stacklevel=5,
+                )
+                return
 
     def _looked_up(self, data: Any, keys: list[Any], role: str) -> Array:
         values = np.empty(len(keys), dtype=object)
@@ -121,8 +167,60 @@ class Aligner:
         return array
 
 
-def _is_pandas(data: Any) -> bool:
-    return hasattr(data, "iloc") and hasattr(data, "to_numpy")
+class _Name(str):
+    """The name of a polars column, which is text even where the variable's index is not."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    """Values in two dimensions, with the labels of each, or None where there are none."""
+
+    values: Array
+    index: list[Any] | None
+    columns: list[Any] | None
+
+    @classmethod
+    def of(cls, data: Any) -> _Table | None:
+        if hasattr(data, "iloc") and hasattr(data, "to_numpy"):
+            return cls._of_pandas(data)
+        if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "schema"):
+            return cls._of_polars(data.collect() if hasattr(data, "collect") else data)
+        return None
+
+    @classmethod
+    def _of_pandas(cls, data: Any) -> _Table:
+        if data.ndim == 1:
+            return cls(data.to_numpy()[:, None], list(data.index), None)
+        return cls(data.to_numpy(), list(data.index), list(data.columns))
+
+    @classmethod
+    def _of_polars(cls, frame: Any) -> _Table:
+        """It has no index, so a single column of text stands for one."""
+        texts = [name for name, kind in frame.schema.items() if str(kind).startswith(_POLARS_TEXT)]
+        index = None
+        if len(texts) == 1:
+            index = [_Name(label) for label in frame[texts[0]]]
+            frame = frame.drop(texts)
+        unnamed = frame.columns == [f"column_{place}" for place in range(frame.width)]
+        return cls(frame.to_numpy(), index, None if unnamed else [_Name(name) for name in frame.columns])
+
+
+def _has_one_triangle(matrix: Array) -> bool:
+    if matrix.dtype != float:
+        matrix = np.frompyfunc(lambda entry: value(entry, exception=False) != 0, 1, 1)(matrix).astype(bool)
+    if len(matrix) < 2 or (matrix[0, -1] and matrix[-1, 0]):
+        return False
+    above = any(row[place + 1 :].any() for place, row in enumerate(matrix))
+    below = any(row[:place].any() for place, row in enumerate(matrix))
+    return above != below
+
+
+def _is_numbering(labels: list[Any]) -> bool:
+    return any(labels == list(range(first, first + len(labels))) for first in (0, 1))
+
+
+def _some(labels: list[Any]) -> str:
+    return f"{labels[:5]}" + (f" and {len(labels) - 5:,} more" if len(labels) > 5 else "")
 
 
 def _as_tuple(label: Any) -> tuple[Any, ...]:

@@ -16,6 +16,7 @@ from .reading import Reading, read_with_objective
 
 _DIRECTIONS = 360
 _GRID = 120
+_MOST_REGIONS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Picture:
     heights: tuple[Array, Array, Array] | None
     point: Array | None
     value: float
+    is_complete: bool
 
 
 def region_outlines(model: Any, decomposition: str) -> Picture:
@@ -55,7 +57,8 @@ def region_outlines(model: Any, decomposition: str) -> Picture:
     angles = 2 * np.pi * (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS
     program, outlines = ConvexProgram(feasible, None, run, tree.factors[:, :-1]), {}
     gains = np.column_stack([np.cos(angles), np.sin(angles)]) / _widths(program, plane, model) @ plane[:, :-1]
-    for region in islice(tree, 64):
+    regions = list(islice(tree, _MOST_REGIONS + 1))
+    for region in regions[:_MOST_REGIONS]:
         corners = [program.maximize(gain, region.box).x for gain in gains]
         outlines[region.signs] = np.array([plane @ np.append(x, 1.0) for x in corners if x is not None])
     known = all(variable.value is not None for variable in reading.variables if variable is not None)
@@ -66,6 +69,7 @@ def region_outlines(model: Any, decomposition: str) -> Picture:
         _heights(reading, columns, np.vstack(list(outlines.values()))) if len(columns) == 2 else None,
         plane @ np.append(x, 1.0) if known else None,
         reading.sign * reading.problem(x),
+        len(regions) <= _MOST_REGIONS,
     )
 
 

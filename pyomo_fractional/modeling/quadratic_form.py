@@ -22,7 +22,7 @@ class QuadraticForm(NamedExpressionData):
     """x'(matrix)x or |factors @ x|^2, plus linear @ x + constant.
 
     `variables` is an indexed Var or a sequence of variables. Arrays are matched to them by
-    position; pandas objects, dicts and indexed Params by label. The numbers are copied.
+    position; pandas and polars objects, dicts and indexed Params by label. The numbers are copied.
 
     It can stand anywhere in a Pyomo expression. `regioncheck` reads the arrays directly; the
     n^2 terms are written out only when another solver asks for them.

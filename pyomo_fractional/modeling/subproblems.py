@@ -67,10 +67,9 @@ class RegionSubproblems(ScalarBlock):
                 factors.append(_affine(row, variables))
                 sizes.append(largest(row[:-1]))
                 self._owners.append((owner, rows is None))
-        self.factor = Expression(range(len(factors)), rule=lambda _, m: factors[m])
-        self.denominator = Expression(
-            range(len(fractions)), rule=lambda _, k: written_out(fractions[k].divisor)
-        )
+        self.factor = Expression(range(len(factors)), initialize=dict(enumerate(factors)))
+        divisors = {k: written_out(summand.divisor) for k, summand in enumerate(fractions)}
+        self.denominator = Expression(range(len(fractions)), initialize=divisors)
         self.y = Param(range(len(factors)), mutable=True, initialize=1.0)
         self._scale = Param(mutable=True, initialize=1.0)
         terms = [self._scale * reading.problem.offset]
@@ -106,10 +105,10 @@ class RegionSubproblems(ScalarBlock):
             for factor, (_, root) in zip(self.factor.values(), self._owners, strict=True)
         ]
         block.label = label
-        block.signs = Constraint(
-            range(len(heights)),
-            rule=lambda _, m: heights[m] / sizes[m] >= 0 if sizes[m] else Constraint.Skip,
-        )
+        block.signs = Constraint(range(len(heights)))  # without a rule, which would not pickle
+        for m, size in enumerate(sizes):
+            if size:
+                block.signs[m] = heights[m] / size >= 0
         gains = (
             self.y[m] * (sqrt(heights[m]) if root else heights[m]) for m, (_, root) in enumerate(self._owners)
         )

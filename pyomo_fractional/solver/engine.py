@@ -42,6 +42,7 @@ class Solved:
 def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> Solved:
     run = Run(settings_from(config))
     with ExitStack() as stack:
+        stack.callback(run.close)
         streams = list(config.tee or [])
         logfile = config.logfile
         if logfile is None and config.keepfiles:
@@ -78,6 +79,7 @@ def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> 
         "lost_tasks": run.lost_tasks,
         "certificate_file": config.certificate_file if outcome.saved else None,
         "logfile": logfile,
+        "sense": "maximize" if reading.sign > 0 else "minimize",
         "history": monitor.history,
         "region_values": {signs: reading.sign * value for signs, value in run.region_values.items()},
     }
@@ -85,7 +87,7 @@ def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> 
 
 
 def _solve(model: Any, reading: Reading, config: RegionCheckConfig, run: Run, monitor: Monitor) -> Outcome:
-    _check_request(reading, config)
+    _check_request(reading, config, run)
     monitor.write(description.size_line(reading))
     monitor.write(description.shape_line(reading))
     monitor.write(
@@ -99,7 +101,7 @@ def _solve(model: Any, reading: Reading, config: RegionCheckConfig, run: Run, mo
         highs.release_threads()
 
 
-def _check_request(reading: Reading, config: RegionCheckConfig) -> None:
+def _check_request(reading: Reading, config: RegionCheckConfig, run: Run) -> None:
     opaque = next((summand for summand in reading.summands if summand.opaque), None)
     if opaque is not None and config.subsolver is None:
         raise ModelError(
@@ -108,7 +110,7 @@ def _check_request(reading: Reading, config: RegionCheckConfig) -> None:
         )
     if config.certificate == "gurobi":
         try:
-            gurobi.require()
+            gurobi.require(run)
         except BackendError as error:
             raise _without_gurobi(error) from error
     if config.certificate_file is not None:

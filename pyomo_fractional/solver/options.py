@@ -17,6 +17,7 @@ from ..methods.decomposition import DECOMPOSITIONS
 from ..reductions.pipeline import METHODS
 from ..settings import Settings
 
+_MOST_THREADS = 1024  # Gurobi's own limit
 _ALIASES = {"timelimit": "time_limit", "mip_max_nodes": "node_limit"}
 
 
@@ -81,7 +82,10 @@ _DECLARED: dict[str, tuple[Any, str]] = {
         _Rule("a positive number of MiB", float, lambda value: 0 < value < math.inf),
         "MiB for the provers.",
     ),
-    "threads": (_COUNT, "The most threads for Gurobi, and for BLAS on large problems."),
+    "threads": (
+        _Rule(f"a whole number from 0 to {_MOST_THREADS}", _whole, lambda value: 0 <= value <= _MOST_THREADS),
+        "The most threads for Gurobi, and for BLAS on large problems.",
+    ),
     "seed": (_COUNT, "Seeds the random starts."),
     "warmstart": (Bool, "Also climb from the variables' present values."),
     "certificate_file": (_FILE, "Where to save a proof that verify() can check."),

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from pyomo.core import value
+from pyomo.core import Constraint, value
 from pyomo.opt import SolverFactory, TerminationCondition
 
 from ..arrays import Array
@@ -52,6 +52,7 @@ class SubsolverLoop:
         with kept_values([variable for variable in self._reading.variables if variable is not None]):
             try:
                 copy = model.clone()
+                self._drop_empty_rows(model, copy)
                 block = add_subproblems(copy, run, most or 4096, all_or_none=most is None)
                 for index in block.region:
                     self._climb(copy, block, index)
@@ -67,6 +68,18 @@ class SubsolverLoop:
         if self._trouble is not None:
             run.note(f"The subsolver failed on some subproblems ({self._trouble}).")
         return Outcome(status, self._x, self._value, math.inf)
+
+    def _drop_empty_rows(self, model: Any, copy: Any) -> None:
+        """HiGHS's QP solver can cycle on a row of zeros. One that cannot hold is kept, and ends the solve."""
+        feasible = self._reading.problem.feasible
+        is_free = np.isinf(feasible.row_lower) & np.isinf(feasible.row_upper)
+        idle = {self._reading.rows[row] for row in np.flatnonzero(is_free)}
+        pairs = zip(
+            *(each.component_data_objects(Constraint, active=True) for each in (model, copy)), strict=True
+        )
+        for original, copied in list(pairs):
+            if original in idle:
+                copied.deactivate()
 
     def _climb(self, model: Any, block: RegionSubproblems, index: int) -> None:
         block.activate_region(index)
