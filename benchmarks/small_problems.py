@@ -6,9 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
-
-from pyomo_fractional import FractionalObjective, QuadraticForm
 
 OBJECTIVES = (
     "convex", "rank one", "rank zero", "indefinite", "indefinite denominator", "negative denominator",
@@ -230,42 +227,3 @@ def disguise(case: Case, random: np.random.Generator, ways: tuple[str, ...]) -> 
         ellipsoid=None if case.ellipsoid is None else moved(case.ellipsoid) * powers("rows", 4, 1),
     )
     return Disguise(changed, order, units, top_scale / bottom_scale ** (0.5 if case.root else 1))
-
-
-def build_model(case: Case) -> pyo.ConcreteModel:
-    """With an ordinary Objective if the case is `typed`, else with matrices."""
-    m, size = pyo.ConcreteModel(), len(case.lower)
-    m.x = pyo.Var(
-        range(size),
-        bounds=lambda _, j: (case.lower[j], case.upper[j]),
-        domain=lambda _, j: pyo.Integers if case.integer[j] else pyo.Reals,
-    )
-    x = list(m.x.values())
-
-    def quadratic(matrix: np.ndarray) -> Any:
-        curvature, linear, constant = matrix[:-1, :-1], 2 * matrix[-1, :-1], float(matrix[-1, -1])
-        if curvature.any() and not case.typed:
-            return QuadraticForm(m.x, matrix=curvature, linear=linear, constant=constant)
-        products = sum(float(c) * x[i] * x[j] for (i, j), c in np.ndenumerate(curvature) if c)
-        return products + sum(float(c) * v for c, v in zip(linear, x, strict=True)) + constant
-
-    m.rows = pyo.ConstraintList()
-    for row, low, high in zip(case.A.tolist(), case.low, case.high, strict=True):
-        m.rows.add((low, sum(a * v for a, v in zip(row, x, strict=True)), high))
-    if case.turnover is not None:
-        weights, centre, limit = case.turnover
-        m.rows.add(
-            sum(float(w) * abs(v - float(c)) for w, v, c in zip(weights, x, centre, strict=True)) <= limit
-        )
-    if case.ellipsoid is not None:
-        m.rows.add(quadratic(case.ellipsoid) <= 0)
-    tops = [quadratic(top) for top, _ in case.ratios]
-    bottoms = [pyo.sqrt(quadratic(bottom)) if case.root else quadratic(bottom) for _, bottom in case.ratios]
-    sense = pyo.maximize if case.sign > 0 else pyo.minimize
-    if case.typed:
-        m.obj = pyo.Objective(
-            expr=sum(top / bottom for top, bottom in zip(tops, bottoms, strict=True)), sense=sense
-        )
-    else:
-        m.obj = FractionalObjective(numerator=tops, denominator=bottoms, sense=sense)
-    return m

@@ -1,7 +1,7 @@
-"""The soundness campaign: python -m benchmarks.soundness [--count 6000] [--first 0].
+"""The soundness campaign: python -m benchmarks.soundness [--count 10000] [--first 0].
 
-Each seed draws a shape, a set, a method, a prover and a disguise, and is judged against an
-independent answer. The exit status is 1 if any answer is wrong.
+Each seed draws a shape, a set, a method, a prover, a disguise and users' habits, and is judged
+against an independent answer. The exit status is 1 if any answer is wrong.
 """
 
 import argparse
@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from .habits import HABITS, build_model, suitable
 from .oracles import best_value
-from .small_problems import OBJECTIVES, SETS, Case, build_model, disguise, draw_case
+from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case
 
 DISGUISES = ("objective", "variables", "rows", "permute", "duplicate")
 
@@ -32,14 +33,16 @@ def judge(
 ) -> Verdict:
     """Solve the disguised case, and hold the result to the original's independent answer."""
     hidden = disguise(case, random, ways)
-    model = build_model(hidden.case)
-    results = pyo.SolverFactory("regioncheck").solve(model, options=options)
+    habits = suitable(tuple(way for way in ways if way in HABITS), case)
+    typed = build_model(hidden, habits, random)
+    results = pyo.SolverFactory("regioncheck").solve(typed.model, options=options)
     condition = str(results.solver.termination_condition)
-    if any(variable.value is None for variable in model.x.values()):
+    if (point := typed.point()) is None:
         return Verdict(
-            "wrong" if condition in ("infeasible", "unbounded", "optimal") else "unproved", condition
+            "wrong" if condition in ("infeasible", "unbounded", "optimal") else "unproved",
+            f"{condition}: {results.solver.message}",
         )
-    x = hidden.original(np.array([variable.value for variable in model.x.values()]))
+    x = hidden.original(point)
     ends = case.sign * np.array([results.problem.lower_bound, results.problem.upper_bound]) / hidden.factor
     claimed, bound = ends[:: int(case.sign)]
     value, (best, attained) = case.sign * case.value(x), best_value(case)
@@ -52,6 +55,7 @@ def judge(
         "optimal, but outside the gap": condition == "optimal"
         and max(best, bound) > value + gap * abs(value) + noise,
         "optimal, but not attained": condition == "optimal"
+        and not {"loosen", "big-M"} & set(habits)  # a huge limit stops the way to infinity
         and attained < best - 10 * gap * abs(best) - noise,
         "attained after all": condition == "other" and attained >= best - 1e-12 * abs(best),
     }
@@ -80,6 +84,7 @@ def draw_trial(seed: int) -> tuple[str, str, Case, dict[str, Any], tuple[str, ..
         "time_limit": 10,
     }
     ways = tuple(way for way in DISGUISES if random.random() < 0.35)
+    ways += tuple(habit for habit in HABITS if random.random() < 0.2)
     return objective, region, case, options, ways, random
 
 
@@ -103,7 +108,7 @@ def main() -> None:
     from .reporting import bar_chart, print_table
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=6000)
+    parser.add_argument("--count", type=int, default=10000)
     parser.add_argument("--first", type=int, default=0)
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)

@@ -1,7 +1,7 @@
 """The package's one family of exceptions."""
 
 import difflib
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 
@@ -14,11 +14,30 @@ class ModelError(FractionalError, ValueError):
 
 
 class DenominatorError(ModelError):
-    """The denominator of the ratio numbered `index` misbehaves at `point`, for the stated `cause`."""
+    """The denominator of the ratio numbered `index` misbehaves at `point`, for the stated `cause`.
 
-    def __init__(self, cause: str, index: int, point: Any) -> None:
+    If it changes sign, `sides` holds a point where it is negative and one where it is positive.
+    """
+
+    def __init__(self, cause: str, index: int, point: Any, sides: tuple[Any, ...] = ()) -> None:
         super().__init__(cause)
-        self.cause, self.index, self.point = cause, index, point
+        self.cause = cause
+        self.index = index
+        self.point = point
+        self.sides = sides
+
+    @property
+    def witnesses(self) -> tuple[Any, ...]:
+        return self.sides or (self.point,)
+
+    def move(self, restore: Callable[[Any], Any]) -> None:
+        """Express the points in the variables of another problem."""
+        self.point = restore(self.point)
+        self.sides = tuple(restore(side) for side in self.sides)
+
+
+class RewardedNormError(ModelError):
+    """A larger value of a sqrt() term helps the objective."""
 
 
 class VanishingError(DenominatorError):

@@ -10,6 +10,8 @@ import numpy as np
 from .arrays import Array, Rows, dense, entries, from_entries, largest, stack
 
 FEASIBILITY = 1e-8  # a row may be missed by this share of the size of its terms
+_EXACT = 1e-5  # of that share: an integer carries no error, so its terms allow only for rounding
+_BIG_M = 1e3  # and beyond this many times the row's least coefficient, for none
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +19,7 @@ class FeasibleSet:
     """row_lower <= rows @ x <= row_upper and lower <= x <= upper, with cones and integers.
 
     A cone is a matrix M that requires |M[1:] @ z| <= M[0] @ z at z = (x, 1).
+    `limit_errors` is what rounding took from the rows' limits, as from 0.3 + 1e13 in a big-M row.
     """
 
     rows: Rows
@@ -26,6 +29,7 @@ class FeasibleSet:
     upper: Array
     cones: tuple[Array, ...] = ()
     integers: tuple[int, ...] = ()
+    limit_errors: Array | None = None
 
     @property
     def size(self) -> int:
@@ -38,7 +42,23 @@ class FeasibleSet:
 
     @cached_property
     def _row_sizes(self) -> Array:
-        return abs(self.rows)
+        if not self.integers:
+            return abs(self.rows)
+        row, column, value = entries(abs(self.rows))
+        least = np.full(len(self.row_lower), np.inf)
+        np.minimum.at(least, row, value)
+        value = np.where(self.is_integer[column], _EXACT * np.minimum(value, _BIG_M * least[row]), value)
+        return from_entries(row, column, value, self.rows.shape)
+
+    @cached_property
+    def is_integer(self) -> Array:
+        mask = np.zeros(self.size, dtype=bool)
+        mask[list(self.integers)] = True
+        return mask
+
+    @property
+    def has_crossed_limits(self) -> bool:
+        return bool((self.lower > self.upper).any() or (self.row_lower > self.row_upper).any())
 
     def with_rows(self, rows: Rows, lower: Array | float, upper: Array | float) -> FeasibleSet:
         count = rows.shape[0]
@@ -47,6 +67,7 @@ class FeasibleSet:
             rows=stack([self.rows, rows]),
             row_lower=np.concatenate([self.row_lower, np.broadcast_to(lower, count)]),
             row_upper=np.concatenate([self.row_upper, np.broadcast_to(upper, count)]),
+            limit_errors=None if self.limit_errors is None else np.pad(self.limit_errors, (0, count)),
         )
 
     def in_units(self, units: Array, row_scales: Array) -> FeasibleSet:
@@ -61,6 +82,7 @@ class FeasibleSet:
             self.upper / units,
             tuple(cone / (largest(cone) or 1.0) for cone in cones),
             self.integers,
+            None if self.limit_errors is None else self.limit_errors * row_scales,
         )
 
     def within(self, reach: float) -> FeasibleSet:
@@ -92,15 +114,27 @@ class FeasibleSet:
             x[..., list(self.integers)] = np.round(x[..., list(self.integers)])
         return x
 
+    def misses(self, x: Array) -> Array:
+        """By how much each row is beyond its limits; negative if it is within them."""
+        if not self.integers:
+            activity = x @ self.rows.T
+            return np.maximum(activity - self.row_upper, self.row_lower - activity)
+        # A big-M must cancel against its limit before the small terms are added.
+        whole = (x * self.is_integer) @ self.rows.T
+        rest = (x * ~self.is_integer) @ self.rows.T - (
+            0.0 if self.limit_errors is None else self.limit_errors
+        )
+        return np.maximum(whole - self.row_upper + rest, self.row_lower - whole - rest)
+
     def contains(self, x: Array, tolerance: float = FEASIBILITY) -> Array:
         """Whether a point within its bounds, or each row of such points, meets the rows and cones."""
         sizes = np.abs(x)
         reach = sizes.max(axis=-1, keepdims=True, initial=0.0)
         # This much admits a backend's noise in a row whose terms are all near zero.
         sizes += 1e-2 * np.minimum(reach, 1.0) + 1e-5
-        activity = x @ self.rows.T
-        miss = np.maximum(activity - self.row_upper, self.row_lower - activity)
-        inside = (miss <= tolerance * (sizes @ self._row_sizes.T)).all(axis=-1) & np.isfinite(reach[..., 0])
+        inside = (self.misses(x) <= tolerance * (sizes @ self._row_sizes.T)).all(axis=-1) & np.isfinite(
+            reach[..., 0]
+        )
         for cone in self.cones:
             image = x @ cone[:, :-1].T + cone[:, -1]
             size = (sizes @ np.abs(cone[:, :-1].T) + np.abs(cone[:, -1])).max(axis=-1)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .arrays import Array
+from .errors import DenominatorError
 from .feasible_set import FeasibleSet
+from .norms import Norm
+from .penalty import Penalty
 from .quadratic import Quadratic
 
 
@@ -28,12 +31,12 @@ class Ratio:
     def power(self) -> float:
         return 0.5 if self.root else 1.0
 
-    def __call__(self, x: Array) -> float:
+    def __call__(self, x: Array, top_penalty: float = 0.0, bottom_penalty: float = 0.0) -> float:
         """The value; minus infinity where the denominator is lost in rounding."""
-        bottom = self.denominator(x)
+        bottom = self.denominator(x) + bottom_penalty
         if abs(bottom) <= 1e-15 * self.denominator.magnitude(x) or (self.root and bottom < 0):
             return -np.inf
-        return self.numerator(x) / bottom**self.power
+        return (self.numerator(x) + top_penalty) / bottom**self.power
 
     def gradient(self, x: Array) -> Array:
         top, top_slope = self.numerator.with_gradient(x)
@@ -63,6 +66,9 @@ class Problem:
     feasible: FeasibleSet
     offset: float = 0.0
     least_denominator: float = 0.0  # a proved lower bound, which turns N - L*D <= e into a bound on N / D
+    norms: dict[int, Norm] = field(default_factory=dict)  # the objective's columns that must equal these
+    penalties: tuple[Penalty, ...] = ()  # further terms of the parts
+    suits_backend: bool = False  # whether an integer backend's tolerances are known to be fine enough
 
     @classmethod
     def polynomial(cls, objective: Quadratic, feasible: FeasibleSet) -> Problem:
@@ -84,7 +90,24 @@ class Problem:
             ratios = tuple(
                 Ratio(r.numerator.in_units(units), r.denominator.in_units(units), r.root) for r in ratios
             )
-        return replace(self, ratios=ratios, feasible=self.feasible.in_units(units, row_scales))
+        return replace(
+            self,
+            ratios=ratios,
+            feasible=self.feasible.in_units(units, row_scales),
+            norms={column: norm.in_units(units, units[column]) for column, norm in self.norms.items()},
+            penalties=tuple(penalty.in_units(units) for penalty in self.penalties),
+        )
+
+    def with_penalties_merged(self, shares: list[float] | None = None) -> Problem:
+        """Each penalty, or a share of it, as ordinary terms of its part."""
+        parts = self.parts
+        for penalty, share in zip(self.penalties, shares or [1.0] * len(self.penalties), strict=True):
+            parts[penalty.part] = parts[penalty.part].plus(penalty.quadratic().times(share))
+        ratios = [Ratio(*parts[2 * k : 2 * k + 2], ratio.root) for k, ratio in enumerate(self.ratios)]
+        offset, last = self.offset, ratios[-1]
+        if len(ratios) > 1 and last.numerator.is_constant and last.denominator.is_constant:
+            offset += ratios.pop()(np.zeros(self.feasible.size))
+        return replace(self, ratios=tuple(ratios), offset=offset, penalties=())
 
     def bound_from(self, level: float, excess: float) -> float:
         """What N - level * D <= excess proves about the ratio."""
@@ -93,7 +116,12 @@ class Problem:
         return level + excess / self.least_denominator if self.least_denominator > 0 else np.inf
 
     def __call__(self, x: Array) -> float:
-        return sum(ratio(x) for ratio in self.ratios) + self.offset
+        if not self.penalties:
+            return sum(ratio(x) for ratio in self.ratios) + self.offset
+        extra = [0.0] * (2 * len(self.ratios))
+        for penalty in self.penalties:
+            extra[penalty.part] += penalty(x)
+        return sum(ratio(x, *extra[2 * k : 2 * k + 2]) for k, ratio in enumerate(self.ratios)) + self.offset
 
     def gradient(self, x: Array) -> Array:
         return sum((ratio.gradient(x) for ratio in self.ratios), np.zeros(len(x)))
@@ -124,4 +152,8 @@ class Outcome:
     prover: str | None = None
     limit: float = -np.inf  # a value that is approached but not attained
     ceiling: float = -np.inf  # the highest bound that would prove the value optimal
+    level: float = -np.inf  # a little below that: the bound that the provers aim at
     saved: bool = False  # whether a proof file was written
+    units: Array | float = 1.0  # the size that is natural to each variable
+    far: Array | None = None  # a point far along the ray on which the objective tends to `limit`
+    fault: DenominatorError | None = None  # raised once its points are confirmed

@@ -8,12 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .arrays import Array
-from .problem import Problem
-from .run import Run
+from .errors import DenominatorError
+from .norms import tightened
+from .problem import Problem, Status
+from .rays import Ray, limit_along
+from .run import Run, Stopped
 
 _AIM = 0.95  # prove a little more than was asked, so that rounding cannot reopen the gap
 _ROUNDING = 1e-13
-_CANCELLED = 1e-10
+_CANCELLED = 1e-12
 _FINEST = 1e-10  # provers would never finish a finer gap
 
 
@@ -52,7 +55,7 @@ class ValueMap:
 class Search:
     """Keeps `value <= optimum <= bound`. A bound of minus infinity says that the set is empty.
 
-    `limit` is a value that is approached along a ray and that no point reaches; infinity for an
+    `limit` is a value that is approached along `ray` and that no point reaches; infinity for an
     unbounded problem. An `auxiliary` search answers a side question, always by the default method.
     """
 
@@ -65,6 +68,9 @@ class Search:
         self.value = -np.inf
         self.bound = np.inf
         self.limit = -np.inf
+        self.ray: Ray | None = None
+        self.rejected: Array | None = None  # the latest point that missed a constraint
+        self.patience = np.inf  # the nominal seconds that the provers may take
         self.prover: str | None = None
         self.starts: list[Array] = []
 
@@ -89,21 +95,43 @@ class Search:
         level = self.level()
         return self.bound <= level + 4e-16 * abs(level) if np.isfinite(level) else self.bound <= level
 
+    @property
+    def settled(self) -> bool:
+        """`closed`, also by a limit at infinity, and using up the part of the gap that the aim spares."""
+        best = max(self.value, self.limit)
+        if not np.isfinite(best):
+            return self.closed or best == np.inf
+        return self.closed or self.bound <= best + (self.level(best) - best) * (1 + _AIM) / (2 * _AIM)
+
     def outermost(self, value: float) -> float:
         """A value of this problem as one of the problem that was first posed."""
         return value
 
     def aside(self, problem: Problem, gap: Gap) -> Search:
         """A search for a side question, on the same clock."""
-        return Search(problem, self.run, gap, auxiliary=True)
+        side = Search(problem, self.run, gap, auxiliary=True)
+        side.patience = self.patience
+        return side
 
-    def approach(self, limit: float) -> None:
-        self.limit = max(self.limit, limit)
+    def approach(self, limit: float, ray: Ray | None = None) -> None:
+        if limit > self.limit or (limit == self.limit and ray is not None):
+            self.limit, self.ray = limit, ray
+
+    def offer_ray(self, ray: Ray | None) -> bool:
+        """Keep a ray if it stays in the set and leads beyond the best value."""
+        limit = -np.inf if ray is None else limit_along(self.problem, ray)
+        if limit > self.value:
+            self.approach(limit, ray)
+        return limit > self.value
+
+    def reject(self, x: Array) -> None:
+        self.rejected = x
 
     def offer(self, x: Array) -> bool:
         """Keep x if it is feasible and the best so far."""
-        x = self.problem.feasible.snapped(x)
+        x = tightened(self.problem.norms, self.problem.feasible.snapped(x))
         if not self.problem.feasible.contains(x):
+            self.reject(x)
             return False
         value = self.problem(x)
         if not value > self.value:
@@ -137,8 +165,31 @@ class Search:
         """A search that passes its points up, and its bounds too if it covers the `whole` set."""
         return _Reduced(self, problem, restore, values or ValueMap(), whole)
 
+    def relaxed(self, problem: Problem, whole: bool = True) -> Search:
+        """`reduced`, for a problem whose points and rays may not be ours, or may be worth less here."""
+        return _Relaxed(self, problem, None, ValueMap(), whole)
+
+    def rescaled(self, units: Array, row_scales: Array) -> Search:
+        """The same search in x / units."""
+        return _Rescaled(self, units, row_scales)
+
 
 Solve = Callable[[Search], None]
+
+
+def attempt(search: Search, solve: Solve) -> DenominatorError | None:
+    """Solve a problem whose troubles need not be its parent's. Returns a fault of its denominator."""
+    notes = len(search.run.notes)
+    try:
+        solve(search)
+    except DenominatorError as error:
+        return error
+    except Stopped as stop:
+        if stop.status != Status.FAILED:
+            raise
+    finally:
+        del search.run.notes[notes:]
+    return None
 
 
 class _Reduced(Search):
@@ -152,6 +203,7 @@ class _Reduced(Search):
     ) -> None:
         super().__init__(problem, parent.run, Gap(0.0), parent.auxiliary)
         self._parent, self._restore, self._values, self._whole = parent, restore, values, whole
+        self.patience = parent.patience
         if restore is None:
             self.starts = parent.starts
             self.bound, self.prover = values.inward(parent.bound), parent.prover
@@ -168,9 +220,15 @@ class _Reduced(Search):
     def outermost(self, value: float) -> float:
         return self._parent.outermost(self._values.outward(value))
 
-    def approach(self, limit: float) -> None:
-        super().approach(limit)
-        self._parent.approach(self._values.outward(limit))
+    def approach(self, limit: float, ray: Ray | None = None) -> None:
+        super().approach(limit, ray)
+        if self._restore is None:  # else the reduction turns the ray into one of its own
+            self._parent.approach(self._values.outward(limit), ray)
+
+    def reject(self, x: Array) -> None:
+        super().reject(x)
+        if self._restore is None:
+            self._parent.reject(x)
 
     def offer(self, x: Array) -> bool:
         if not super().offer(x):
@@ -185,3 +243,26 @@ class _Reduced(Search):
         super().tighten(bound, prover)
         if self._whole:
             self._parent.tighten(self._values.outward(bound), prover)
+
+
+class _Relaxed(_Reduced):
+    def approach(self, limit: float, ray: Ray | None = None) -> None:
+        Search.approach(self, limit, ray)
+
+
+class _Rescaled(_Reduced):
+    def __init__(self, parent: Search, units: Array, row_scales: Array) -> None:
+        problem = parent.problem.in_units(units, row_scales)
+        super().__init__(parent, problem, lambda x: x * units, ValueMap(), True)
+        self.units = units
+        self.starts = [start / units for start in parent.starts]
+        self.bound, self.prover = parent.bound, parent.prover
+        if parent.x is not None:
+            self.offer(parent.x / units)
+
+    def approach(self, limit: float, ray: Ray | None = None) -> None:
+        Search.approach(self, limit, ray)
+        self._parent.approach(limit, None if ray is None else ray.in_units(1 / self.units))
+
+    def reject(self, x: Array) -> None:
+        self._parent.reject(x * self.units)

@@ -453,9 +453,19 @@ def test_many_sparse_rows():
 
 
 @pytest.mark.parametrize(
-    "objective",
-    [lambda a, b: abs(a - 0.3), lambda a, b: abs(a - 0.3) / (1 + b), lambda a, b: -1 / (1 + abs(a - b))],
+    ("objective", "expected"),
+    [
+        (lambda a, b: abs(a - 0.3), 0.7),
+        (lambda a, b: abs(a - 0.3) / (1 + b), 0.7),
+        (lambda a, b: -1 / (1 + abs(a - b)), -0.5),
+    ],
 )
-def test_abs_that_is_rewarded_is_refused(objective):
+def test_abs_that_is_rewarded(objective, expected, no_gurobi):
+    m = two_variables(objective)
+    assert_proved(m, solve(m), expected)
+
+
+@pytest.mark.parametrize("divisor", [lambda b: 1, lambda b: 1 + b])
+def test_sqrt_that_is_rewarded_is_refused(divisor):
     with pytest.raises(ModelError, match=r"'obj'.*nonconvex position"):
-        solve(two_variables(objective))
+        solve(two_variables(lambda a, b: pyo.sqrt(a**2 + b**2) / divisor(b)))

@@ -13,8 +13,7 @@ from ..proofs.claims import Claim, claims_for
 from ..proofs.tree import Proof
 from ..proofs.verification import fingerprint, proved_bound
 from ..quadratic import Quadratic
-from ..run import Stopped
-from ..search import Search
+from ..run import Run, Stopped
 from .branch import BranchProver
 from .protocol import Prover
 from .schedule import Schedule
@@ -22,15 +21,14 @@ from .semidefinite import SemidefiniteProver
 
 
 def record_proof(
-    problem: Problem, search: Search, units: Array, row_scales: Array
-) -> tuple[float, str] | None:
-    """Write the file for a solved search. Returns its bound and prover, or None with a note why not."""
-    run, x = search.run, search.x
-    assert x is not None and run.settings.certificate_file is not None
-    bound = max(search.bound, search.level())
-    sign = float(np.sign(search.problem.ratio.denominator(x)))
+    problem: Problem, x: Array, bound: float, units: Array, row_scales: Array, run: Run
+) -> str | None:
+    """Write the file for an optimum x. Returns its prover, or None with a note why not."""
+    assert run.settings.certificate_file is not None
+    scaled, x = problem.in_units(units, row_scales), x / units
+    sign = float(np.sign(scaled.ratio.denominator(x)))
     try:
-        found = [_prove(claim, search) for claim in claims_for(search.problem, bound, sign)]
+        found = [_prove(claim, x, run) for claim in claims_for(scaled, bound, sign)]
         proofs = [proof for proof, _ in found]
         certificate = storage.Certificate(bound, sign, units, row_scales, fingerprint(problem), proofs)
         proved_bound(problem, certificate)
@@ -40,13 +38,12 @@ def record_proof(
     except (CertificateError, OSError) as error:
         run.note(f"The proof could not be recorded: {error}.")
     else:
-        return bound, found[0][1]
+        return found[0][1]
     return None
 
 
-def _prove(claim: Claim, search: Search) -> tuple[Proof, str]:
-    run, x, top, feasible = search.run, search.x, claim.top, claim.feasible
-    assert x is not None
+def _prove(claim: Claim, x: Array, run: Run) -> tuple[Proof, str]:
+    top, feasible = claim.top, claim.feasible
     origin = np.zeros(len(x))
     parts = [top, claim.bottom] if claim.level else [top]
     homogeneous = all(not part.linear.any() and not part.constant for part in parts)

@@ -8,6 +8,8 @@ from ..feasible_set import FeasibleSet
 _ROUNDING = 2e-15
 _STATIONARY = 1e-8
 _REACH = 10.0
+_OWN_GAIN = 1e-3  # a linear gain is no rounding error, however small it is beside the others
+_CANCELLED = 1e-9  # of a column's terms, in a certificate of emptiness
 
 
 class DualBound:
@@ -31,6 +33,7 @@ class DualBound:
         curved: Array,
         multipliers: Array,
         cone_multipliers: tuple[Array, ...],
+        proves_emptiness: bool = False,
     ) -> tuple[Array, Array]:
         """For each row, a bound on gain @ x - x'Hx and the size of its terms; curved = points @ H."""
         feasible = self._feasible
@@ -39,9 +42,11 @@ class DualBound:
         limits = multipliers * np.where(multipliers > 0, self._row_upper, self._row_lower)
         height = row_products(points, curved)
         bound, size = height + limits.sum(axis=1), np.abs(height) + np.abs(limits).sum(axis=1)
+        planes = []
         for cone, dual in zip(feasible.cones, cone_multipliers, strict=True):
             plane = max(dual[0], float(np.linalg.norm(dual[1:]))) * cone[0] + dual[1:] @ cone[1:]
             reduced += plane[:-1]
+            planes.append(np.abs(dual) @ np.abs(cone[:, :-1]))
             bound, size = bound + plane[-1], size + abs(plane[-1])
         corner = np.where(reduced > 0, feasible.upper, feasible.lower)
         if not feasible.is_boxed:
@@ -50,6 +55,12 @@ class DualBound:
             reach = np.abs(points).max(axis=1, keepdims=True)
             scale = (np.abs(gains) + np.abs(pull) + np.abs(curved)).max(axis=1, keepdims=True)
             forgiven = _STATIONARY * scale + 1e-14 * self._curvature_size * reach
+            if proves_emptiness or not self._curvature_size:
+                terms = np.abs(gains) + np.abs(multipliers) @ abs(feasible.rows) + sum(planes)
+                own = np.where(gains != 0, _OWN_GAIN * np.abs(gains) + _CANCELLED * terms, np.inf)
+                forgiven = (
+                    _CANCELLED * terms if proves_emptiness else np.minimum(forgiven, own + _ROUNDING * scale)
+                )
             bound[(endless & (np.abs(reduced) > forgiven)).any(axis=1)] = np.inf
             corner = np.where(endless, np.sign(reduced) * _REACH * np.where(reach > 0, reach, 1.0), corner)
         reduced *= corner

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +22,8 @@ from .working_set import WorkingSet
 Box = tuple[Array, Array]
 Result = TypeVar("Result")
 _ACCURACY = 1e-8
+_NOISE = 1e-10  # multipliers below this share of the largest are an interior point's noise
+_MAGNIFIED = 1e6  # a second try, for costs that were below the tolerance of HiGHS
 _MOST_FOR_COLD_DAQP = 400
 
 
@@ -93,9 +95,11 @@ class ConvexProgram:
         return self._working_set.columns_of(x) if self._suits_daqp else None
 
     def _by_others(self, best: Solution | None, gain: Array, low: Array, high: Array) -> Solution:
-        backends = [self._by_clarabel, self._by_feasibility]
+        backends: list[Callable[..., Answer | None]] = [self._by_clarabel, self._by_feasibility]
         if self._hessian is None and not self._feasible.cones:
             backends = [self._by_highs, self._by_clarabel]
+            if (np.abs(gain[gain != 0]) * _MAGNIFIED < largest(gain)).any():
+                backends.insert(1, partial(self._by_highs, size=_MAGNIFIED))
         elif self._suits_daqp and len(gain) <= _MOST_FOR_COLD_DAQP:
             backends.insert(0, self._by_cold_daqp)
         for index, backend in enumerate(backends):
@@ -142,9 +146,9 @@ class ConvexProgram:
     def _by_cold_daqp(self, gain: Array, low: Array, high: Array) -> Answer | None:
         return self._working_set.solve_whole(gain, low, high, cold=True)
 
-    def _by_highs(self, gain: Array, low: Array, high: Array) -> Answer | None:
+    def _by_highs(self, gain: Array, low: Array, high: Array, size: float = 1.0) -> Answer | None:
         self._linear_solver.limit_rows(self._row_count, low, high)
-        unit = largest(gain) or 1.0
+        unit = (largest(gain) or 1.0) / size
         answer = self._linear_solver.maximize(gain / unit, self._run.remaining())
         return None if answer is None else Answer(answer.x, answer.multipliers * unit)
 
@@ -215,15 +219,18 @@ class ConvexProgram:
     def _checked_emptiness(self, answer: Answer, low: Array, high: Array) -> Solution | None:
         if not np.isfinite(answer.multipliers).all():
             return None
-        multipliers = self._dual_bound.admissible(answer.multipliers[: self._row_count])
-        tilt = answer.multipliers[self._row_count :]
+        duals = (answer.multipliers, *answer.cone_multipliers)
+        noise = _NOISE * max(map(largest, duals))
+        on_rows, *on_cones = (np.where(np.abs(dual) > noise, dual, 0.0) for dual in duals)
+        multipliers = self._dual_bound.admissible(on_rows[: self._row_count])
+        tilt = on_rows[self._row_count :]
         limits = np.where(tilt > 0, high, low)
         tilt = np.where(np.isfinite(limits), tilt, 0.0)
         terms = tilt * np.where(tilt != 0, limits, 0.0)
         origin = np.zeros((1, self._feasible.size))
         gain = -tilt[None] @ self._directions
         (ceiling,), (size,) = self._dual_bound(
-            gain, origin, origin, multipliers[None], answer.cone_multipliers
+            gain, origin, origin, multipliers[None], tuple(on_cones), proves_emptiness=True
         )
         if not ceiling + terms.sum() < -1e-12 * (size + np.abs(terms).sum()):
             return None

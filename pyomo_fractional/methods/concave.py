@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..convex.extent import has_rising_ray
+from ..convex.extent import rising_direction
 from ..convex.program import ConvexProgram
+from ..rays import Ray
 from ..search import Search
 from .starts import first_point
 
@@ -23,6 +24,8 @@ def solve_concave(search: Search) -> None:
         search.offer(solution.x)
     ceiling = solution.ceiling + top.constant + 4e-16 * abs(top.constant)
     search.tighten(-np.inf if solution.empty else ceiling / divisor, "convex")
-    unsettled = not solution.accurate and first_point(search) is not None
-    if unsettled and search.bound == np.inf and has_rising_ray(problem.feasible, top.linear, hessian, run):
-        search.approach(np.inf)
+    start = None if solution.accurate else first_point(search)
+    if start is not None and search.bound == np.inf:
+        direction = rising_direction(problem.feasible, top.linear, hessian, run)
+        if direction is not None:
+            search.approach(np.inf, Ray(start, direction))

@@ -48,6 +48,8 @@ def prove(search: Search, explorer: Explorer, gurobi_first: bool = False, trust_
                     return
             if largest(search.x) > 1e10 and not search.problem.feasible.is_boxed:
                 return  # the ascent ran away
+            if schedule.effort > search.patience:
+                return
             turn = schedule.advance(search.level(), search.x)
             if turn is None and not last_chances:
                 limit = schedule.limit_reached()

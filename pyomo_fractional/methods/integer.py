@@ -9,8 +9,10 @@ from ..arrays import Array, largest
 from ..backends import highs
 from ..backends.answer import GlobalAnswer
 from ..certificates.gurobi import account_for, dinkelbach_model, dinkelbach_objective
+from ..convex.extent import with_implied_bounds
 from ..convex.program import ConvexProgram
 from ..errors import BackendError
+from ..feasible_set import FeasibleSet
 from ..problem import Problem, Status
 from ..quadratic import Quadratic
 from ..run import Stopped
@@ -18,17 +20,18 @@ from ..search import Search
 from .ascent import Ascent
 
 _MOST_STEPS = 100
+_FAINT = 1e-8  # ten times the backends' tolerance on a reduced cost
+_CANCELLED = 1e-15  # what is left of a cost that is 0
 
 
 def solve_integer(search: Search) -> None:
     problem, run = search.problem, search.run
     bottom = problem.ratio.denominator
-    prover = "highs" if _is_linear(problem) else "gurobi"
+    prover = "highs" if is_linear(problem) else "gurobi"
     if bottom.is_constant:
         answer = _maximize(search, problem, 0.0, rel_gap=0.9 * search.gap.relative)
         if answer.unbounded:
-            if find_integer_point(search):
-                search.approach(np.inf)
+            find_integer_point(search)
             return
         search.tighten(answer.bound / bottom.constant, prover)
         check_limits(search)
@@ -77,7 +80,7 @@ def offer_polished(search: Search, x: Array) -> None:
     problem = search.problem
     x, chosen = problem.feasible.snapped(x), list(problem.feasible.integers)
     search.offer(x)
-    linear = _is_linear(problem)
+    linear = is_linear(problem)
     if (linear and problem.feasible.contains(x)) or not search.run.keep_going():
         return
     lower, upper = problem.feasible.lower.copy(), problem.feasible.upper.copy()
@@ -93,7 +96,7 @@ def offer_polished(search: Search, x: Array) -> None:
         search.offer(repaired)
 
 
-def _is_linear(problem: Problem) -> bool:
+def is_linear(problem: Problem) -> bool:
     return not problem.feasible.cones and all(part.is_affine for part in problem.parts)
 
 
@@ -105,9 +108,10 @@ def _maximize(
     run.check()
     run.iterations += 1
     objective, unit = dinkelbach_objective(problem, level, search.x)
+    objective, unseen = _without_faint_costs(objective, problem.feasible)
     limits = run.remaining(), run.nodes_left()
     abs_gap = (room / 4 if room else max(search.gap.absolute, search.gap.zero) / 2) / unit
-    if _is_linear(problem):
+    if is_linear(problem):
         solver = highs.LinearSolver(problem.feasible)
         answer = solver.maximize_with_integers(objective.linear, rel_gap, abs_gap, *limits, run.keep_going)
         answer = replace(answer, bound=answer.bound + objective.constant)
@@ -126,4 +130,16 @@ def _maximize(
     account_for(answer, run)
     if answer.x is not None:
         offer_polished(search, answer.x)
-    return replace(answer, bound=answer.bound * unit)
+    return replace(answer, bound=answer.bound if answer.bound == -np.inf else (answer.bound + unseen) * unit)
+
+
+def _without_faint_costs(objective: Quadratic, feasible: FeasibleSet) -> tuple[Quadratic, float]:
+    """The objective without the costs that a backend would take for 0, and the most that they add."""
+    faint = np.where(np.abs(objective.linear) < _FAINT, objective.linear, 0.0)
+    if not faint.any():
+        return objective, 0.0
+    feasible, used = with_implied_bounds(feasible), faint != 0
+    most = faint[used] @ np.where(faint > 0, feasible.upper, feasible.lower)[used]
+    if most == np.inf and largest(faint) < _CANCELLED:
+        most = 0.0
+    return replace(objective, linear=objective.linear - faint), float(most)

@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import Array, from_entries
 from ..errors import ModelError
 from ..feasible_set import FeasibleSet
+from ..norms import Norm
 from ..quadratic import Quadratic
 from . import cones
 from .constants import Unreadable, naming, number
@@ -31,11 +32,12 @@ class _Row:
     lower: float
     upper: float
     source: Any = None
+    limit_error: float = 0.0
 
 
 class Builder:
-    def __init__(self, check: Callable[[], None]) -> None:
-        self.reader = ExpressionReader(check)
+    def __init__(self, check: Callable[[], None], origin: dict[int, float]) -> None:
+        self.reader = ExpressionReader(check, origin)
         self.rows: list[_Row] = []
         self.cone_sources: list[tuple[Any, Quadratic] | None] = []
         self.lifts: dict[int, Norm] = {}
@@ -46,14 +48,16 @@ class Builder:
 
     def add_objective(self, objective: Any, sign: float) -> Terms:
         terms = self.reader.read(compact_expression(objective))
-        self._lift(terms, objective, sign)
+        _require_convex_position(terms.roots, sign)
+        self._lift(terms, objective)
         for weight, fraction in terms.fractions:
             bottom = fraction.bottom
-            # Other positions depend on signs over the set, and are judged at the solution.
+            # Other positions of sqrt() depend on signs over the set, and are judged at the solution.
             is_positive = bottom is not None and fraction.root
-            self._lift(fraction.top, objective, sign * weight if is_positive else 0.0)
+            _require_convex_position(fraction.top.roots, sign * weight * is_positive)
+            self._lift(fraction.top, objective)
             if bottom is not None:
-                self._lift(bottom, objective, 0.0)
+                self._lift(bottom, objective)
             self.is_curved |= fraction.top.is_curved or fraction.root or bottom is None or bottom.is_curved
         return terms
 
@@ -86,19 +90,19 @@ class Builder:
                 lower = -np.inf  # as in 0 <= abs(x) <= c
             for limit, wanted in ((lower, 1.0), (upper, -1.0)):
                 if math.isfinite(limit):
-                    _require_convex_position(terms, wanted)
-            self._lift(terms, constraint, 0.0)
+                    _require_convex_position(kinks, wanted)
+            self._lift(terms, constraint)
         if terms.is_curved:
             self._curved.append((constraint, terms, lower, upper))
             self.is_curved = True
         elif lower == np.inf or upper == -np.inf:
             self.rows.append(_Row({}, 1.0, -1.0, constraint))
         else:
-            self.rows.append(_Row(terms.linear, lower - terms.constant, upper - terms.constant, constraint))
+            limits = lower - terms.constant, upper - terms.constant
+            self.rows.append(_Row(terms.linear, *limits, constraint, _limit_error(terms, lower, upper)))
 
-    def _lift(self, terms: Terms, component: Any, wanted: float) -> None:
+    def _lift(self, terms: Terms, component: Any) -> None:
         """Replace each abs() and sqrt() by a column that is at least its value."""
-        _require_convex_position(terms, wanted)
         for weight, inner in terms.absolutes:
             column = self.reader.column(None)
             terms.linear[column], self._absolutes[column] = weight, inner
@@ -148,7 +152,8 @@ class Builder:
             np.array([row.lower for row in self.rows]),
             np.array([row.upper for row in self.rows]),
         )
-        return FeasibleSet(matrix, row_lower, row_upper, lower, upper, tuple(cone_list), integers)
+        errors = np.array([row.limit_error for row in self.rows]) if integers else None
+        return FeasibleSet(matrix, row_lower, row_upper, lower, upper, tuple(cone_list), integers, errors)
 
     def _quadratic_limits(
         self, constraint: Any, terms: Terms, lower: float, upper: float, size: int
@@ -200,7 +205,13 @@ class Builder:
             )
         lower[lower <= -1e20], upper[upper >= 1e20] = -np.inf, np.inf
         lower[integers], upper[integers] = np.ceil(lower[integers] - 1e-9), np.floor(upper[integers] + 1e-9)
-        return lower, upper, tuple(integers)
+        origin = self.origin(size)
+        return lower - origin, upper - origin, tuple(integers)
+
+    def origin(self, size: int) -> Array:
+        if not self.reader.origin:
+            return np.zeros(size)
+        return np.array([self.reader.origin.get(id(variable), 0.0) for variable in self.reader.variables])
 
     def require_finite(self, part: Quadratic, place: str) -> Quadratic:
         for array in (part.matrix, part.factors, part.linear):
@@ -218,22 +229,15 @@ class Builder:
         return part
 
 
-@dataclass(frozen=True, eq=False)
-class Norm:
-    """|rows @ (x[columns], 1)|."""
-
-    columns: Array
-    rows: Array
-
-    def __call__(self, x: Array) -> float:
-        return float(np.linalg.norm(self.rows @ np.append(x[self.columns], 1.0)))
-
-    def most(self, reach: Array) -> float:
-        sizes = np.append(reach[self.columns], 1.0)
-        return float(np.linalg.norm(np.abs(self.rows) @ sizes)) if np.isfinite(sizes).all() else np.inf
+def _limit_error(terms: Terms, lower: float, upper: float) -> float:
+    """What rounding takes from a row's one limit when the constant is moved across."""
+    if not terms.constant or (lower != upper and math.isinf(lower) == math.isinf(upper)):
+        return 0.0
+    limit = lower if math.isinf(upper) else upper
+    return math.fsum([limit, -terms.constant, -terms.constant_error, -(limit - terms.constant)])
 
 
-def _require_convex_position(terms: Terms, wanted: float) -> None:
+def _require_convex_position(kinks: list[tuple[float, Terms]], wanted: float) -> None:
     """A larger sum is wanted if `wanted` is positive; then abs() and sqrt() must lower it."""
-    if any(weight * wanted > 0 for weight, _ in terms.absolutes + terms.roots):
+    if any(weight * wanted > 0 for weight, _ in kinks):
         raise Unreadable(NONCONVEX_KINK)

@@ -14,6 +14,7 @@ from .quadratic_form import QuadraticForm
 from .terms import Fraction, Terms
 
 _TERMS_BETWEEN_CHECKS = 10_000
+_LARGE_CENTRE = 1e3  # squaring x - c then costs six digits
 
 
 class Unsupported(Unreadable):
@@ -29,9 +30,14 @@ class Unsupported(Unreadable):
 
 
 class ExpressionReader:
-    """Numbers the free variables in the order in which it meets them. Calls `check` now and then."""
+    """Numbers the free variables in the order in which it meets them. Calls `check` now and then.
 
-    def __init__(self, check: Callable[[], None]) -> None:
+    A column stands for its variable less that variable's entry in `origin`, which is keyed by id.
+    """
+
+    def __init__(self, check: Callable[[], None], origin: dict[int, float]) -> None:
+        self.origin = origin
+        self.centres: dict[int, float] = {}  # by id, a large c that was typed as x - c
         self._check, self._unchecked = check, 0
         self.variables: list[Any] = []
         self._columns: dict[int, int] = {}
@@ -50,19 +56,22 @@ class ExpressionReader:
     def read(self, expression: Any) -> Terms:
         # Sums and constant factors go on a stack, so that long chains of them cannot overflow Python's.
         terms, stack = Terms(), [(expression, 1.0)]
+        constants = []
         while stack:
             node, weight = stack.pop()
             if node.__class__ in native_numeric_types:
-                terms.constant += weight * float(node)
+                constants.append(weight * float(node))
             elif isinstance(node, nodes.SumExpression):
                 self._read_sum(node, weight, terms, stack)
             elif not hasattr(node, "is_potentially_variable"):
-                terms.constant += weight * number(node)
+                constants.append(weight * number(node))
             elif node.is_variable_type() and not node.fixed:
                 column = self.column(node)
                 terms.linear[column] = terms.linear.get(column, 0.0) + weight
+                if id(node) in self.origin:
+                    constants.append(weight * self.origin[id(node)])
             elif node.is_variable_type() or not node.is_potentially_variable():
-                terms.constant += weight * number(node)
+                constants.append(weight * number(node))
             elif isinstance(node, QuadraticForm):
                 self._read_form(node, weight, terms)
             elif isinstance(node, FractionalObjectiveData):
@@ -75,13 +84,27 @@ class ExpressionReader:
                 stack.append((node.args[0], -weight))
             else:
                 self._read_operation(node, weight, terms, stack)
+        if constants:
+            terms.add_constants(constants)
         return terms
 
     def _read_sum(self, node: Any, weight: float, terms: Terms, stack: list[tuple[Any, float]]) -> None:
         args, later = node.args, []
+        if len(args) == 2:
+            self._note_centre(*args)
         for start in range(0, len(args), _TERMS_BETWEEN_CHECKS):
             later += self._read_summands(args[start : start + _TERMS_BETWEEN_CHECKS], weight, terms)
         stack += reversed(later)
+
+    def _note_centre(self, first: Any, second: Any) -> None:
+        if first.__class__ in native_numeric_types:
+            first, second = second, first
+        if second.__class__ in native_numeric_types and abs(second) >= _LARGE_CENTRE:
+            is_monomial = first.__class__ is nodes.MonomialTermExpression
+            slope, variable = first.args if is_monomial else (1, first)
+            is_variable = getattr(variable, "is_variable_type", bool)() and not variable.fixed
+            if is_variable and slope.__class__ in native_numeric_types and abs(slope) == 1:
+                self.centres.setdefault(id(variable), -slope * float(second))
 
     def _read_summands(self, args: Sequence[Any], weight: float, terms: Terms) -> list[tuple[Any, float]]:
         """The hot loop: c * x and c * x * y are taken here, and all else is returned."""
@@ -89,6 +112,8 @@ class ExpressionReader:
         if self._unchecked >= _TERMS_BETWEEN_CHECKS:
             self._unchecked = 0
             self._check()
+        if self.origin:
+            return [(term, weight) for term in args]
         linear, columns = terms.linear, self._columns
         later: list[tuple[Any, float]] = []
         monomial, product, numeric = (
@@ -123,8 +148,8 @@ class ExpressionReader:
     def _read_form(self, node: QuadraticForm, weight: float, terms: Terms) -> None:
         variables, form = node._read()
         free = np.array([not variable.fixed for variable in variables])
-        if not free.all():
-            point = np.array([number(variable) if variable.fixed else 0.0 for variable in variables])
+        if self.origin or not free.all():
+            point = np.array([number(v) if v.fixed else self.origin.get(id(v), 0.0) for v in variables])
             constant, slope = form.with_gradient(point)
             matrix = None if form.matrix is None else form.matrix[np.ix_(free, free)]
             form = Quadratic(slope[free], constant, form.factors[:, free], form.signs, matrix)

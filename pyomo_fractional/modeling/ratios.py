@@ -1,6 +1,6 @@
 """An objective's terms gathered into as few ratios as possible."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ class Summand:
     ratio: Ratio
     divisor: Any = None
     opaque: bool = False
+    top: Terms | None = None  # the parts as typed, where they are known
+    bottom: Terms | None = None
 
 
 def gather_ratios(terms: Terms, sign: float, size: int) -> tuple[list[Summand], float]:
@@ -35,6 +37,7 @@ def gather_ratios(terms: Terms, sign: float, size: int) -> tuple[list[Summand], 
                 groups.append(same := (fraction, bottom, Terms()))
         same[2].add(fraction.top, sign * weight)
 
+    plain = Terms().add(replace(terms, fractions=[]), sign) if sign < 0 else terms
     polynomial = terms.quadratic(size).times(sign)
     summands = []
     for fraction, bottom, top in groups:
@@ -42,12 +45,18 @@ def gather_ratios(terms: Terms, sign: float, size: int) -> tuple[list[Summand], 
         if bottom is None:
             summands.append(Summand(Ratio.over_one(numerator), fraction.divisor, opaque=True))
         elif bottom.is_constant:
-            polynomial = polynomial.plus(numerator.times(_reciprocal(bottom.constant, fraction)))
+            weight = _reciprocal(bottom.constant, fraction)
+            polynomial = polynomial.plus(numerator.times(weight))
+            plain = Terms().add(plain, 1.0).add(top, weight)
         else:
-            summands.append(Summand(Ratio(numerator, bottom, fraction.root), fraction.divisor))
+            summands.append(
+                Summand(
+                    Ratio(numerator, bottom, fraction.root), fraction.divisor, False, top, fraction.bottom
+                )
+            )
     if summands and polynomial.is_constant:
         return summands, polynomial.constant
-    return [*summands, Summand(Ratio.over_one(polynomial))], 0.0
+    return [*summands, Summand(Ratio.over_one(polynomial), top=plain)], 0.0
 
 
 def _reciprocal(value: float, fraction: Fraction) -> float:

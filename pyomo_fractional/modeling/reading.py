@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import DenominatorError, ModelError
+from ..norms import Norm, tightened
 from ..problem import Problem
 from ..quadratic import Quadratic
-from .builder import Builder, Norm
+from .builder import Builder
 from .components import active_parts, no_objective
 from .constants import Unreadable, naming
 from .ratios import Summand, gather_ratios
@@ -26,7 +27,8 @@ MOST_QUADRATIC_VARIABLES = 10_000
 class Reading:
     """`problem` maximises `sign` times the objective.
 
-    Columns without a variable stand for abs() and sqrt() terms, whose values `lifts` compute.
+    A column is its variable less `origin`. Columns without a variable stand for abs() and sqrt()
+    terms, whose values `lifts` compute.
     `rows` and `cones` give the constraint behind each, or None; for a cone, also its function.
     """
 
@@ -37,27 +39,47 @@ class Reading:
     rows: list[Any]
     cones: list[tuple[Any, Quadratic] | None]
     summands: list[Summand]
+    origin: Array
     lifts: dict[int, Norm] = field(default_factory=dict)
+    constraints: list[Any] = field(default_factory=list)
+    centres: dict[int, float] = field(default_factory=dict)  # by id, a large c that was typed as x - c
 
     def tightened(self, x: Array) -> Array:
-        x = x.copy()
-        for column, function in self.lifts.items():
-            x[column] = function(x)
-        return x
+        return tightened(self.lifts, x)
+
+    def values_at(self, x: Array) -> Array:
+        """The variables' values at a point. Adding the origin rounds, and must not cross a bound."""
+        values = x + self.origin
+        for column in np.flatnonzero(self.origin).tolist():
+            low, high = self.variables[column].bounds
+            values[column] = (
+                np.clip(values[column], low, high) if (low, high) != (None, None) else values[column]
+            )
+        return values
+
+    def by_id(self, values: Array) -> dict[int, float]:
+        pairs = zip(self.variables, values.tolist(), strict=True)
+        return {id(variable): held for variable, held in pairs if variable is not None and held}
+
+    def point_from(self, values: dict[int, float]) -> Array:
+        """The point at which the variables, by id, have these values, and the others 0."""
+        return self.tightened(
+            np.array([values.get(id(variable), 0.0) for variable in self.variables]) - self.origin
+        )
 
     def present_point(self) -> Array:
         """The variables' values, with 0 for those that have none."""
         values = [getattr(variable, "value", None) for variable in self.variables]
-        return self.tightened(
-            np.nan_to_num([0.0 if value is None else float(value) for value in values], posinf=0, neginf=0)
-        )
+        held = np.nan_to_num([0.0 if value is None else float(value) for value in values], posinf=0, neginf=0)
+        return self.tightened(held - self.origin)
 
     def explained(self, error: DenominatorError) -> ModelError:
         which = f"denominator {error.index + 1}" if len(self.summands) > 1 else "the denominator"
         either = "" if self.summands[error.index].ratio.root else ", or negative,"
+        where = self._describe(self.values_at(error.point))
         return ModelError(
             f"Objective '{self.objective.name}': {which} must keep away from zero, but {error.cause} at "
-            f"{self._describe(error.point)}. Add a constraint that keeps it positive{either} throughout."
+            f"{where}. Add a constraint that keeps it positive{either} throughout."
         )
 
     def _describe(self, x: Array) -> str:
@@ -78,10 +100,10 @@ class Reading:
 
 def unread(model: Any) -> Reading:
     """What stands for a model whose reading was stopped: its objective and its sense."""
-    objective, builder = active_parts(model)[0], Builder(lambda: None)
+    objective, builder = active_parts(model)[0], Builder(lambda: None, {})
     builder.reader.column(None)
     problem = Problem.polynomial(Quadratic.affine(np.zeros(1)), builder.feasible_set(1))
-    return Reading(problem, objective, _sign(objective), [None], [], [], [])
+    return Reading(problem, objective, _sign(objective), [None], [], [], [], np.zeros(1))
 
 
 def _sign(objective: Any) -> float:
@@ -95,10 +117,12 @@ def read_with_objective(model: Any) -> Reading:
     return reading
 
 
-def read_model(model: Any, check: Callable[[], None] = lambda: None) -> Reading:
-    """`check` may raise to stop the reading of a large model."""
+def read_model(
+    model: Any, check: Callable[[], None] = lambda: None, origin: dict[int, float] | None = None
+) -> Reading:
+    """`check` may raise to stop the reading of a large model. `origin` is keyed by the variables' ids."""
     objective, constraints = active_parts(model)
-    builder, sign, terms = Builder(check), _sign(objective), Terms()
+    builder, sign, terms = Builder(check, origin or {}), _sign(objective), Terms()
     if objective is not None:
         with naming(objective):
             terms = builder.add_objective(objective, sign)
@@ -121,6 +145,8 @@ def read_model(model: Any, check: Callable[[], None] = lambda: None) -> Reading:
             raise Unreadable(f"its constant term is {offset}; check the data")
     feasible = builder.feasible_set(size)
     problem = Problem(tuple(summand.ratio for summand in summands), feasible, offset)
+    is_in_objective = np.any([part.linear != 0 for part in problem.parts], axis=0)
+    problem = replace(problem, norms={c: norm for c, norm in builder.lifts.items() if is_in_objective[c]})
     rows = [row.source for row in builder.rows]
     return Reading(
         problem,
@@ -130,5 +156,8 @@ def read_model(model: Any, check: Callable[[], None] = lambda: None) -> Reading:
         rows,
         builder.cone_sources,
         summands,
+        builder.origin(size),
         builder.lifts,
+        constraints,
+        builder.reader.centres,
     )

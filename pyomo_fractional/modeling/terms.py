@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,6 +30,7 @@ class Terms:
     """A weighted sum of terms in numbered columns. Squares of affine terms are not multiplied out."""
 
     constant: float = 0.0
+    constant_error: float = 0.0  # what rounding took from it
     linear: dict[int, float] = field(default_factory=dict)
     left: list[int] = field(default_factory=list)
     right: list[int] = field(default_factory=list)
@@ -64,6 +66,7 @@ class Terms:
 
     def add(self, other: Terms, weight: float) -> Terms:
         self.constant += weight * other.constant
+        self.constant_error += weight * other.constant_error
         self.add_linear(other, weight)
         self.left += other.left
         self.right += other.right
@@ -71,6 +74,14 @@ class Terms:
         for kind in ("squares", "forms", "fractions", "absolutes", "roots"):
             getattr(self, kind).extend((weight * own, *rest) for own, *rest in getattr(other, kind))
         return self
+
+    def add_constants(self, constants: list[float]) -> None:
+        """Without rounding between them, so that large ones can cancel."""
+        constants = [self.constant, self.constant_error, *constants]
+        self.constant = sum(constants)
+        if math.isfinite(self.constant):
+            self.constant = math.fsum(constants)
+            self.constant_error = math.fsum([*constants, -self.constant])
 
     def add_linear(self, other: Terms, weight: float) -> None:
         linear = self.linear

@@ -33,7 +33,9 @@ def proved_bound(problem: Problem, certificate: Certificate) -> float:
     ours = fingerprint(problem)
     if certificate.fingerprint.shape != ours.shape:
         raise CertificateError("its contents are malformed (bad fingerprint)")
-    differs = (np.abs(ours - certificate.fingerprint) > 1e-12 * ours[:, :1]).any(axis=1)
+    sizes = ours[:, :1].copy()
+    sizes[_PARTS.index("constant term")] += abs(certificate.bound)  # alone it may be all rounding error
+    differs = (np.abs(ours - certificate.fingerprint) > 1e-12 * sizes).any(axis=1)
     if differs.any():
         names = ", ".join(name for name, changed in zip(_PARTS, differs, strict=True) if changed)
         raise CertificateError(f"the model has changed since the proof was made, in its {names}")

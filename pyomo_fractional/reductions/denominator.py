@@ -4,6 +4,7 @@ N / D = (-N) / (-D) covers a denominator that is negative throughout. It may als
 the numerator is negative, since the ratio is worst there.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -37,6 +38,8 @@ def make_positive(
     ratio, feasible = search.problem.ratios[index], search.problem.feasible
     if ratio.denominator.is_constant:
         return ratio, ratio.denominator.constant
+    if len(search.problem.ratios) == 1 and search.problem.least_denominator > 0:
+        return ratio, search.problem.least_denominator
     if never_negative:
         lowest = _maximize(search, ratio.denominator.opposite(), feasible, solve, ceiling=0.0)
         if lowest.x is None:
@@ -57,7 +60,9 @@ def _oriented(
     search: Search, ratio: Ratio, feasible: FeasibleSet, index: int, solve: Solve
 ) -> tuple[Ratio, float] | None:
     bottom = ratio.denominator
-    lowest = _maximize(search, bottom.opposite(), feasible, solve) if bottom.is_convex else None
+    lowest = None
+    if bottom.is_convex:
+        lowest = _maximize(search, bottom.opposite(), feasible, solve, ceiling=-_least_by_squares(bottom))
     seen = lowest or _maximize(search, Quadratic.affine(np.zeros(feasible.size)), feasible, solve)
     if seen.x is None:
         search.tighten(-np.inf, seen.prover)
@@ -70,12 +75,22 @@ def _oriented(
             raise DenominatorError("the expression under its square root is negative", index, below)
         lowest = _maximize(search, bottom, feasible, solve)
         if _reaches_above_zero(lowest):
-            above = _witness(lowest, solve)
-            point = above if feasible.integers else _crossing(bottom, below, above)
-            where = ", and is positive" if feasible.integers else ", passing through zero"
-            raise DenominatorError("it changes sign on the feasible set" + where, index, point)
+            raise sign_change(bottom, index, below, _witness(lowest, solve), feasible)
         ratio = Ratio(ratio.numerator.negated, bottom.negated)
     return ratio, _floor(search, ratio, lowest, index, solve)
+
+
+def _least_by_squares(convex: Quadratic) -> float:
+    """A positive constant that is added to a sum of squares is a lower bound, however small it is."""
+    if not convex.linear.any():
+        return convex.constant if convex.constant > 0 else -np.inf
+    if convex.matrix is not None or not len(convex.signs):
+        return -np.inf
+    form = convex.homogenized
+    if form.matrix is not None or (form.signs < 0).any():
+        return -np.inf
+    alone = form.factors[~form.factors[:, :-1].any(axis=1), -1]
+    return float(alone @ alone) - 1e-15 * convex.constant if alone.any() else -np.inf
 
 
 def _floor(search: Search, ratio: Ratio, lowest: Search, index: int, solve: Solve) -> float:
@@ -149,8 +164,15 @@ def _witness(found: Search, solve: Solve) -> Array:
     return found.x
 
 
-def _crossing(quadratic: Quadratic, below: Array, above: Array) -> Array:
+def sign_change(
+    height: Callable[[Array], float], index: int, negative: Array, positive: Array, feasible: FeasibleSet
+) -> DenominatorError:
+    """The error for a denominator that has both signs; without integers it names a zero between them."""
+    cause, sides = "it changes sign on the feasible set", (negative, positive)
+    if feasible.integers:
+        return DenominatorError(f"{cause}, and is positive", index, positive, sides)
     for _ in range(60):
-        middle = (below + above) / 2
-        below, above = (middle, above) if quadratic(middle) < 0 else (below, middle)
-    return np.where(np.abs(above) < 1e-14, 0.0, above)
+        middle = (negative + positive) / 2
+        negative, positive = (middle, positive) if height(middle) < 0 else (negative, middle)
+    zero = np.where(np.abs(positive) < 1e-14, 0.0, positive)
+    return DenominatorError(f"{cause}, passing through zero", index, zero, sides)

@@ -1,4 +1,4 @@
-"""One solve from end to end: scale, search, judge the result and save the proof."""
+"""One solve from end to end: presolve, scale, search and judge the result."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,27 +7,45 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array, largest
-from ..certificates.recording import record_proof
 from ..errors import DenominatorError
+from ..norms import tightened
 from ..problem import Outcome, Problem, Status
 from ..run import Run, Stopped
 from ..search import Gap, Search
-from . import pipeline
+from . import absolute_values, loose_limits, penalties, pipeline
+from .presolve import presolved, without_limits
 from .scaling import choose_units
+from .verdict import check_witnesses, status_of
+
+_FAR_ALONG = 1e4  # times the start's size
+
+
+def conditioned(problem: Problem) -> tuple[Problem, Array, Array]:
+    """The problem presolved and scaled; the variables' units; and the rows' scales."""
+    problem = replace(problem, feasible=presolved(problem.feasible))
+    units, row_scales = choose_units(
+        replace(problem, feasible=without_limits(problem.feasible, loose_limits.HUGE))
+    )
+    return problem.in_units(units, row_scales), units, row_scales
+
+
+def solve(search: Search) -> None:
+    limits = partial(loose_limits.solve, solve_rest=pipeline.solve)
+    penalties.solve(search, partial(absolute_values.solve, solve_rest=limits))
 
 
 def maximize(
     problem: Problem, run: Run, starts: Sequence[Array], observe: Callable[[Search], None]
 ) -> Outcome:
-    units, row_scales = choose_units(problem)
-    search = Search(problem.in_units(units, row_scales), run, _gap(problem, run))
-    search.starts = [search.problem.feasible.snapped(start / units) for start in starts]
+    scaled, units, _ = conditioned(problem)
+    search = Search(scaled, run, _gap(problem, run))
+    search.starts = [scaled.feasible.snapped(start / units) for start in starts]
     run.observer = partial(observe, search)
-    stopped = None
+    stopped, fault = None, None
     try:
         for start in search.starts:
             search.offer(start)
-        pipeline.solve(search)
+        solve(search)
     except Stopped as stop:
         stopped = stop.status
     except KeyboardInterrupt:
@@ -35,35 +53,42 @@ def maximize(
     except MemoryError:
         stopped = Status.MEMORY_LIMIT
     except DenominatorError as error:
-        error.point = error.point * units
-        raise
-    status = _status(search, stopped)
-    bound = np.inf if status == Status.UNBOUNDED else max(search.bound, search.value)
-    x = None if search.x is None else _tidied(search) * units
-    outcome = Outcome(
-        status, x, search.value, bound, limit=search.limit, ceiling=search.gap.limit(search.value)
-    )
-    if status in (Status.OPTIMAL, Status.NOT_ATTAINED, Status.INFEASIBLE):
-        outcome = replace(outcome, prover=search.prover)
-    if run.settings.certificate_file is not None:
-        saved = record_proof(problem, search, units, row_scales) if status == Status.OPTIMAL else None
-        if saved is None:
-            run.note("No proof file was written.")
-        else:
-            outcome = replace(outcome, bound=saved[0], prover=saved[1], saved=True)
+        stopped, fault = Status.FAILED, error
+        search.bound, search.prover = np.inf, None
+        error.move(lambda x: _without_noise(scaled, x, 1e-8) * units)
+    stopped = check_witnesses(search, solve) or stopped
     run.observer = None
-    return outcome
+    status = status_of(search, stopped)
+    proved = status in (Status.OPTIMAL, Status.NOT_ATTAINED, Status.INFEASIBLE)
+    far = None
+    if search.ray is not None and status in (Status.UNBOUNDED, Status.NOT_ATTAINED):
+        far = tightened(scaled.norms, search.ray.cleaned(scaled.feasible).at(_FAR_ALONG)) * units
+    return Outcome(
+        status,
+        None if search.x is None else _tidied(search) * units,
+        search.value,
+        np.inf if status == Status.UNBOUNDED else max(search.bound, search.value),
+        prover=search.prover if proved else None,
+        limit=search.limit,
+        ceiling=search.gap.limit(search.value),
+        level=search.level(),
+        units=units,
+        far=far,
+        fault=fault,
+    )
+
+
+def _without_noise(problem: Problem, x: Array, share: float) -> Array:
+    return problem.feasible.snapped(np.where(np.abs(x) < share * largest(x), 0.0, x))
 
 
 def _tidied(search: Search) -> Array:
     """The best point, with entries that are only rounding error set to 0 where that changes nothing."""
     problem, x = search.problem, search.x
     assert x is not None
-    tidy = problem.feasible.snapped(np.where(np.abs(x) < 1e-14 * largest(x), 0.0, x))
-    harmless = problem.feasible.contains(tidy) and abs(problem(tidy) - search.value) <= 1e-12 * abs(
-        search.value
-    )
-    return tidy if harmless else x
+    tidy = _without_noise(problem, x, 1e-14)
+    is_equal = abs(problem(tidy) - search.value) <= 1e-12 * abs(search.value)
+    return tidy if is_equal and problem.feasible.contains(tidy) else x
 
 
 def _gap(problem: Problem, run: Run) -> Gap:
@@ -80,25 +105,7 @@ def _gap(problem: Problem, run: Run) -> Gap:
             for part in (ratio.numerator, ratio.denominator)
         )
         if top.any() and bottom.any():
-            zero += max(1e-8 * top[top > 0].min(), 1e-12 * top.max()) / bottom.max() ** ratio.power
+            terms = top[top > 1e-15 * top.max()]  # smaller ones are what is left of terms that cancel
+            least = max(1e-8 * terms.min(), min(1e-12 * terms.max(), 1e-5 * terms.min()))
+            zero += least / bottom.max() ** ratio.power
     return Gap(settings.rel_gap, zero=zero or 1e-12)
-
-
-def _status(search: Search, stopped: Status | None) -> Status:
-    if search.x is None:
-        return Status.INFEASIBLE if search.bound == -np.inf else stopped or Status.FAILED
-    if search.limit == np.inf:
-        return Status.UNBOUNDED
-    best = max(search.value, search.limit)
-    if search.bound < best - (search.gap.aim(best) - best) - 1e-6 * abs(best):
-        search.run.note(
-            "A bound contradicted a feasible point and was withdrawn; the data may be too ill-conditioned."
-        )
-        search.bound, search.prover = np.inf, None
-    if search.prover is not None and search.bound <= search.gap.limit(best):
-        return Status.NOT_ATTAINED if search.limit >= search.value else Status.OPTIMAL
-    if stopped is not None:
-        return stopped
-    expected = search.method in ("local", "fast") or len(search.problem.ratios) > 1
-    runaway = np.abs(search.x).max() > 1e8 or bool(search.problem.feasible.integers)
-    return Status.LOCAL if expected and not runaway else Status.UNPROVED

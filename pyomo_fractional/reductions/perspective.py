@@ -8,6 +8,7 @@ from ..arrays import Array, entries, from_entries, largest
 from ..feasible_set import FeasibleSet
 from ..methods.ascent import Ascent
 from ..methods.starts import first_point
+from ..rays import Ray
 from ..search import Search
 
 
@@ -49,6 +50,13 @@ def point_of(feasible: FeasibleSet, z: Array) -> Array | None:
     return z[:-1] / z[-1]
 
 
+def follow_ray(search: Search, direction: Array) -> None:
+    """The cone says that the ratio grows without limit in this direction. That holds if a ray shows it."""
+    start = first_point(search)
+    if start is not None:
+        search.offer_ray(Ray(start, direction))
+
+
 def settle_ray(search: Search, ray: Array, limit: float) -> None:
     """The best of the cone is a ray, along which the ratio tends to `limit`.
 
@@ -67,7 +75,7 @@ def settle_ray(search: Search, ray: Array, limit: float) -> None:
     search.offer(tie)
     if problem(tie) >= limit - 1e-11 * abs(limit) - 1e-3 * search.gap.zero:
         return
-    search.approach(limit)
+    search.approach(limit, Ray(origin, ray))
     goal = limit - (search.level(limit) - limit)
     for distance in reach * 10.0 ** np.arange(1, 13):
         if search.value < goal:

@@ -16,7 +16,7 @@ from ..methods.starts import first_point
 from ..methods.sums import solve_sum
 from ..problem import Problem
 from ..search import Search, ValueMap
-from . import linear_fractional, projective, rank_one, sharpe, unbounded
+from . import integer_tree, linear_fractional, projective, rank_one, sharpe, unbounded
 from .denominator import Indeterminate, make_positive
 
 METHODS = {
@@ -34,7 +34,7 @@ def solve(search: Search, on_section: bool = False) -> None:
     feasible, offset = problem.feasible, problem.offset
     curved = any(part.matrix is not None for part in problem.parts)
     search.run.spend(factoring_effort(feasible.size) * curved)  # to tell whether it is convex
-    if (feasible.lower > feasible.upper).any() or (feasible.row_lower > feasible.row_upper).any():
+    if feasible.has_crossed_limits:
         search.tighten(-np.inf, "interval")
     elif offset:
         solve(
@@ -62,8 +62,10 @@ def _solve_ratio(search: Search, on_section: bool) -> None:
         return
     if found is None:
         return
-    search = search.reduced(Problem((found[0],), feasible, least_denominator=found[1]))
-    if feasible.integers:
+    search = search.reduced(replace(search.problem, ratios=(found[0],), least_denominator=found[1]))
+    if integer_tree.accepts(search.problem):
+        integer_tree.solve(search, solve)
+    elif feasible.integers:
         search.tighten(bound_by_sizes(search.problem), "interval")
         solve_integer(search)
     elif linear_fractional.accepts(search.problem):
@@ -112,7 +114,10 @@ def _solve_sum(search: Search) -> None:
             return
         ratios.append(found[0])
         floors.append(found[1])
-    search = search.reduced(Problem(tuple(ratios), search.problem.feasible))
+    search = search.reduced(replace(search.problem, ratios=tuple(ratios)))
+    if integer_tree.accepts(search.problem):
+        integer_tree.solve(search, solve)
+        return
     boxed = _boxed(search)
     solve_sum(boxed or search, floors, is_bounded=boxed is not None)
 

@@ -20,11 +20,10 @@ from ..convex.program import ConvexProgram
 from ..errors import DenominatorError, VanishingError
 from ..feasible_set import FeasibleSet
 from ..methods.ascent import Ascent
-from ..methods.starts import first_point
 from ..problem import Problem, Ratio
 from ..run import Run
 from ..search import Search, Solve
-from .perspective import cone_over, point_of, settle_ray
+from .perspective import cone_over, follow_ray, point_of, settle_ray
 
 _MOST_ROUNDS = 30
 
@@ -54,13 +53,11 @@ def solve(search: Search, solve_bounded: Solve) -> bool:
         point = restore(error.point)
         if point is not None:
             raise VanishingError(0, point) from None
-        on_cone.approach(np.inf)
-        solved = True
+        follow_ray(search, cone.restored(error.point)[:-1])
+        return search.limit == np.inf
     except DenominatorError:
         return False
-    if on_cone.limit == np.inf:
-        first_point(search)
-    elif on_cone.x is not None and restore(on_cone.x) is None:
+    if on_cone.x is not None and restore(on_cone.x) is None:
         settle_ray(search, cone.restored(on_cone.x)[:-1], on_cone.value)
     return solved and (search.x is not None or search.bound == -np.inf)
 

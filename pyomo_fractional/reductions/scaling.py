@@ -5,9 +5,13 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, entries
+from ..errors import DenominatorError
 from ..problem import Problem
+from ..search import Search, Solve
+from .presolve import big_m_sizes
 
 _SWEEPS = 12
+_BIG_M = 1e5  # a coefficient that dwarfs its row so far says nothing of the variables' sizes
 _WORTH_RESCALING = 6  # powers of two; below that a copy of the matrices is not worth making
 _BOUND_WEIGHT = 0.05  # bounds are often loose, so they count for little
 
@@ -21,7 +25,8 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
     feasible = problem.feasible
     size, count = feasible.size, len(feasible.row_lower)
     row, column, value = entries(feasible.rows)
-    group, member, coefficient, weight = _evidence(problem, row, column, value)
+    telling = big_m_sizes(feasible)[2] < _BIG_M if feasible.integers else slice(None)
+    group, member, coefficient, weight = _evidence(problem, row[telling], column[telling], value[telling])
     logarithm = np.log2(coefficient)
     exponent = np.zeros(size + 1)  # the last is for the constant term
     group_weight = np.maximum(np.bincount(group, weight), 1e-300)
@@ -44,6 +49,16 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
     return units, 2.0 ** -np.round(np.log2(np.where(heaviest > 0, heaviest, 1.0)))
 
 
+def solve_rescaled(search: Search, solve: Solve) -> None:
+    """For a problem whose sizes may differ from those of the problem that it came from."""
+    units, row_scales = choose_units(search.problem)
+    try:
+        solve(search.rescaled(units, row_scales))
+    except DenominatorError as error:
+        error.move(lambda x: x * units)
+        raise
+
+
 def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> tuple[Array, Array, Array, Array]:
     """Groups of coefficients that should be alike: each one's group, variable, size and weight."""
     feasible = problem.feasible
@@ -52,8 +67,9 @@ def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> tupl
     for part in problem.parts:
         vectors.append(np.append(part.term_sizes, abs(part.constant) ** 0.5))
         vectors.append(np.append(part.linear, part.constant))
+    is_whole_row = np.bincount(row, minlength=count) == (feasible.rows != 0).sum(axis=1)  # no big-M left out
     sides, bounds = (
-        _finite_size(feasible.row_lower, feasible.row_upper),
+        _finite_size(feasible.row_lower, feasible.row_upper) * is_whole_row,
         _finite_size(feasible.lower, feasible.upper),
     )
     variables, boxed = np.arange(size), count + len(vectors) + np.arange(size)

@@ -10,15 +10,15 @@ from contextlib import suppress
 import numpy as np
 
 from ..arrays import Array, entries, from_entries, largest
-from ..errors import DenominatorError, VanishingError
+from ..errors import VanishingError
 from ..feasible_set import FeasibleSet
 from ..methods.concave import solve_concave
-from ..methods.starts import first_point
 from ..problem import Problem, Ratio
 from ..quadratic import Quadratic
-from ..search import Gap, Search, Solve, ValueMap
+from ..rays import Ray
+from ..search import Gap, Search, Solve, ValueMap, attempt
 from .denominator import Indeterminate, make_positive
-from .perspective import cone_over, point_of, settle_ray
+from .perspective import cone_over, follow_ray, point_of, settle_ray
 
 SIGNED_ROOT = ValueMap(lambda v: float(np.sign(v) * np.sqrt(abs(v))), lambda v: v * abs(v))
 
@@ -82,11 +82,10 @@ def _solve_conic(search: Search, start: Array | None, solve_other: Solve) -> boo
     conic = search.reduced(problem, lambda z: z[:-1])
     if start is not None:
         conic.offer(np.append(start, np.linalg.norm(rows @ np.append(start, 1.0)) / largest(rows)))
-    try:
-        solve_other(conic)
-    except DenominatorError:
-        return False
-    return True
+    fault = attempt(conic, solve_other)
+    if conic.ray is not None:
+        search.offer_ray(Ray(conic.ray.start[:-1], conic.ray.direction[:-1]))
+    return fault is None
 
 
 def solve_positive(search: Search) -> bool:
@@ -113,10 +112,11 @@ def solve_positive(search: Search) -> bool:
         return False
     x = point_of(feasible, z)
     if -convex.value <= 1e-13 * form.magnitude(np.abs(z) + 1e-3 * largest(z)):
+        if x is not None and bottom.constant > 0 and not bottom.linear.any():
+            return True  # the constant keeps the denominator positive, however small it is
         if x is not None:
             raise VanishingError(0, x)
-        if first_point(search) is not None:
-            search.approach(np.inf)
+        follow_ray(search, z[:-1])
     elif x is None:
         settle_ray(search, z[:-1], values.outward(convex.value))
     return search.x is not None or search.bound == -np.inf

@@ -8,24 +8,22 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from ..backends import blas, gurobi, highs
-from ..errors import BackendError, DenominatorError, ModelError, OptionError
-from ..modeling.builder import NONCONVEX_KINK
+from ..errors import BackendError, ModelError, OptionError
 from ..modeling.components import no_objective
 from ..modeling.constants import brief
 from ..modeling.reading import Reading, read_model, unread
-from ..problem import Outcome, Status
+from ..problem import Outcome
 from ..proofs.claims import uncovered
-from ..reductions.driver import maximize
 from ..run import Run, Stopped
 from ..version import __version__
 from . import description
 from .options import RegionCheckConfig, settings_from
 from .progress import Monitor, figure, relative_gap
-from .subsolver import SubsolverLoop
+from .stages import solve_model
 
 _ONE_THREAD_UP_TO = 1500  # variables; below that more BLAS threads only get in the way
 
@@ -60,7 +58,8 @@ def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> 
         if reading.objective is None and needs_objective:
             raise no_objective(model)
         monitor.sign = reading.sign
-        outcome = outcome or _solve(model, reading, config, run, monitor)
+        if outcome is None:
+            reading, outcome = _solve(model, reading, config, run, monitor)
         monitor.update(outcome.value, outcome.bound, final=True)
         if monitor.failure is not None:
             raise monitor.failure
@@ -86,7 +85,9 @@ def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> 
     return Solved(reading, outcome, message, "\n".join(monitor.lines) + "\n", details)
 
 
-def _solve(model: Any, reading: Reading, config: RegionCheckConfig, run: Run, monitor: Monitor) -> Outcome:
+def _solve(
+    model: Any, reading: Reading, config: RegionCheckConfig, run: Run, monitor: Monitor
+) -> tuple[Reading, Outcome]:
     _check_request(reading, config, run)
     monitor.write(description.size_line(reading))
     monitor.write(description.shape_line(reading))
@@ -96,7 +97,11 @@ def _solve(model: Any, reading: Reading, config: RegionCheckConfig, run: Run, mo
     is_large = len(reading.variables) > _ONE_THREAD_UP_TO
     try:
         with blas.limited(config.threads if is_large and config.threads else 1):
-            return _with_exact_lifts(_search(model, reading, config, run, monitor), reading)
+            return solve_model(model, reading, config, run, monitor)
+    except BackendError as error:
+        if config.certificate == "gurobi" and not reading.problem.feasible.integers:
+            raise _without_gurobi(error) from error
+        raise
     finally:
         highs.release_threads()
 
@@ -123,44 +128,10 @@ def _check_request(reading: Reading, config: RegionCheckConfig, run: Run) -> Non
             )
 
 
-def _search(model: Any, reading: Reading, config: RegionCheckConfig, run: Run, monitor: Monitor) -> Outcome:
-    starts = [reading.present_point()] if config.warmstart else []
-    if config.subsolver is not None:
-        local = SubsolverLoop(config.subsolver, reading, run, monitor).solve(model)
-        provable = not any(summand.opaque for summand in reading.summands)
-        if local.status != Status.LOCAL or config.method in ("local", "fast") or not provable:
-            return local
-        assert local.x is not None
-        starts.append(local.x)
-    try:
-        return maximize(reading.problem, run, starts, monitor.observe)
-    except DenominatorError as error:
-        raise reading.explained(error) from None
-    except BackendError as error:
-        if config.certificate == "gurobi" and not reading.problem.feasible.integers:
-            raise _without_gurobi(error) from error
-        raise
-
-
 def _without_gurobi(error: BackendError) -> BackendError:
     return BackendError(
         f"certificate='gurobi' cannot run: {error}. Use certificate='auto', which needs no licence."
     )
-
-
-def _with_exact_lifts(outcome: Outcome, reading: Reading) -> Outcome:
-    """A column for abs() or sqrt() may exceed its term. If that helped, the position was not convex."""
-    ratios, lifts = reading.problem.ratios, list(reading.lifts)
-    if outcome.x is None or not any(part.linear[lifts].any() for part in reading.problem.parts):
-        return outcome
-    x = reading.tightened(outcome.x)
-    value, room = reading.problem(x), outcome.ceiling - outcome.value
-    rewarded = any((ratio.numerator.linear[lifts] * ratio.denominator(x) > 0).any() for ratio in ratios)
-    if rewarded or (outcome.status == Status.OPTIMAL and value < outcome.value - room - 1e-6 * abs(value)):
-        raise ModelError(f"Objective '{reading.objective.name}': {NONCONVEX_KINK}.")
-    reopened = outcome.status == Status.OPTIMAL and outcome.bound > value + room
-    status = Status.UNPROVED if reopened else outcome.status
-    return replace(outcome, status=status, x=x, value=value, bound=max(outcome.bound, value))
 
 
 def _summarise(monitor: Monitor, message: str, run: Run) -> None:

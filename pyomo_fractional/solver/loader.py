@@ -11,7 +11,7 @@ from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, 
 from ..convex.sensitivity import Sensitivity, sensitivity
 from ..modeling.reading import Reading
 from ..problem import Outcome, Status
-from ..reductions.scaling import choose_units
+from ..reductions.driver import conditioned
 from ..run import Run
 from ..settings import Settings
 
@@ -27,7 +27,9 @@ class RatioSolutionLoader(SolutionLoader):
         if self._outcome.x is None:
             raise NoSolutionError
         return self._by_variable(
-            (self._outcome.x + 0.0).tolist(), vars_to_load, lambda variable: variable.value
+            (self._reading.values_at(self._outcome.x) + 0.0).tolist(),
+            vars_to_load,
+            lambda variable: variable.value,
         )
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
@@ -73,9 +75,8 @@ class RatioSolutionLoader(SolutionLoader):
         )
         if x is None or not smooth or self._outcome.status not in (Status.OPTIMAL, Status.LOCAL):
             return None
-        units, row_scales = choose_units(problem)
-        scaled = problem.feasible.in_units(units, row_scales)
-        found = sensitivity(scaled, problem.gradient(x) * units, x / units, Run(Settings()))
+        scaled, units, row_scales = conditioned(problem)
+        found = sensitivity(scaled.feasible, problem.gradient(x) * units, x / units, Run(Settings()))
         return found and Sensitivity(
             found.rows * row_scales, found.cones, found.normals / units, found.bounds / units
         )

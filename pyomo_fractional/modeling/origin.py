@@ -1,0 +1,53 @@
+"""Where to measure the variables from, so that a small set far away does not drown in its offset."""
+
+import numpy as np
+
+from ..arrays import Array, largest
+from ..convex.propagation import implied_box
+from ..reductions.presolve import limit_sizes
+from .reading import Reading
+
+_FAR = 50.0  # times a range's width; tolerances are relative to the distance, and squares double the loss
+_LARGE = 1e2  # a range that only the rows imply is looked for, and trusted, from this size on
+_DISTANT = 1e3  # a solution this large is measured from itself if the objective's terms cancel there
+_CANCELLING = 1e3  # by this factor
+_CANCELLING_NEARBY = 1e9  # or, wherever it is, if a denominator's cancel by this one
+
+
+def first_origin(reading: Reading) -> Array | None:
+    """The near end of each narrow range, or else the c of a typed x - c. None if 0 will do."""
+    feasible = reading.problem.feasible
+    if feasible.has_crossed_limits:
+        return None
+    lower, upper = feasible.lower, feasible.upper
+    origin = np.where(lower < upper, _near_ends(lower, upper), 0.0)
+    limits = np.concatenate([*limit_sizes(feasible), lower, upper])
+    if feasible.cones or largest(limits[np.isfinite(limits)]) >= _LARGE:
+        lower, upper = implied_box(feasible.relaxed())
+        implied = _near_ends(lower, upper)
+        origin = np.where(np.abs(implied) >= _LARGE, np.round(implied), origin)
+    for column, variable in enumerate(reading.variables if reading.centres else ()):
+        centre = reading.centres.get(id(variable))
+        if centre is not None and not origin[column]:
+            inside = np.clip(centre, lower[column], upper[column])
+            origin[column] = centre if _FAR * abs(inside - centre) <= abs(centre) else 0.0
+    origin[[*reading.lifts]] = 0.0
+    origin[feasible.is_integer] = np.round(origin[feasible.is_integer])
+    return origin if origin.any() else None
+
+
+def is_lost_in_offsets(reading: Reading, x: Array) -> bool:
+    """Whether the objective at x is the small difference of terms that another origin would not have."""
+    is_distant = largest(x) >= _DISTANT
+    for ratio in reading.problem.ratios:
+        top, bottom = ratio.numerator, ratio.denominator
+        if bottom.magnitude(x) > (_CANCELLING if is_distant else _CANCELLING_NEARBY) * abs(bottom(x)):
+            return True
+        if is_distant and top.magnitude(x) > _CANCELLING * abs(top(x)):
+            return True
+    return False
+
+
+def _near_ends(lower: Array, upper: Array) -> Array:
+    nearest = np.clip(0.0, lower, upper)
+    return np.where(np.abs(nearest) > _FAR * (upper - lower), nearest, 0.0)

@@ -1,0 +1,195 @@
+"""Integer problems that a backend cannot be trusted with whole.
+
+Its tolerance lets a big-M leak, and a nonconvex problem without bounds can end with any status. So
+we branch ourselves, until each piece is one that it can take. Until then a row with a huge big-M
+is left out, and a piece without bounds gets its continuous relaxation; both only widen the set.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+
+from ..arrays import Array, largest
+from ..convex.extent import with_implied_bounds
+from ..feasible_set import FeasibleSet
+from ..methods.integer import find_integer_point, is_linear
+from ..problem import Problem
+from ..rays import Ray
+from ..search import Search, Solve, attempt
+from . import loose_limits
+from .presolve import big_m_sizes, presolved
+from .scaling import solve_rescaled
+from .tree import explore
+
+_LEAKY = 1e4  # from here on a big-M times the backend's 1e-9 can show in the gap
+_UNSAFE = 1e7  # and from here on the backend's bounds and claims of emptiness go wrong
+_FRACTIONAL = 1e-6
+_MOST_UNBOXED = 2000  # pieces without bounds: such a tree need not end
+_LONGEST_PERIOD = 10**4  # the largest denominator tried when a ray is made whole
+
+
+@dataclass(frozen=True, eq=False)
+class _Box:
+    lower: Array
+    upper: Array
+
+
+def accepts(problem: Problem) -> bool:
+    feasible = problem.feasible
+    if not feasible.integers or problem.suits_backend:
+        return False
+    return largest(big_m_sizes(feasible)[2]) >= _LEAKY or not _is_boxed(problem)
+
+
+def solve(search: Search, solve_rest: Solve) -> None:
+    """The denominators must be positive on the set."""
+    feasible = search.problem.feasible
+    explore(search, _Box(feasible.lower, feasible.upper), _Visitor(search, solve_rest))
+
+
+class _Visitor:
+    def __init__(self, search: Search, solve_rest: Solve) -> None:
+        self._search = search
+        self._solve = partial(solve_rescaled, solve=partial(loose_limits.solve, solve_rest=solve_rest))
+        self._solve_boxed = partial(solve_rescaled, solve=solve_rest)
+        self._unboxed = 0
+
+    def __call__(self, box: _Box) -> tuple[Search, list[_Box]]:
+        search = self._search
+        before, feasible = search.value, self._presolved(box)
+        row, column, size = big_m_sizes(feasible)
+        problem = _without_rows(replace(search.problem, feasible=feasible), row[size >= _UNSAFE])
+        search.rejected = None
+        piece = self._bound(problem)
+        if piece.bound <= search.level(search.limit) or search.limit == np.inf:
+            return piece, []
+        leak = None if search.rejected is None else feasible.snapped(search.rejected)
+        misses = np.zeros(len(row)) if leak is None else feasible.misses(leak)[row] * size * (size >= _LEAKY)
+        if leak is not None and largest(np.maximum(misses, 0.0)) > 0:
+            self._complete(feasible, leak)
+            if search.value > before == -np.inf:
+                return piece, [box]  # with a cutoff its big-Ms may shrink
+            return piece, _split(feasible, column[misses.argmax()], leak)
+        x = feasible.snapped(np.zeros(feasible.size)) if piece.x is None else piece.x
+        if largest(size) >= _UNSAFE:
+            return piece, _split(feasible, column[size.argmax()], x)
+        unfixed = feasible.is_integer & (feasible.lower < feasible.upper)
+        if piece.problem.feasible.integers or not unfixed.any() or self._unboxed > _MOST_UNBOXED:
+            return piece, []
+        self._complete(feasible, feasible.snapped(x))
+        fractions = np.abs(x - np.round(x)) * unfixed
+        widths = np.where(unfixed, feasible.upper - feasible.lower, -1.0)
+        return piece, _split(
+            feasible, (fractions if largest(fractions) > _FRACTIONAL else widths).argmax(), x
+        )
+
+    def _presolved(self, box: _Box) -> FeasibleSet:
+        """Points that are worse than the best one may be lost, which bounds what the objective pays for."""
+        search = self._search
+        problem, feasible = search.problem, replace(search.problem.feasible, lower=box.lower, upper=box.upper)
+        if search.x is None or len(problem.ratios) > 1 or not all(part.is_affine for part in problem.parts):
+            return presolved(feasible)
+        excess = problem.ratio.numerator.plus(problem.ratio.denominator.times(-search.value))
+        rounding = 1e-9 * excess.magnitude(search.x)
+        return presolved(
+            feasible, feasible.with_rows(excess.linear[None], -excess.constant - rounding, np.inf)
+        )
+
+    def _bound(self, problem: Problem) -> Search:
+        """By the backend where it can be trusted, and else by the continuous relaxation."""
+        search, feasible = self._search, problem.feasible
+        is_boxed = _is_boxed(problem)
+        if not is_boxed or (feasible.lower == feasible.upper)[feasible.is_integer].all():
+            self._unboxed += 1
+            piece = search.relaxed(
+                replace(problem, feasible=feasible.relaxed(), least_denominator=0.0), False
+            )
+            attempt(piece, self._solve)
+            if piece.ray is not None:
+                self._follow(problem, piece.ray)
+            if is_boxed or piece.bound <= search.level(search.limit) or not _is_convex(problem):
+                return piece
+            if piece.ray is not None and problem.ratio.denominator.is_constant:
+                return piece
+        piece = search.relaxed(replace(problem, suits_backend=True), whole=False)
+        attempt(piece, self._solve_boxed if is_boxed else self._solve)
+        return piece
+
+    def _follow(self, problem: Problem, ray: Ray) -> None:
+        """Offer the relaxation's ray in whole steps, from the best point or from any."""
+        search, feasible = self._search, problem.feasible
+        if search.x is None:
+            finder = search.relaxed(replace(problem, suits_backend=True), whole=False)
+            find_integer_point(finder)
+        direction = _in_whole_steps(ray.cleaned(feasible).direction, feasible.is_integer)
+        for start in (search.x, feasible.snapped(ray.start)):
+            if start is not None and search.offer_ray(whole := Ray(start, direction)):
+                for distance in 10.0 ** np.arange(1, 9):
+                    if search.level() < search.limit < np.inf:
+                        search.offer(whole.at(distance))
+
+    def _complete(self, feasible: FeasibleSet, x: Array) -> None:
+        """Fix the integers as at x, but for the switches of the rows that it misses, and solve the rest."""
+        row, column, size = big_m_sizes(feasible)
+        missed = (size >= _LEAKY) & (feasible.misses(x) > 0)[row]
+        x, switched = x.copy(), column[missed]
+        x[switched] += np.where(x[switched] < feasible.upper[switched], 1.0, -1.0)
+        whole = feasible.is_integer
+        fixed = replace(
+            feasible, lower=np.where(whole, x, feasible.lower), upper=np.where(whole, x, feasible.upper)
+        )
+        rest = replace(self._search.problem, feasible=presolved(fixed).relaxed())
+        piece = self._search.relaxed(rest, whole=False)
+        attempt(piece, self._solve)
+        self._search.offer_ray(piece.ray)
+
+
+def _is_boxed(problem: Problem) -> bool:
+    feasible = with_implied_bounds(problem.feasible)
+    needed = np.any([(part.term_sizes > 0) | (part.linear != 0) for part in problem.parts], axis=0)
+    return largest(np.maximum(-feasible.lower, feasible.upper)[needed]) < loose_limits.HUGE
+
+
+def _is_convex(problem: Problem) -> bool:
+    """Whether each of Dinkelbach's problems is convex but for its integers."""
+    if len(problem.ratios) > 1 or problem.ratio.root:
+        return False
+    return is_linear(problem) or (
+        problem.ratio.numerator.negated.is_convex and problem.ratio.denominator.is_affine
+    )
+
+
+def _without_rows(problem: Problem, rows: Array) -> Problem:
+    if not len(rows):
+        return problem
+    row_lower, row_upper = problem.feasible.row_lower.copy(), problem.feasible.row_upper.copy()
+    row_lower[rows], row_upper[rows] = -np.inf, np.inf
+    feasible = replace(problem.feasible, row_lower=row_lower, row_upper=row_upper)
+    return replace(problem, feasible=feasible, least_denominator=0.0)
+
+
+def _split(feasible: FeasibleSet, column: int, x: Array) -> list[_Box]:
+    """Below and above x[column]; and at it, if it is whole."""
+    at = float(np.clip(x[column], feasible.lower[column], feasible.upper[column]))
+    ranges = [(-np.inf, math.floor(at)), (math.ceil(at), np.inf)]
+    if abs(at - round(at)) <= _FRACTIONAL:
+        ranges = [(-np.inf, round(at) - 1), (round(at) + 1, np.inf), (round(at), round(at))]
+    boxes = []
+    for low, high in ranges:
+        lower, upper = feasible.lower.copy(), feasible.upper.copy()
+        lower[column], upper[column] = max(lower[column], low), min(upper[column], high)
+        if lower[column] <= upper[column]:
+            boxes.append(_Box(lower, upper))
+    return boxes
+
+
+def _in_whole_steps(direction: Array, whole: Array) -> Array:
+    if not direction[whole].any():
+        return direction
+    direction = direction / largest(direction[whole])
+    steps = [Fraction(entry).limit_denominator(_LONGEST_PERIOD) for entry in direction[whole].tolist()]
+    direction = direction * min(math.lcm(*(step.denominator for step in steps)), _LONGEST_PERIOD**2)
+    return np.where(whole, np.round(direction), direction)
