@@ -98,7 +98,7 @@ class _Typist:
         shift, loose = self.shift[column], self.no_limit(size)
         ends = np.array([max(low, -loose), min(high, loose)])
         moved = ends + shift
-        lost = (moved - shift - ends) * [1, -1] > 0 if np.isfinite(ends).all() else np.zeros(2, dtype=bool)
+        lost = moved - shift != ends
         self.m.x[column].bounds = tuple(
             np.where(lost, np.nextafter(moved, [-np.inf, np.inf]), moved).tolist()
         )

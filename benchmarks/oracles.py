@@ -59,7 +59,7 @@ def by_scip(case: Case) -> float:
     """SCIP's global optimum, polished by SLSQP to remove its feasibility tolerance."""
     model = pyscipopt.Model()
     model.hideOutput()
-    model.setParams({"limits/gap": 1e-6, "limits/time": 20})
+    model.setParams({"limits/gap": 1e-6, "limits/time": 3, "limits/memory": 2048})
     kinds = np.where(case.integer, "I", "C")
     x = [
         model.addVar(lb=low, ub=min(high, 1e3), vtype=kind)

@@ -81,7 +81,7 @@ def draw_trial(seed: int) -> tuple[str, str, Case, dict[str, Any], tuple[str, ..
         "method": str(random.choice(methods)),
         "certificate": str(random.choice(provers)),
         "rel_gap": float(random.choice([1e-4, 1e-6])),
-        "time_limit": 10,
+        "time_limit": 2,
     }
     ways = tuple(way for way in DISGUISES if random.random() < 0.35)
     ways += tuple(habit for habit in HABITS if random.random() < 0.2)

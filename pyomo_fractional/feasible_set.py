@@ -104,6 +104,10 @@ class FeasibleSet:
             tuple(np.c_[cone[:, :-1], np.zeros(len(cone))] for cone in self.cones),
         )
 
+    def with_integers_at(self, x: Array) -> FeasibleSet:
+        whole = self.is_integer
+        return replace(self, lower=np.where(whole, x, self.lower), upper=np.where(whole, x, self.upper))
+
     def relaxed(self) -> FeasibleSet:
         return replace(self, integers=()) if self.integers else self
 

@@ -83,6 +83,10 @@ class Problem:
     def parts(self) -> list[Quadratic]:
         return [part for ratio in self.ratios for part in (ratio.numerator, ratio.denominator)]
 
+    def with_parts(self, parts: list[Quadratic]) -> Problem:
+        triples = zip(parts[::2], parts[1::2], self.ratios, strict=True)
+        return replace(self, ratios=tuple(Ratio(top, bottom, ratio.root) for top, bottom, ratio in triples))
+
     def in_units(self, units: Array, row_scales: Array) -> Problem:
         """The same problem in x / units. With powers of two nothing is rounded."""
         ratios = self.ratios
@@ -103,7 +107,7 @@ class Problem:
         parts = self.parts
         for penalty, share in zip(self.penalties, shares or [1.0] * len(self.penalties), strict=True):
             parts[penalty.part] = parts[penalty.part].plus(penalty.quadratic().times(share))
-        ratios = [Ratio(*parts[2 * k : 2 * k + 2], ratio.root) for k, ratio in enumerate(self.ratios)]
+        ratios = list(self.with_parts(parts).ratios)
         offset, last = self.offset, ratios[-1]
         if len(ratios) > 1 and last.numerator.is_constant and last.denominator.is_constant:
             offset += ratios.pop()(np.zeros(self.feasible.size))

@@ -64,6 +64,13 @@ class Quadratic:
         curved = float(self.term_sizes @ x) ** 2
         return curved + float(np.abs(self.linear) @ x) + abs(self.constant)
 
+    def most(self, reach: Array) -> float:
+        """A bound on the size of the value, where no variable is beyond its `reach`."""
+        curved = np.sum((np.abs(self.factors) @ reach) ** 2)
+        if self.matrix is not None:
+            curved += reach @ np.abs(self.matrix) @ reach
+        return float(curved + np.abs(self.linear) @ reach + abs(self.constant))
+
     @cached_property
     def term_sizes(self) -> Array:
         """For each variable, the square root of the size of its quadratic terms."""

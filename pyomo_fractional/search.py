@@ -52,6 +52,13 @@ class ValueMap:
     inward: Callable[[float], float] = float
 
 
+@dataclass
+class Patience:
+    """The nominal seconds that the provers may still take, shared by a search and all below it."""
+
+    left: float = np.inf
+
+
 class Search:
     """Keeps `value <= optimum <= bound`. A bound of minus infinity says that the set is empty.
 
@@ -70,7 +77,8 @@ class Search:
         self.limit = -np.inf
         self.ray: Ray | None = None
         self.rejected: Array | None = None  # the latest point that missed a constraint
-        self.patience = np.inf  # the nominal seconds that the provers may take
+        self.patience = Patience()
+        self.notes: list[str] = []  # of a search that was only an attempt
         self.prover: str | None = None
         self.starts: list[Array] = []
 
@@ -81,6 +89,11 @@ class Search:
     @property
     def method(self) -> str:
         return "auto" if self.auxiliary else self.run.settings.method
+
+    @property
+    def is_local(self) -> bool:
+        """Whether no proof is sought."""
+        return self.method in ("local", "fast") and not self.problem.feasible.integers
 
     @property
     def certificate(self) -> str:
@@ -188,6 +201,7 @@ def attempt(search: Search, solve: Solve) -> DenominatorError | None:
         if stop.status != Status.FAILED:
             raise
     finally:
+        search.notes = search.run.notes[notes:]
         del search.run.notes[notes:]
     return None
 

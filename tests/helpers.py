@@ -44,6 +44,21 @@ def two_variables(objective, sense=pyo.maximize, a=(0, 1), b=(0, 1), rules=()):
     return m
 
 
+def typed_model(bounds, objective, *rules, sense=pyo.maximize, integers=()):
+    """A variable for each pair of bounds. The objective and each rule are functions of all of them."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(
+        range(len(bounds)),
+        bounds=lambda _, j: bounds[j],
+        domain=lambda _, j: pyo.Integers if j in integers else pyo.Reals,
+    )
+    m.obj = pyo.Objective(expr=objective(*m.x.values()), sense=sense)
+    m.c = pyo.ConstraintList()
+    for rule in rules:
+        m.c.add(rule(*m.x.values()))
+    return m
+
+
 def on_line(a, b):
     return a + b == 1
 

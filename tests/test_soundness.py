@@ -2,20 +2,23 @@
 
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
+from benchmarks.habits import HABITS
 from benchmarks.small_problems import OBJECTIVES, SETS, draw_case
 from benchmarks.soundness import DISGUISES, judge, run_trial
 from pyomo_fractional.certificates import boxes, relaxation
 
 SEEDS = st.integers(0, 2**32)
 SINGLE_RATIOS = [objective for objective in OBJECTIVES if objective != "sum"]
+WELL_CONDITIONED = [objective for objective in SINGLE_RATIOS if objective != "ill conditioned"]
 POLYHEDRA = [region for region in SETS if region not in ("ellipsoid", "integer")]
 
 
 def quick(examples):
-    return settings(max_examples=examples, derandomize=True, deadline=None, database=None)
+    phases = [Phase.explicit, Phase.generate]  # a seed does not shrink to a simpler problem
+    return settings(max_examples=examples, derandomize=True, deadline=None, database=None, phases=phases)
 
 
 @given(SEEDS)
@@ -24,7 +27,7 @@ def quick(examples):
 @quick(150)
 def test_no_method_or_prover_is_ever_wrong(seed):
     *_, verdict = run_trial(seed)
-    assert verdict.remark != "solverFailure"
+    assert not verdict.remark.startswith("solverFailure")
     assert verdict.outcome != "wrong", verdict.remark
 
 
@@ -34,6 +37,15 @@ def test_no_method_or_prover_is_ever_wrong(seed):
 def test_the_proved_answer_survives_disguise(ways, seed, objective, region):
     random = np.random.default_rng(seed)
     verdict = judge(draw_case(random, objective, region), {}, random, ways)
+    assert verdict.outcome in ("proved", "not attained"), verdict.remark
+
+
+@pytest.mark.parametrize("habit", HABITS)
+@given(seed=SEEDS, objective=st.sampled_from(WELL_CONDITIONED), region=st.sampled_from(POLYHEDRA))
+@quick(25)
+def test_the_proved_answer_survives_users_habits(habit, seed, objective, region):
+    random = np.random.default_rng(seed)
+    verdict = judge(draw_case(random, objective, region), {"time_limit": 20}, random, (habit,))
     assert verdict.outcome in ("proved", "not attained"), verdict.remark
 
 

@@ -118,7 +118,10 @@ class Relaxation:
         bottom = self._basis.T @ self._bottom @ self._basis
         # With lines minimised out the basis depends on the level, and this test would not hold.
         if self._basis.shape == self._span.shape and cholesky(bottom, -1e-13 * largest(bottom)) is not None:
-            rise = 1.001 * max(-linalg.eigh(remainder, bottom, eigvals_only=True)[0], 0.0)
+            try:
+                rise = 1.001 * max(-linalg.eigh(remainder, bottom, eigvals_only=True)[0], 0.0)
+            except linalg.LinAlgError:  # rounding left the two triangles of `bottom` too far apart
+                return bound
             if cholesky(remainder + rise * bottom, -1e-14 * rise * largest(bottom)) is not None:
                 bound = min(bound, self.level + rise)
         return bound

@@ -97,9 +97,12 @@ class ConvexProgram:
     def _by_others(self, best: Solution | None, gain: Array, low: Array, high: Array) -> Solution:
         backends: list[Callable[..., Answer | None]] = [self._by_clarabel, self._by_feasibility]
         if self._hessian is None and not self._feasible.cones:
-            backends = [self._by_highs, self._by_clarabel]
-            if (np.abs(gain[gain != 0]) * _MAGNIFIED < largest(gain)).any():
-                backends.insert(1, partial(self._by_highs, size=_MAGNIFIED))
+            is_spread = (np.abs(gain[gain != 0]) * _MAGNIFIED < largest(gain)).any()
+            backends = [
+                self._by_highs,
+                *[partial(self._by_highs, size=_MAGNIFIED)] * int(is_spread),
+                self._by_clarabel,
+            ]
         elif self._suits_daqp and len(gain) <= _MOST_FOR_COLD_DAQP:
             backends.insert(0, self._by_cold_daqp)
         for index, backend in enumerate(backends):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..convex.extent import rising_direction
+from ..convex.extent import rising_direction, with_implied_bounds
 from ..convex.program import ConvexProgram
 from ..rays import Ray
 from ..search import Search
@@ -19,6 +19,10 @@ def solve_concave(search: Search) -> None:
     top, divisor = problem.ratio.numerator, problem.ratio.denominator.constant
     hessian = top.negated.convex_part
     solution = ConvexProgram(problem.feasible, hessian, run).maximize(top.linear)
+    if not solution.accurate and solution.x is not None and not problem.feasible.is_boxed:
+        # Against finite bounds a reduced cost need not vanish.
+        boxed = ConvexProgram(with_implied_bounds(problem.feasible), hessian, run).maximize(top.linear)
+        solution = boxed if boxed.x is not None and boxed.ceiling < solution.ceiling else solution
     run.iterations += 1
     if solution.x is not None:
         search.offer(solution.x)

@@ -48,7 +48,7 @@ def prove(search: Search, explorer: Explorer, gurobi_first: bool = False, trust_
                     return
             if largest(search.x) > 1e10 and not search.problem.feasible.is_boxed:
                 return  # the ascent ran away
-            if schedule.effort > search.patience:
+            if search.patience.left < 0:
                 return
             turn = schedule.advance(search.level(), search.x)
             if turn is None and not last_chances:
@@ -61,6 +61,7 @@ def prove(search: Search, explorer: Explorer, gurobi_first: bool = False, trust_
                 explorer.wander()
                 continue
             prover, report = turn
+            search.patience.left -= report.effort
             search.tighten(report.bound, prover.name)
             search.run.gurobi_outpaced |= gurobi_first and search.closed and prover.name != "gurobi"
             for lead in report.leads:

@@ -78,14 +78,12 @@ def check_limits(search: Search) -> None:
 def offer_polished(search: Search, x: Array) -> None:
     """Offer a backend's point, and the best nearby with its integers fixed."""
     problem = search.problem
-    x, chosen = problem.feasible.snapped(x), list(problem.feasible.integers)
+    x = problem.feasible.snapped(x)
     search.offer(x)
     linear = is_linear(problem)
     if (linear and problem.feasible.contains(x)) or not search.run.keep_going():
         return
-    lower, upper = problem.feasible.lower.copy(), problem.feasible.upper.copy()
-    lower[chosen] = upper[chosen] = x[chosen]
-    fixed = replace(problem, feasible=replace(problem.feasible, lower=lower, upper=upper, integers=()))
+    fixed = replace(problem, feasible=problem.feasible.with_integers_at(x).relaxed())
     if not np.isfinite(problem(x)):
         return
     if linear:

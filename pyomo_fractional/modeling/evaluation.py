@@ -38,7 +38,7 @@ class Evaluator:
             if isinstance(node, nodes.SumExpression):
                 if id(node) not in sums:
                     sums[id(node)] = self._simple_terms(node.args)
-                children = sums[id(node)][2]
+                children: Sequence[Any] = sums[id(node)][2]
             else:
                 children = _children(node)
             unknown = [child for child in children if id(child) not in known]

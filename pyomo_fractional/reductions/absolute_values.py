@@ -43,6 +43,8 @@ def solve(search: Search, solve_rest: Solve) -> None:
             _raise_if_true(problem, fault)
             points = list(fault.witnesses)
         excesses = _excesses(problem, points)
+        if not points and not piece.settled:  # it may fare better with the sign known
+            excesses = dict.fromkeys(problem.norms, 0.0)
         undecided = [c for c in excesses if len(problem.norms[c].rows) == 1 and c not in signs]
         if undecided and not search.settled:
             column = max(undecided, key=excesses.__getitem__)
@@ -54,7 +56,8 @@ def solve(search: Search, solve_rest: Solve) -> None:
             raise RewardedNormError
         return piece, []
 
-    explore(search, {}, visit)
+    undecided: Signs = {}
+    explore(search, undecided, visit)
 
 
 def _raise_if_true(problem: Problem, fault: DenominatorError) -> None:
@@ -66,7 +69,7 @@ def _raise_if_true(problem: Problem, fault: DenominatorError) -> None:
         return bottom(tightened(problem.norms, x))
 
     if fault.sides and height(fault.sides[0]) < 0 < height(fault.sides[1]):
-        raise sign_change(height, fault.index, *fault.sides, problem.feasible)
+        raise sign_change(height, fault.index, fault.sides[0], fault.sides[1], problem.feasible)
 
 
 def _excesses(problem: Problem, points: list[Array]) -> dict[int, float]:

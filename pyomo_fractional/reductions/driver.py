@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array, largest
+from ..convex.propagation import implied_box
 from ..errors import DenominatorError
 from ..norms import tightened
 from ..problem import Outcome, Problem, Status
@@ -17,6 +18,7 @@ from .presolve import presolved, without_limits
 from .scaling import choose_units
 from .verdict import check_witnesses, status_of
 
+_FIRST_REVIEW = 300  # nodes and steps, by when the best point has mostly been found
 _FAR_ALONG = 1e4  # times the start's size
 
 
@@ -35,12 +37,27 @@ def solve(search: Search) -> None:
 
 
 def maximize(
-    problem: Problem, run: Run, starts: Sequence[Array], observe: Callable[[Search], None]
+    problem: Problem,
+    run: Run,
+    starts: Sequence[Array],
+    observe: Callable[[Search], None],
+    is_hopeless: Callable[[Array], bool],
 ) -> Outcome:
+    """A long proof is given up if `is_hopeless` says that rounding at the best point will defeat it."""
     scaled, units, _ = conditioned(problem)
-    search = Search(scaled, run, _gap(problem, run))
+    search = Search(scaled, run, _gap(scaled, run))
     search.starts = [scaled.feasible.snapped(start / units) for start in starts]
-    run.observer = partial(observe, search)
+    next_review = run.nodes + run.iterations + _FIRST_REVIEW
+
+    def watch() -> None:
+        nonlocal next_review
+        observe(search)
+        if run.nodes + run.iterations >= next_review and search.x is not None:
+            next_review *= 2
+            if is_hopeless(search.x * units):
+                search.patience.left = -1.0
+
+    run.observer = watch
     stopped, fault = None, None
     try:
         for start in search.starts:
@@ -86,9 +103,12 @@ def _tidied(search: Search) -> Array:
     """The best point, with entries that are only rounding error set to 0 where that changes nothing."""
     problem, x = search.problem, search.x
     assert x is not None
-    tidy = _without_noise(problem, x, 1e-14)
-    is_equal = abs(problem(tidy) - search.value) <= 1e-12 * abs(search.value)
-    return tidy if is_equal and problem.feasible.contains(tidy) else x
+    feasible, tidy = problem.feasible, _without_noise(problem, x, 1e-14)
+    if feasible.integers:  # so that what is switched off is 0 exactly
+        lower, upper = implied_box(presolved(feasible.with_integers_at(x)))
+        tidy = np.where((lower == 0) & (upper == 0), 0.0, tidy)
+    is_equal = abs(problem(tidy) - search.value) <= 1e-10 * abs(search.value)
+    return tidy if is_equal and feasible.contains(tidy) else x
 
 
 def _gap(problem: Problem, run: Run) -> Gap:
@@ -99,10 +119,11 @@ def _gap(problem: Problem, run: Run) -> Gap:
     lower, upper = problem.feasible.lower, problem.feasible.upper
     x = np.minimum(np.maximum(np.maximum(lower, -upper), 1.0), np.maximum(upper, -lower))
     zero = 0.0
-    for ratio in problem.ratios:
+    merged = problem.with_penalties_merged() if problem.penalties else problem
+    for ratio, whole in zip(problem.ratios, merged.ratios, strict=False):
         top, bottom = (
             np.concatenate([(part.term_sizes * x) ** 2, np.abs(part.linear * x), [abs(part.constant)]])
-            for part in (ratio.numerator, ratio.denominator)
+            for part in (ratio.numerator, whole.denominator)
         )
         if top.any() and bottom.any():
             terms = top[top > 1e-15 * top.max()]  # smaller ones are what is left of terms that cancel

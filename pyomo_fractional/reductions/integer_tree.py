@@ -18,7 +18,7 @@ from ..feasible_set import FeasibleSet
 from ..methods.integer import find_integer_point, is_linear
 from ..problem import Problem
 from ..rays import Ray
-from ..search import Search, Solve, attempt
+from ..search import Patience, Search, Solve, attempt
 from . import loose_limits
 from .presolve import big_m_sizes, presolved
 from .scaling import solve_rescaled
@@ -26,6 +26,7 @@ from .tree import explore
 
 _LEAKY = 1e4  # from here on a big-M times the backend's 1e-9 can show in the gap
 _UNSAFE = 1e7  # and from here on the backend's bounds and claims of emptiness go wrong
+_PATIENCE = 0.05  # nominal seconds for the proof of a piece that can be split instead
 _FRACTIONAL = 1e-6
 _MOST_UNBOXED = 2000  # pieces without bounds: such a tree need not end
 _LONGEST_PERIOD = 10**4  # the largest denominator tried when a ray is made whole
@@ -63,12 +64,16 @@ class _Visitor:
         row, column, size = big_m_sizes(feasible)
         problem = _without_rows(replace(search.problem, feasible=feasible), row[size >= _UNSAFE])
         search.rejected = None
-        piece = self._bound(problem)
+        piece = self._bound(problem, is_widened=largest(size) >= _UNSAFE)
         if piece.bound <= search.level(search.limit) or search.limit == np.inf:
             return piece, []
         leak = None if search.rejected is None else feasible.snapped(search.rejected)
-        misses = np.zeros(len(row)) if leak is None else feasible.misses(leak)[row] * size * (size >= _LEAKY)
-        if leak is not None and largest(np.maximum(misses, 0.0)) > 0:
+        misses = (
+            np.zeros(len(row))
+            if leak is None
+            else np.maximum(feasible.misses(leak), 0.0)[row] * size * (size >= _LEAKY)
+        )
+        if leak is not None and misses.any():
             self._complete(feasible, leak)
             if search.value > before == -np.inf:
                 return piece, [box]  # with a cutoff its big-Ms may shrink
@@ -98,7 +103,7 @@ class _Visitor:
             feasible, feasible.with_rows(excess.linear[None], -excess.constant - rounding, np.inf)
         )
 
-    def _bound(self, problem: Problem) -> Search:
+    def _bound(self, problem: Problem, is_widened: bool) -> Search:
         """By the backend where it can be trusted, and else by the continuous relaxation."""
         search, feasible = self._search, problem.feasible
         is_boxed = _is_boxed(problem)
@@ -107,8 +112,14 @@ class _Visitor:
             piece = search.relaxed(
                 replace(problem, feasible=feasible.relaxed(), least_denominator=0.0), False
             )
+            piece.auxiliary = True
+            if is_widened or (feasible.lower < feasible.upper)[feasible.is_integer].any():
+                piece.patience = Patience(_PATIENCE)
             attempt(piece, self._solve)
             if piece.ray is not None:
+                finder = search.relaxed(replace(problem, suits_backend=True), whole=False)
+                if not find_integer_point(finder) and finder.bound == -np.inf:
+                    return finder
                 self._follow(problem, piece.ray)
             if is_boxed or piece.bound <= search.level(search.limit) or not _is_convex(problem):
                 return piece
@@ -119,11 +130,8 @@ class _Visitor:
         return piece
 
     def _follow(self, problem: Problem, ray: Ray) -> None:
-        """Offer the relaxation's ray in whole steps, from the best point or from any."""
+        """Offer the relaxation's ray in whole steps."""
         search, feasible = self._search, problem.feasible
-        if search.x is None:
-            finder = search.relaxed(replace(problem, suits_backend=True), whole=False)
-            find_integer_point(finder)
         direction = _in_whole_steps(ray.cleaned(feasible).direction, feasible.is_integer)
         for start in (search.x, feasible.snapped(ray.start)):
             if start is not None and search.offer_ray(whole := Ray(start, direction)):
@@ -137,12 +145,10 @@ class _Visitor:
         missed = (size >= _LEAKY) & (feasible.misses(x) > 0)[row]
         x, switched = x.copy(), column[missed]
         x[switched] += np.where(x[switched] < feasible.upper[switched], 1.0, -1.0)
-        whole = feasible.is_integer
-        fixed = replace(
-            feasible, lower=np.where(whole, x, feasible.lower), upper=np.where(whole, x, feasible.upper)
-        )
+        fixed = feasible.with_integers_at(x)
         rest = replace(self._search.problem, feasible=presolved(fixed).relaxed())
         piece = self._search.relaxed(rest, whole=False)
+        piece.auxiliary, piece.patience = True, Patience(0.0)
         attempt(piece, self._solve)
         self._search.offer_ray(piece.ray)
 
@@ -171,7 +177,7 @@ def _without_rows(problem: Problem, rows: Array) -> Problem:
     return replace(problem, feasible=feasible, least_denominator=0.0)
 
 
-def _split(feasible: FeasibleSet, column: int, x: Array) -> list[_Box]:
+def _split(feasible: FeasibleSet, column: int | np.integer, x: Array) -> list[_Box]:
     """Below and above x[column]; and at it, if it is whole."""
     at = float(np.clip(x[column], feasible.lower[column], feasible.upper[column]))
     ranges = [(-np.inf, math.floor(at)), (math.ceil(at), np.inf)]

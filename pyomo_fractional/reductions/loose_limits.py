@@ -37,7 +37,7 @@ def solve(search: Search, solve_rest: Solve) -> None:
             for distance in 10.0 ** np.arange(1, 13):  # close to a supremum, and still within the limits
                 search.offer(relaxation.ray.cleaned(looser).at(distance))
         is_ours = fault is None and relaxation.limit < relaxation.value <= search.value
-        if search.settled or (is_ours and search.method in ("local", "fast")):
+        if search.settled or (is_ours and search.is_local):
             return
         sizes = sizes[sizes > _TIER * sizes.min()]
     solve_rescaled(search, solve_rest)

@@ -25,7 +25,9 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
     feasible = problem.feasible
     size, count = feasible.size, len(feasible.row_lower)
     row, column, value = entries(feasible.rows)
-    telling = big_m_sizes(feasible)[2] < _BIG_M if feasible.integers else slice(None)
+    telling = (np.isfinite(feasible.row_lower) | np.isfinite(feasible.row_upper))[row]
+    if feasible.integers:
+        telling &= big_m_sizes(feasible)[2] < _BIG_M
     group, member, coefficient, weight = _evidence(problem, row[telling], column[telling], value[telling])
     logarithm = np.log2(coefficient)
     exponent = np.zeros(size + 1)  # the last is for the constant term

@@ -35,5 +35,8 @@ def explore(search: Search, root: Piece, visit: Callable[[Piece], tuple[Search, 
                 for part in pieces:
                     heapq.heappush(waiting, (-bound, -next(order), part))
                 bound = -np.inf
+            elif is_open:
+                for remark in solved.notes:
+                    search.run.note(remark)
         done = max(done, bound)
         search.tighten(max(done, search.value, -waiting[0][0] if waiting else -np.inf), prover)

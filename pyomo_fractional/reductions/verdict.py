@@ -10,10 +10,11 @@ from ..problem import Problem, Ratio, Status
 from ..quadratic import Quadratic
 from ..rays import Ray, limit_along
 from ..run import Stopped
-from ..search import Gap, Search, Solve, attempt
+from ..search import Gap, Patience, Search, Solve, attempt
 
 _TIE = 1e-8  # the gap to which the absence of a finite optimum is proved
 _TIE_PATIENCE = 2.0  # nominal seconds for that proof
+_CANCELS = 1e-11  # of a coefficient: the error in the limit
 _MOST_BONUSES = 8
 _SAME_LIMIT = 1e-5  # a ray from an interior-point solver is only this good
 
@@ -108,6 +109,8 @@ def _excludes_ties(search: Search, solve: Solve) -> bool:
     if len(problem.ratios) > 1 or not search.bound <= search.gap.limit(limit):
         return search.bound > search.gap.limit(limit)  # nothing is claimed without a bound
     ratio, level = problem.ratio, limit - problem.offset
+    if not (ratio.root or ratio.numerator.is_affine) and _ties_at_peak(search, problem, solve):
+        return False
     bonus = min(_shortfall(ratio, level, start) for start in (search.ray.start, x)) / 2
     if bonus <= 0:
         bonus = _shortfall(ratio, level, search.ray.start) / 2
@@ -117,7 +120,7 @@ def _excludes_ties(search: Search, solve: Solve) -> bool:
         extra = Quadratic.affine(np.zeros(len(x)), bonus * np.sign(ratio.denominator(x)))
         lifted = replace(problem, ratios=(replace(ratio, numerator=ratio.numerator.plus(extra)),), offset=0.0)
         test = search.aside(lifted, Gap(_TIE, zero=search.gap.zero))
-        test.patience = _TIE_PATIENCE
+        test.patience = Patience(_TIE_PATIENCE)
         attempt(test, solve)
         if test.bound <= test.gap.limit(max(level, test.limit)) + _TIE * abs(level):
             return True
@@ -125,6 +128,25 @@ def _excludes_ties(search: Search, solve: Solve) -> bool:
             return False
         bonus = min(bonus, _shortfall(ratio, level, test.x)) / 4
     return False
+
+
+def _ties_at_peak(search: Search, problem: Problem, solve: Solve) -> bool:
+    """A tie is a zero of N - limit * D, whose terms cancel along the ray. That finds ties further out."""
+    assert search.ray is not None and search.x is not None
+    ratio, level = problem.ratio, search.limit - problem.offset
+    excess = ratio.numerator.plus(ratio.denominator.times(-level)).times(np.sign(ratio.denominator(search.x)))
+    size = ratio.numerator.term_sizes
+    curvature = np.where(np.abs(excess.curvature) > _CANCELS * np.outer(size, size), excess.curvature, 0.0)
+    linear = np.where(np.abs(excess.linear) > _CANCELS * np.abs(ratio.numerator.linear), excess.linear, 0.0)
+    cleaned = replace(
+        Quadratic.affine(linear, excess.constant), matrix=curvature if curvature.any() else None
+    )
+    start = _shortfall(ratio, level, search.ray.start)
+    peak = search.aside(Problem.polynomial(cleaned, problem.feasible), Gap(0.5, zero=_TIE * abs(start)))
+    peak.patience = Patience(0.0)
+    attempt(peak, solve)
+    is_finite = peak.x is not None and peak.limit < peak.value and abs(peak.value) <= _TIE * abs(start)
+    return is_finite and peak.x is not None and _finds_tie(search, peak.x)
 
 
 def _shortfall(ratio: Ratio, level: float, x: Array) -> float:

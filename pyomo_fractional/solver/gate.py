@@ -17,6 +17,9 @@ from ..run import Run
 
 TOLERANCE = 1e-7  # of a continuous variable's distance from the origin: ten times what the search allows
 _FLOOR = 0.1  # of its natural size is added to that distance, for the noise in a value of 0
+_SAME = 1e-14  # two ways to add up one value; the log has already shown the first
+_FINEST_GAP = 1e-9
+_ZERO = 10.0  # times its error, a value still counts as 0
 _ULP = 3e-16
 _CLAIMS = (Status.OPTIMAL, Status.NOT_ATTAINED, Status.UNBOUNDED, Status.LOCAL)
 
@@ -39,12 +42,22 @@ def checked(outcome: Outcome, reading: Reading, run: Run, tolerance: float = TOL
         return replace(_weakened(outcome, Status.FAILED), x=None, value=-np.inf, bound=bound)
     room = outcome.ceiling - outcome.value if math.isfinite(outcome.ceiling) else 0.0
     rounding = min(error, 1e-13 * abs(value) + 0.02 * room)
+    if abs(value - outcome.value) <= _SAME * abs(value):
+        value = outcome.value
     judged = replace(outcome, value=value, bound=max(outcome.bound, value))
     if value > outcome.bound + room + error:
         run.note("The bound was withdrawn, since the objective as typed is beyond it at the best point.")
         return replace(_weakened(judged), bound=np.inf)
     if outcome.status == Status.OPTIMAL and outcome.bound > value + room + rounding:
         run.note("The objective as typed is worse at the best point than the search made it.")
+        return _weakened(judged)
+    asked = max(max(run.settings.rel_gap, _FINEST_GAP) * abs(value), run.settings.abs_gap or 0.0)
+    if (
+        outcome.status == Status.OPTIMAL
+        and outcome.bound > value + asked + rounding
+        and not gate.is_zero(outcome.x)
+    ):
+        run.note("The objective's largest terms dwarf its value too far for a proof.")
         return _weakened(judged)
     if outcome.far is not None and not gate.follows(outcome.far):
         run.note("The objective seems to improve along a ray, but that did not hold on the model as typed.")
@@ -66,10 +79,10 @@ class _Gate:
         self._units = units
         self._tolerance = tolerance
 
-    def evaluator(self, x: Array, floor: float = _FLOOR) -> Evaluator:
+    def evaluator(self, x: Array, floor: float = _FLOOR, exact: Array | bool = False) -> Evaluator:
         values = self._reading.values_at(x)
         tolerances = self._tolerance * (np.abs(x) + floor * self._units) + _ULP * np.abs(values)
-        tolerances[self._reading.problem.feasible.is_integer] = 0.0
+        tolerances[self._reading.problem.feasible.is_integer | exact] = 0.0
         return Evaluator(self._reading.variables, values, tolerances)
 
     def violation(self, evaluate: Evaluator) -> str | None:
@@ -89,6 +102,12 @@ class _Gate:
             return 0.0, 0.0
         height, error = evaluate(compact_expression(self._reading.objective))
         return self._reading.sign * height, error
+
+    def is_zero(self, x: Array) -> bool:
+        """Whether the objective is 0 within the tolerances of those variables that are off their bounds."""
+        feasible = self._reading.problem.feasible
+        height, error = self.objective(self.evaluator(x, exact=(x == feasible.lower) | (x == feasible.upper)))
+        return abs(height) <= _ZERO * error
 
     def follows(self, far: Array) -> bool:
         """Whether a point far along the ray is feasible, and worth what the arrays say."""

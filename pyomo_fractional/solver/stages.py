@@ -52,10 +52,15 @@ def solve_model(
     return reading, outcome
 
 
-def _search(reading: Reading, starts: list[dict[int, float]], run: Run, monitor: Monitor) -> Outcome:
+def _search(
+    reading: Reading, starts: list[dict[int, float]], run: Run, monitor: Monitor, is_last: bool = False
+) -> Outcome:
     problem = with_penalties_apart(reading.problem, reading.summands)
+    points = [reading.point_from(start) for start in starts]
     try:
-        return maximize(problem, run, [reading.point_from(start) for start in starts], monitor.observe)
+        return maximize(
+            problem, run, points, monitor.observe, lambda x: not is_last and is_lost_in_offsets(reading, x)
+        )
     except RewardedNormError:
         raise ModelError(f"Objective '{reading.objective.name}': {NONCONVEX_KINK}.") from None
 
@@ -69,7 +74,7 @@ def _again_from(
         if outcome.status in _FINISHED:
             centred = read_model(model, run.check, values)
             run.notes.clear()
-            return centred, _search(centred, [values], run, monitor)
+            return centred, _search(centred, [values], run, monitor, is_last=True)
     except Stopped as stop:
         outcome = replace(outcome, status=stop.status)
     return reading, replace(outcome, bound=np.inf, prover=None)
