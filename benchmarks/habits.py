@@ -32,6 +32,8 @@ def suitable(habits: tuple[str, ...], case: Case) -> tuple[str, ...]:
     origin = np.zeros(len(case.lower))
     is_indeterminate = case.violation(origin) <= 0 and not case.ratios[0][1][-1, -1]
     unsuited = {"big-M", "penalty", "abs"} if is_indeterminate else {"abs"} if case.root else set()
+    if not case.ratios[0][0].any():  # a penalty would be the whole objective, and set its scale
+        unsuited.add("penalty")
     return tuple(habit for habit in habits if habit not in unsuited)
 
 

@@ -49,11 +49,13 @@ def judge(
     gap, noise = options.get("rel_gap", 1e-4), 2e-7 * abs(value) + 2e-8
     faults = {
         "the point is infeasible": case.violation(x) > 1e-7,
-        "the value is not the point's": abs(claimed - value) > noise,
+        "the value is not the point's": abs(claimed - case.sign * pyo.value(typed.model.obj) / hidden.factor)
+        > noise + 1e-7 * abs(claimed),
+        "the value is better than the point": claimed > value + noise,
         "the bound is beaten": best > bound + noise,
         "the status is false": condition in ("infeasible", "unbounded"),
         "optimal, but outside the gap": condition == "optimal"
-        and max(best, bound) > value + gap * abs(value) + noise,
+        and max(best, bound) > min(value, claimed) + gap * abs(value) + noise,
         "optimal, but not attained": condition == "optimal"
         and not {"loosen", "big-M"} & set(habits)  # a huge limit stops the way to infinity
         and attained < best - 10 * gap * abs(best) - noise,

@@ -333,3 +333,21 @@ def test_an_optimum_that_is_attained_far_away(objective, far, no_gurobi):
 def test_a_tiny_gain_on_a_ray_is_no_rounding_error():
     m = typed_model([HALF, UNIT, UNIT], lambda a, b, c: 1e-9 * a + b - c, lambda a, b, c: b - c <= a)
     assert condition(solve(m)) == "unbounded"
+
+
+def test_equalities_that_agree_only_up_to_rounding_are_not_called_infeasible():
+    rules = [
+        lambda a, b, c=c: c * (a - 354122) + c * (b + 64168) == c for c in (58.1427362328869, 2.31487699433)
+    ]
+    m = typed_model([(354122, None), FREE], lambda a, b: a - 354122, *rules, lambda a, b: b >= -64168)
+    assert_proved(m, solve(m), 1)
+
+
+def test_a_big_m_that_shrinks_to_another_keeps_its_small_limit(no_gurobi):
+    rules = [
+        lambda x, y, z: x <= 0.7 + 1e11 * (1 - y),
+        lambda x, y, z: x <= 0.3 + 1e13 * (1 - z),
+        lambda x, y, z: y + z >= 1,
+    ]
+    m = typed_model([HALF, UNIT, UNIT], lambda x, y, z: x - y, *rules, integers=[1, 2])
+    assert_proved(m, solve(m), 0.3)

@@ -14,7 +14,16 @@ from .quadratic_form import QuadraticForm
 from .terms import Fraction, Terms
 
 _TERMS_BETWEEN_CHECKS = 10_000
-_LARGE_CENTRE = 1e3  # squaring x - c then costs six digits
+_SPLITTER = 2.0**27 + 1  # cuts a double into two halves whose products are exact
+
+
+def _product_error(a: float, b: float) -> float:
+    """What rounding takes from a * b (Dekker, 1971)."""
+    a_high = _SPLITTER * a - (_SPLITTER * a - a)
+    b_high = _SPLITTER * b - (_SPLITTER * b - b)
+    a_low = a - a_high
+    b_low = b - b_high
+    return a_high * b_high - a * b + a_high * b_low + a_low * b_high + a_low * b_low
 
 
 class Unsupported(Unreadable):
@@ -37,7 +46,7 @@ class ExpressionReader:
 
     def __init__(self, check: Callable[[], None], origin: dict[int, float]) -> None:
         self.origin = origin
-        self.centres: dict[int, float] = {}  # by id, a large c that was typed as x - c
+        self.centres: dict[int, float] = {}  # by id, a c that was typed as x - c
         self._check, self._unchecked = check, 0
         self.variables: list[Any] = []
         self._columns: dict[int, int] = {}
@@ -56,22 +65,22 @@ class ExpressionReader:
     def read(self, expression: Any) -> Terms:
         # Sums and constant factors go on a stack, so that long chains of them cannot overflow Python's.
         terms, stack = Terms(), [(expression, 1.0)]
-        constants = []
+        constants: list[tuple[float, float]] = []
         while stack:
             node, weight = stack.pop()
             if node.__class__ in native_numeric_types:
-                constants.append(weight * float(node))
+                constants.append((weight, float(node)))
             elif isinstance(node, nodes.SumExpression):
                 self._read_sum(node, weight, terms, stack)
             elif not hasattr(node, "is_potentially_variable"):
-                constants.append(weight * number(node))
+                constants.append((weight, number(node)))
             elif node.is_variable_type() and not node.fixed:
                 column = self.column(node)
                 terms.linear[column] = terms.linear.get(column, 0.0) + weight
                 if id(node) in self.origin:
-                    constants.append(weight * self.origin[id(node)])
+                    constants.append((weight, self.origin[id(node)]))
             elif node.is_variable_type() or not node.is_potentially_variable():
-                constants.append(weight * number(node))
+                constants.append((weight, number(node)))
             elif isinstance(node, QuadraticForm):
                 self._read_form(node, weight, terms)
             elif isinstance(node, FractionalObjectiveData):
@@ -85,7 +94,8 @@ class ExpressionReader:
             else:
                 self._read_operation(node, weight, terms, stack)
         if constants:
-            terms.add_constants(constants)
+            errors = [_product_error(*pair) for pair in constants] if self.origin else []
+            terms.add_constants([weight * held for weight, held in constants] + errors)
         return terms
 
     def _read_sum(self, node: Any, weight: float, terms: Terms, stack: list[tuple[Any, float]]) -> None:
@@ -99,7 +109,7 @@ class ExpressionReader:
     def _note_centre(self, first: Any, second: Any) -> None:
         if first.__class__ in native_numeric_types:
             first, second = second, first
-        if second.__class__ in native_numeric_types and abs(second) >= _LARGE_CENTRE:
+        if second.__class__ in native_numeric_types:
             is_monomial = first.__class__ is nodes.MonomialTermExpression
             slope, variable = first.args if is_monomial else (1, first)
             is_variable = getattr(variable, "is_variable_type", bool)() and not variable.fixed

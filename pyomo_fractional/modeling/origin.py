@@ -11,11 +11,11 @@ _FAR = 50.0  # times a range's width; tolerances are relative to the distance, a
 _LARGE = 1e2  # a range that only the rows imply is looked for, and trusted, from this size on
 _DISTANT = 1e3  # a solution this large is measured from itself if the objective's terms cancel there
 _CANCELLING = 1e3  # by this factor
-_CANCELLING_NEARBY = 1e9  # or, wherever it is, if a denominator's cancel by this one
+_CANCELLING_NEARBY = 1e7  # or, wherever it is, if a denominator's cancel by this one
 
 
 def first_origin(reading: Reading) -> Array | None:
-    """The near end of each narrow range, or else the c of a typed x - c. None if 0 will do."""
+    """The c of a typed x - c, or else the near end of a narrow range. None if 0 will do."""
     feasible = reading.problem.feasible
     if feasible.has_crossed_limits:
         return None
@@ -26,11 +26,12 @@ def first_origin(reading: Reading) -> Array | None:
         lower, upper = implied_box(feasible.relaxed())
         implied = _near_ends(lower, upper)
         origin = np.where(np.abs(implied) >= _LARGE, np.round(implied), origin)
-    for column, variable in enumerate(reading.variables if reading.centres else ()):
-        centre = reading.centres.get(id(variable))
-        if centre is not None and not origin[column]:
-            inside = np.clip(centre, lower[column], upper[column])
-            origin[column] = centre if _FAR * abs(inside - centre) <= abs(centre) else 0.0
+    if origin.any() or largest(np.array([*reading.centres.values()])) >= _LARGE:
+        centres = np.array([reading.centres.get(id(variable), 0.0) for variable in reading.variables])
+        is_close = np.abs(np.clip(centres, lower, upper) - centres) <= np.minimum(
+            np.abs(centres) / _FAR, upper - lower
+        )
+        origin = np.where(is_close & (centres != 0), centres, origin)
     origin[[*reading.lifts]] = 0.0
     origin[feasible.is_integer] = np.round(origin[feasible.is_integer])
     return origin if origin.any() else None

@@ -42,7 +42,7 @@ class Reading:
     origin: Array
     lifts: dict[int, Norm] = field(default_factory=dict)
     constraints: list[Any] = field(default_factory=list)
-    centres: dict[int, float] = field(default_factory=dict)  # by id, a large c that was typed as x - c
+    centres: dict[int, float] = field(default_factory=dict)  # by id, a c that was typed as x - c
 
     def tightened(self, x: Array) -> Array:
         return tightened(self.lifts, x)

@@ -128,9 +128,9 @@ def _with_smaller_big_ms(feasible: FeasibleSet, low: Array, high: Array) -> Feas
             row_lower[source], row_upper[source] = -np.inf, np.inf
         elif needed < np.abs(value[own][big]).min():
             value[own][big] = np.sign(value[own][big]) * needed
-            new = side * math.fsum([*limit, *(value[own] * worst[own])[big]])
-            (row_upper if side > 0 else row_lower)[source] = new
-            errors[source] = 0.0
+            limit += [*(value[own] * worst[own])[big]]
+            (row_upper if side > 0 else row_lower)[source] = side * math.fsum(limit)
+            errors[source] = side * math.fsum([*limit, -math.fsum(limit)])
     row, column, old = entries(feasible.rows)
     kept, changed = ~np.isin(row, halves.source[chosen]), np.isin(halves.row, chosen)
     rows = from_entries(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, largest
+from ..feasible_set import FEASIBILITY
 from ..methods.ascent import Ascent
 from ..problem import Problem, Ratio, Status
 from ..quadratic import Quadratic
@@ -80,6 +81,9 @@ def _is_empty(search: Search, solve: Solve) -> bool:
     feasible = search.problem.feasible
     if feasible.integers or feasible.has_crossed_limits:
         return True
+    # A contradiction within the tolerance of the rows may be no more than the rounding of their data.
+    room = FEASIBILITY * np.asarray(abs(feasible.rows).sum(axis=1))
+    feasible = replace(feasible, row_lower=feasible.row_lower - room, row_upper=feasible.row_upper + room)
     alone = search.aside(Problem.polynomial(Quadratic.affine(np.zeros(feasible.size)), feasible), search.gap)
     attempt(alone, solve)
     return alone.x is None and alone.bound == -np.inf
