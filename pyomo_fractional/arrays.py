@@ -10,7 +10,8 @@ from scipy import linalg, sparse
 Array: TypeAlias = NDArray[Any]
 Rows: TypeAlias = Any  # a two-dimensional ndarray, or a csr_array when that would be large
 
-_MOST_DENSE_ENTRIES = 2_500_000
+_MOST_DENSE_ENTRIES = 2_500_000  # 20 MB; below that dense rows are faster to multiply
+_RANK_TOLERANCE = 1e-12  # of the largest pivot: some thousand roundings
 
 
 def as_rows(matrix: Rows) -> Rows:
@@ -68,7 +69,7 @@ def unit_rows(rows: Array) -> Array:
     return rows / np.where(lengths > 0, lengths, 1.0)[:, None]
 
 
-def row_and_null_space(rows: Array, tolerance: float = 1e-12) -> tuple[Array, Array]:
+def row_and_null_space(rows: Array, tolerance: float = _RANK_TOLERANCE) -> tuple[Array, Array]:
     """Orthonormal bases, as columns, of the span of `rows` and of its complement."""
     size = rows.shape[1]
     if not rows.size:
@@ -77,11 +78,6 @@ def row_and_null_space(rows: Array, tolerance: float = 1e-12) -> tuple[Array, Ar
     pivots = np.abs(triangle.diagonal())
     rank = np.count_nonzero(pivots > tolerance * pivots[0])
     return basis[:, :rank], basis[:, rank:]
-
-
-def factoring_effort(size: int) -> float:
-    """Nominal seconds for a Cholesky factorisation, with the copies around it."""
-    return 1e-8 * size**2 + 8e-12 * size**3
 
 
 def cholesky(matrix: Array, shift: float | Array = 0.0) -> Array | None:

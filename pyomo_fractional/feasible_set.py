@@ -8,10 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array, Rows, dense, entries, from_entries, largest, stack
+from .tolerances import FEASIBILITY
 
-FEASIBILITY = 1e-8  # a row may be missed by this share of the size of its terms
 _EXACT = 1e-5  # of that share: an integer carries no error, so its terms allow only for rounding
 _BIG_M = 1e3  # and beyond this many times the row's least coefficient, for none
+_NOISE_FLOOR = 1e-2  # of the point's size, up to 1, is added to each entry's
+_LEAST_SIZE = 1e-5  # and this much, for a point that is 0 throughout
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +137,7 @@ class FeasibleSet:
         sizes = np.abs(x)
         reach = sizes.max(axis=-1, keepdims=True, initial=0.0)
         # This much admits a backend's noise in a row whose terms are all near zero.
-        sizes += 1e-2 * np.minimum(reach, 1.0) + 1e-5
+        sizes += _NOISE_FLOOR * np.minimum(reach, 1.0) + _LEAST_SIZE
         inside = (self.misses(x) <= tolerance * (sizes @ self._row_sizes.T)).all(axis=-1) & np.isfinite(
             reach[..., 0]
         )

@@ -16,10 +16,11 @@ from .run import Run, Stopped
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
-_TRIES = 3
-_KEPT_PER_WORKER = 2
+_TRIES = 3  # a task that is lost so often is run here
+_KEPT_PER_WORKER = 2  # payloads: one solve may use two at a time
 
 _workers: dict[int, dict[str, Any]] = {}  # in a worker: by thread, the latest payloads, built
+_POLL = 0.1  # seconds between looks at the clock
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Farm(Generic[Task, Result]):
                 results.append(self._here(self._orphans[-1]))
                 self._orphans.pop()
                 continue
-            done, _ = wait(self._flying, timeout=0.1, return_when=FIRST_COMPLETED)
+            done, _ = wait(self._flying, timeout=_POLL, return_when=FIRST_COMPLETED)
             for future in done:
                 task, losses = self._flying.pop(future)
                 if future.cancelled() or future.exception() is not None:

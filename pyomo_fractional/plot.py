@@ -13,8 +13,10 @@ from .modeling.outlines import region_outlines
 
 __all__ = ["plot_progress", "plot_region_values", "plot_regions"]
 
-_MOST_BARS = 32
+_MOST_BARS = 32  # more leave no room for their labels
 _BEST, _OTHER = "tab:red", "tab:blue"
+_MOST_SIGNS = 12  # that fit under a bar
+_NO_AREA = 1e-9  # of the terms that add up to it: the polygon is a line
 
 
 def plot_progress(results: Any, axes: Any = None) -> Any:
@@ -46,7 +48,7 @@ def plot_region_values(results: Any, axes: Any = None) -> Any:
     ranked = sorted(details.region_values.items(), key=lambda item: item[1], reverse=maximised)
     labels, values = [label for label, _ in ranked], [value for _, value in ranked]
     axes = _axes(axes)
-    if len(ranked) <= _MOST_BARS and max(map(len, labels)) <= 12:
+    if len(ranked) <= _MOST_BARS and max(map(len, labels)) <= _MOST_SIGNS:
         axes.bar(range(len(values)), values, color=[_BEST] + [_OTHER] * (len(values) - 1))
         axes.set_xticks(range(len(values)), ["\n".join(_typeset(label)) for label in labels], linespacing=0.7)
         axes.set_xlabel("signs of the factors, first on top")
@@ -96,7 +98,7 @@ def _typeset(signs: str) -> str:
 def _centre(corners: Array) -> Array:
     following = np.roll(corners, -1, axis=0)
     areas = corners[:, 0] * following[:, 1] - corners[:, 1] * following[:, 0]
-    if abs(areas.sum()) <= 1e-9 * np.abs(areas).sum():
+    if abs(areas.sum()) <= _NO_AREA * np.abs(areas).sum():
         return corners.mean(axis=0)
     return areas @ (corners + following) / (3 * areas.sum())
 

@@ -14,6 +14,8 @@ from .norms import Norm
 from .penalty import Penalty
 from .quadratic import Quadratic
 
+_LOST = 1e-15  # of a denominator's terms: a smaller value is rounding error
+
 
 @dataclass(frozen=True, eq=False)
 class Ratio:
@@ -34,7 +36,7 @@ class Ratio:
     def __call__(self, x: Array, top_penalty: float = 0.0, bottom_penalty: float = 0.0) -> float:
         """The value; minus infinity where the denominator is lost in rounding."""
         bottom = self.denominator(x) + bottom_penalty
-        if abs(bottom) <= 1e-15 * self.denominator.magnitude(x) or (self.root and bottom < 0):
+        if abs(bottom) <= _LOST * self.denominator.magnitude(x) or (self.root and bottom < 0):
             return -np.inf
         return (self.numerator(x) + top_penalty) / bottom**self.power
 

@@ -11,6 +11,10 @@ from scipy import linalg
 from .arrays import Array, cholesky, largest
 
 ROUNDING = 1e-12  # curvature below this share of the largest is rounding error
+_CANCELLED = 1e-14  # of its terms: what is left of a coefficient that is 0
+_SKIP_ZEROS_FROM = 100  # variables; below that finding the zeros costs more than multiplying them
+_PIVOT_MARGIN = 30  # pivots stop this far below the noise, since the errors of many add up
+_BLOCK = 256  # rows at a time, so that no second matrix is formed
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,10 +162,10 @@ class Quadratic:
         if len(signs) and linear.any():
             offsets = np.linalg.lstsq(2 * self.factors.T * signs, linear, rcond=None)[0]
             rest = linear - 2 * (signs * offsets) @ self.factors
-            if (np.abs(rest) <= 1e-14 * (np.abs(linear) + np.abs(offsets) @ np.abs(self.factors))).all():
+            if (np.abs(rest) <= _CANCELLED * (np.abs(linear) + np.abs(offsets) @ np.abs(self.factors))).all():
                 factors[:, size], linear = offsets, np.zeros(size)
                 constant -= float(signs @ offsets**2)
-                if abs(constant) <= 1e-14 * (offsets @ offsets):
+                if abs(constant) <= _CANCELLED * (offsets @ offsets):
                     constant = 0.0
         if self.matrix is None and not linear.any():
             if constant:
@@ -187,7 +191,7 @@ class Quadratic:
                     return replace(self, factors=factors, signs=np.full(len(factors), sign), matrix=None)
         sizes = np.where(self.term_sizes > 0, self.term_sizes, 1.0)
         values, vectors = np.linalg.eigh(self.curvature / np.outer(sizes, sizes))
-        kept = np.abs(values) > 1e-14 * largest(values)
+        kept = np.abs(values) > _CANCELLED * largest(values)
         factors = (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T * sizes
         return replace(self, factors=factors, signs=np.sign(values[kept]), matrix=None)
 
@@ -211,7 +215,7 @@ class Quadratic:
 
 def symmetric_times(matrix: Array, x: Array) -> Array:
     """x @ matrix for a point or for rows of points, reading only what sparse points need."""
-    if len(matrix) > 100:
+    if len(matrix) > _SKIP_ZEROS_FROM:
         support = np.flatnonzero(x if x.ndim == 1 else x.any(axis=0))
         if 3 * len(support) < len(matrix):
             return x[..., support] @ matrix[support]
@@ -234,13 +238,13 @@ def semidefinite_factors(matrix: Array, sign: float = 1.0, noise: float = ROUNDI
     sizes[sizes == 0] = 1.0
     work = matrix / sizes
     work /= sign * sizes[:, None]
-    triangle, order, rank, _ = linalg.lapack.dpstrf(work.T, tol=noise / 30, overwrite_a=True)
+    triangle, order, rank, _ = linalg.lapack.dpstrf(work.T, tol=noise / _PIVOT_MARGIN, overwrite_a=True)
     factors = np.zeros((rank, len(matrix)))
     factors[:, order - 1] = np.triu(triangle[:rank])
     factors *= sizes
     rest = order[rank:] - 1
-    for start in range(0, len(rest), 256):
-        part = rest[start : start + 256]
+    for start in range(0, len(rest), _BLOCK):
+        part = rest[start : start + _BLOCK]
         error = (sign * matrix[part] - factors[:, part].T @ factors) / np.outer(sizes[part], sizes)
         if largest(error) > noise:
             return None

@@ -10,6 +10,7 @@ from .problem import Status
 from .settings import Settings
 
 Resource = TypeVar("Resource")
+_OVERRUN = 0.2  # seconds by which one step may pass the time limit
 
 
 class Stopped(Exception):
@@ -66,12 +67,12 @@ class Run:
 
     def can_afford(self, effort: float) -> bool:
         """Whether a step of these nominal seconds, which cannot be interrupted, fits the time limit."""
-        return effort <= self.remaining() + 0.2
+        return effort <= self.remaining() + _OVERRUN
 
     def spend(self, effort: float) -> None:
         """`check`, before such a step."""
         self.check()
-        if effort > 0.2 and not self.can_afford(effort):
+        if effort > _OVERRUN and not self.can_afford(effort):
             raise Stopped(Status.TIME_LIMIT)
         self.work += effort
 

@@ -13,10 +13,11 @@ from .norms import tightened
 from .problem import Problem, Status
 from .rays import Ray, limit_along
 from .run import Run, Stopped
+from .tolerances import LAST_DIGITS
 
 _AIM = 0.95  # prove a little more than was asked, so that rounding cannot reopen the gap
-_ROUNDING = 1e-13
-_CANCELLED = 1e-12
+_ROUNDING = 1e-13  # the finest gap that two computed values can show
+_CANCELLED = 1e-12  # of the terms at the point: what is left when they cancel
 _FINEST = 1e-10  # provers would never finish a finer gap
 
 
@@ -106,7 +107,7 @@ class Search:
     @property
     def closed(self) -> bool:
         level = self.level()
-        return self.bound <= level + 4e-16 * abs(level) if np.isfinite(level) else self.bound <= level
+        return self.bound <= level + LAST_DIGITS * abs(level) if np.isfinite(level) else self.bound <= level
 
     @property
     def settled(self) -> bool:

@@ -3,6 +3,8 @@
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
+_MEBIBYTE = 2**20  # bytes
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -21,4 +23,4 @@ class Settings:
 
     @property
     def memory_bytes(self) -> float:
-        return self.memory_limit * 2**20
+        return self.memory_limit * _MEBIBYTE

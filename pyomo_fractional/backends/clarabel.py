@@ -11,6 +11,9 @@ from .answer import Answer
 from .lazy import LazyModule
 
 clarabel = LazyModule("clarabel")
+_TOLERANCE = 1e-11  # far finer than its default, since the answer must pass our own check
+_ABSOLUTE_GAP = 1e-13  # on data scaled to 1, so that an optimum near 0 is resolved too
+_REGULARISATION = 1e-10  # its default of 1e-8 would limit the accuracy
 
 
 def maximize(hessian: Array | None, gain: Array, feasible: FeasibleSet, seconds: float) -> Answer | None:
@@ -58,7 +61,7 @@ def _options(seconds: float) -> Any:
     options.verbose = False
     options.time_limit = seconds
     options.max_threads = 1
-    options.tol_feas = options.tol_gap_rel = 1e-11
-    options.tol_gap_abs = 1e-13
-    options.static_regularization_constant = 1e-10
+    options.tol_feas = options.tol_gap_rel = _TOLERANCE
+    options.tol_gap_abs = _ABSOLUTE_GAP
+    options.static_regularization_constant = _REGULARISATION
     return options

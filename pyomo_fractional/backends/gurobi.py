@@ -15,12 +15,13 @@ from ..feasible_set import FeasibleSet
 from ..problem import Ratio
 from ..quadratic import Quadratic
 from ..run import Run
+from ..tolerances import BACKEND_TOLERANCE
 from .answer import GlobalAnswer
 
-_TOO_LARGE = 10010
-FINEST_TOLERANCE = 1e-9  # that Gurobi takes
+_TOO_LARGE = 10010  # Gurobi's error code for a size-limited licence
 _TOLERANCES = ("FeasibilityTol", "OptimalityTol", "IntFeasTol")
 _LIMITS = ("TimeLimit", "NodeLimit", "WorkLimit")
+_SEEDS = 2_000_000_000  # Gurobi takes no larger seed
 
 
 def _library() -> Any:
@@ -85,11 +86,11 @@ class GlobalModel:
             self._library = library
             self._users = session.users
             self._model = model = library.Model(env=session.environment)
-            self._suggest(NonConvex=2, **dict.fromkeys(_TOLERANCES, FINEST_TOLERANCE))
+            self._suggest(NonConvex=2, **dict.fromkeys(_TOLERANCES, BACKEND_TOLERANCE))
             if run.settings.threads:
                 model.Params.Threads = run.settings.threads
             if run.settings.seed:
-                model.Params.Seed = run.settings.seed % 2_000_000_000
+                model.Params.Seed = run.settings.seed % _SEEDS
             self._user_limits = {name: getattr(model.Params, name) for name in _LIMITS}
             self._is_nonconvex = False
             self.tolerance = max(getattr(model.Params, name) for name in _TOLERANCES)

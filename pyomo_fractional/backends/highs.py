@@ -8,10 +8,14 @@ import numpy as np
 from ..arrays import Array, entries
 from ..errors import BackendError
 from ..feasible_set import FeasibleSet
+from ..tolerances import BACKEND_TOLERANCE
 from .answer import Answer, GlobalAnswer
 from .lazy import LazyModule
 
 highspy = LazyModule("highspy")
+_DUAL_TOLERANCE = 1e-10  # the finest that HiGHS takes
+_SMALLEST_ENTRY = 1e-12  # likewise; it drops smaller coefficients
+_PRESOLVE_FROM = 500  # rows; below that a warm start gains more than presolving
 
 
 class LinearSolver:
@@ -22,13 +26,13 @@ class LinearSolver:
         self._highs = highs = highspy.Highs()
         self._set(
             output_flag=False,
-            primal_feasibility_tolerance=1e-9,
-            dual_feasibility_tolerance=1e-10,
-            small_matrix_value=1e-12,
+            primal_feasibility_tolerance=BACKEND_TOLERANCE,
+            dual_feasibility_tolerance=_DUAL_TOLERANCE,
+            small_matrix_value=_SMALLEST_ENTRY,
         )
         row, column, value = entries(feasible.rows)
         count = len(feasible.row_lower)
-        if not feasible.integers and count < 500:
+        if not feasible.integers and count < _PRESOLVE_FROM:
             self._set(presolve="off")
         _require(highs.addVars(feasible.size, feasible.lower, feasible.upper), "the variables' bounds")
         starts = np.searchsorted(row, np.arange(count)).astype(np.int32)
@@ -68,8 +72,8 @@ class LinearSolver:
         self._set(
             mip_rel_gap=float(rel_gap),
             mip_abs_gap=float(abs_gap),
-            mip_feasibility_tolerance=1e-9,
-            mip_max_nodes=int(min(nodes, 2**31 - 1)),
+            mip_feasibility_tolerance=BACKEND_TOLERANCE,
+            mip_max_nodes=int(min(nodes, np.iinfo(np.int32).max)),
         )
         highs.cbMipInterrupt.clear()
         highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not keep_going()))

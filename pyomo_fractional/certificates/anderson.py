@@ -5,6 +5,9 @@ from scipy import linalg
 
 from ..arrays import Array
 
+_RIDGE = 1e-9  # of the Gram matrix's trace, since successive changes are nearly parallel
+_RESIDUAL_RIDGE = 1e-8  # of the squared residual, which keeps the weights small when the changes vanish
+
 
 class Anderson:
     def __init__(self, size: int, memory: int) -> None:
@@ -32,6 +35,6 @@ class Anderson:
         np.subtract(image, last[0], out=self._image_changes[slot])
         self._gram[slot, :used] = self._gram[:used, slot] = changes @ changes[slot]
         gram = self._gram[:used, :used].copy()
-        gram.flat[:: used + 1] += 1e-9 * gram.trace() + 1e-8 * length**2
+        gram.flat[:: used + 1] += _RIDGE * gram.trace() + _RESIDUAL_RIDGE * length**2
         _, weights, failed = linalg.lapack.dposv(gram, changes @ residual)
         return image if failed else image - weights @ self._image_changes[:used]

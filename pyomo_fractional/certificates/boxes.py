@@ -14,10 +14,16 @@ from ..proofs.tree import Branch, Tangent
 from ..run import Run
 from .split import Split
 
-_ROUNDING = 4e-15
-_MOST_FAILURES = 12
-_KEPT_CUTS = 4096
-_CUTS_TRIED = 12
+_ROUNDING = 4e-15  # of a node's terms: about twenty roundings
+_MOST_FAILURES = 12  # inaccurate solves down one path, after which halving will not help
+_KEPT_CUTS = 4096  # older cuts lie far from the open boxes, and each costs time in every trim
+_CUTS_TRIED = 12  # for each box; further ones seldom trim it
+_RANGE_MARGIN = 1e-9  # of a factor's range, so that rounding cannot cut a point off
+_NARROW = 1e-5  # of the widest range: a narrower one is not worth two linear programs
+_MARGIN_KEPT = 1e-3  # of the first margin, for a range that ends at 0
+_FUTILE = 1e-3  # of a node's excess: if the secants' error is less, no split can prune it
+_TRIM = 0.999  # of a cut's radius, so that the checker's rounding has room
+_TRIM_ROUNDING = 1e-12  # of the squares under that radius
 
 
 @dataclass(eq=False, slots=True)
@@ -70,16 +76,18 @@ class BoxSolver:
         feasible, factors = self.problem.feasible, self.split.factors
         ends = [factors * np.where(factors != 0, limit, 0.0) for limit in (feasible.lower, feasible.upper)]
         low, high = np.minimum(*ends).sum(axis=1), np.maximum(*ends).sum(axis=1)
-        margin = 1e-9 * np.nan_to_num(np.maximum(np.abs(low), np.abs(high)), posinf=0.0)
+        margin = _RANGE_MARGIN * np.nan_to_num(np.maximum(np.abs(low), np.abs(high)), posinf=0.0)
         node = Node(np.inf, low - margin, high + margin, self._program.columns_of(incumbent), 0, record)
         linear = ConvexProgram(feasible, None, self._run)
         widths = high - low
-        for index in np.flatnonzero(widths > 1e-5 * largest(widths[np.isfinite(widths)])).tolist():
+        for index in np.flatnonzero(widths > _NARROW * largest(widths[np.isfinite(widths)])).tolist():
             factor = factors[index]
             for sign, limits in ((1.0, node.high), (-1.0, node.low)):
                 solution = linear.maximize(sign * factor)
                 reach = (
-                    solution.ceiling + 1e-9 * np.abs(factor) @ np.abs(solution.point) + 1e-3 * margin[index]
+                    solution.ceiling
+                    + _RANGE_MARGIN * np.abs(factor) @ np.abs(solution.point)
+                    + _MARGIN_KEPT * margin[index]
                 )
                 if not solution.empty and reach < sign * limits[index]:
                     limits[index] = sign * reach
@@ -123,7 +131,7 @@ class BoxSolver:
             if solution.columns is not None:
                 node.columns = solution.columns
             futile = secant_room[index] <= (
-                max(rounding[index], 1e-3 * excess[index]) if solution.accurate else 0
+                max(rounding[index], _FUTILE * excess[index]) if solution.accurate else 0
             )
             if futile or node.failures > _MOST_FAILURES:
                 harvest.stuck.append(node)
@@ -148,7 +156,9 @@ class BoxSolver:
             alive &= ~pruned
             # With the other factors at their worst, the cut holds where |y - slope / 2| <= radius.
             centre = slopes / 2
-            radius = 0.999 * np.sqrt(np.maximum(centre**2 + ends - excess[:, None] - 1e-12 * centre**2, 0.0))
+            radius = _TRIM * np.sqrt(
+                np.maximum(centre**2 + ends - excess[:, None] - _TRIM_ROUNDING * centre**2, 0.0)
+            )
             trim_low, trim_high = np.abs(low - centre) < radius, np.abs(high - centre) < radius
             low, high = np.where(trim_low, centre + radius, low), np.where(trim_high, centre - radius, high)
             if nodes[0].record is None:

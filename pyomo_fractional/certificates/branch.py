@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, factoring_effort
+from ..arrays import Array
+from ..effort import BOX_NODE, CHOLESKY
 from ..parallel import Farm
 from ..problem import Problem, Status
 from ..proofs.tree import Branch, Proof
@@ -17,9 +18,14 @@ from .boxes import BoxSolver, Harvest, Node
 from .protocol import Report
 from .split import Split, rising_factors, split_at
 
-_BATCH = 48
-_TASK_EFFORT = 0.15
-_MOST_STUCK = 200
+_BATCH = 48  # nodes priced together; more would only delay the cuts that they give each other
+_CONE_EFFORT = 3e-3  # a node with cones goes to Clarabel
+_NODES_PER_ORTHANT = 10  # typical of the benchmark families
+_HOPELESS_RANK = 60  # keeps the estimate finite
+_TASK_EFFORT = 0.15  # nominal seconds for a worker's task: long beside its transfer, short beside a proof
+_MOST_STUCK = 200  # nodes that can be neither pruned nor split, after which another prover should try
+_SHRINKING = 0.9  # of the most open nodes so far: a tree below that is on its way to closing
+_NODE_BYTES = 650  # Python's overhead for a node, beside its arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +63,7 @@ class BranchProver:
     def __init__(self, problem: Problem, run: Run, level: float, recording: bool = False) -> None:
         self._problem, self._run, self._recording = problem, run, recording
         self._rank = len(rising_factors(problem, level))
-        self._node_effort = 7e-5 + 1.6e-7 * problem.feasible.size
+        self._node_effort = BOX_NODE(problem.feasible.size)
         self._boxes: BoxSolver | None = None
         self._farm: Farm[_Task, Harvest] | None = None
         self._root = Branch()
@@ -70,11 +76,8 @@ class BranchProver:
         self._best = Harvest([], [])
 
     def expected_effort(self) -> float:
-        return (
-            (2 * self._node_effort + 3e-3 * bool(self._problem.feasible.cones))
-            * 10
-            * 2.0 ** min(self._rank, 60)
-        )
+        node = 2 * self._node_effort + _CONE_EFFORT * bool(self._problem.feasible.cones)
+        return node * _NODES_PER_ORTHANT * 2.0 ** min(self._rank, _HOPELESS_RANK)
 
     def advance(self, level: float, incumbent: Array) -> Report:
         boxes = self._at_level(level, incumbent)
@@ -105,7 +108,7 @@ class BranchProver:
             gave_up = Status.UNPROVED
         bound = self._problem.bound_from(level, excess)
         effort = solved * self._node_effort + self._run.work - work
-        return Report(bound, effort, self._leads(excess), count < self._most_open * 0.9, gave_up)
+        return Report(bound, effort, self._leads(excess), count < self._most_open * _SHRINKING, gave_up)
 
     def proof(self) -> Proof:
         assert self._boxes is not None
@@ -125,7 +128,7 @@ class BranchProver:
             self._boxes = self._boxes.at_level(level)
             self._keep(self._stuck, np.inf)
         else:
-            self._run.spend(factoring_effort(self._problem.feasible.size))
+            self._run.spend(CHOLESKY(self._problem.feasible.size))
             self.close()
             self._boxes = None  # free the old Hessian first
             self._boxes = BoxSolver(self._problem, split_at(self._problem, level), self._run)
@@ -151,7 +154,7 @@ class BranchProver:
         sample = next((node for harvest in harvests for node in harvest.open), None)
         if sample is None:
             return 1.0
-        return 650 + 2 * sample.low.nbytes + (0 if sample.columns is None else sample.columns.nbytes)
+        return _NODE_BYTES + 2 * sample.low.nbytes + (0 if sample.columns is None else sample.columns.nbytes)
 
     def _on_executor(self, boxes: BoxSolver) -> list[Harvest]:
         executor = self._run.settings.executor

@@ -4,13 +4,20 @@ import numpy as np
 
 from ..arrays import Array, largest
 from ..backends.answer import GlobalAnswer
-from ..backends.gurobi import FINEST_TOLERANCE, GlobalModel
+from ..backends.gurobi import GlobalModel
+from ..effort import GUROBI_SETUP
 from ..problem import Problem, Status
 from ..quadratic import Quadratic
 from ..run import Run, Stopped
+from ..tolerances import BACKEND_TOLERANCE
 from .protocol import Report
 
 _SAFETY = 10.0  # times Gurobi's tolerances, in units of the objective's terms
+_LEAST_UNIT = 1e-4  # of the largest coefficient: scaling further would spoil Gurobi's arithmetic
+_SAFETY_SHARE = 0.2  # of the gap: the rest is left to the search
+_GROWTH = 1.5  # of each instalment over the last, so that restarts cost a fixed share
+_CREDIBLE_SHARE = 1.01  # of the incumbent's distance below the level: a lower bound is an error
+_CREDIBLE_MARGIN = 1e-6  # and this much more, for Gurobi's tolerances
 
 
 def dinkelbach_objective(problem: Problem, level: float, x: Array | None) -> tuple[Quadratic, float]:
@@ -19,7 +26,7 @@ def dinkelbach_objective(problem: Problem, level: float, x: Array | None) -> tup
     objective = top.plus(bottom.times(-level))
     coefficient = max(largest(objective.linear), largest(objective.term_sizes) ** 2)
     at_point = np.inf if x is None else abs(top(x)) + abs(level * bottom(x))
-    unit = float(np.clip(at_point, 1e-4 * coefficient, coefficient)) or 1.0
+    unit = float(np.clip(at_point, _LEAST_UNIT * coefficient, coefficient)) or 1.0
     return objective.times(1 / unit), unit
 
 
@@ -43,7 +50,9 @@ def account_for(answer: GlobalAnswer, run: Run, before: int = 0) -> None:
 
 def safety_margin(model: GlobalModel, room: float) -> float:
     """What is added to Gurobi's bound. It shrinks to fit a fine gap, but not below a user's tolerances."""
-    return max(min(_SAFETY * model.tolerance, 0.2 * room), _SAFETY * (model.tolerance - FINEST_TOLERANCE))
+    return max(
+        min(_SAFETY * model.tolerance, _SAFETY_SHARE * room), _SAFETY * (model.tolerance - BACKEND_TOLERANCE)
+    )
 
 
 class GurobiProver:
@@ -60,7 +69,7 @@ class GurobiProver:
     def advance(self, level: float, incumbent: Array) -> Report:
         run = self._run
         if self._model is None or level > self._level:
-            if not run.can_afford(2e-7 * self._problem.feasible.size**2):  # to pass it the matrices
+            if not run.can_afford(GUROBI_SETUP(self._problem.feasible.size)):
                 return Report(gave_up=Status.TIME_LIMIT)
             self.close()
             objective, self._unit = dinkelbach_objective(self._problem, level, incumbent)
@@ -68,7 +77,7 @@ class GurobiProver:
             self._nodes = 0
         if run.nodes_left() <= 0:
             raise Stopped(Status.NODE_LIMIT)
-        self._work *= 1.5
+        self._work *= _GROWTH
         room = level * self._problem.ratio.denominator(incumbent) - self._problem.ratio.numerator(incumbent)
         safety = safety_margin(self._model, room / self._unit)
         answer = self._model.solve(
@@ -82,7 +91,7 @@ class GurobiProver:
         account_for(answer, run, self._nodes)
         self._nodes = answer.nodes
         # The incumbent is feasible, so a bound below its value is an error and not a proof.
-        credible = answer.bound >= -1.01 * room / self._unit - 1e-6
+        credible = answer.bound >= -_CREDIBLE_SHARE * room / self._unit - _CREDIBLE_MARGIN
         bound = self._problem.bound_from(level, (answer.bound + safety) * self._unit) if credible else np.inf
         leads = [] if answer.x is None or bound <= level else [answer.x]
         return Report(bound, self._work, leads, gave_up=Status.UNPROVED if answer.finished else None)

@@ -9,6 +9,11 @@ import numpy as np
 from ..arrays import Array, dense, largest
 from ..feasible_set import FeasibleSet
 
+_FAR_CAP = 0.75  # of its range: a variable this far below its cap rarely needs it in a proof
+_ACTIVE = 1e-7  # of the point's size: the slack of a row that counts as active
+_MAIN_WEIGHT = 0.3  # of inactive rows that are likely to matter; found by trial on the benchmark families
+_OTHER_WEIGHT = 0.1  # of the rest, likewise
+
 
 @dataclass(frozen=True, eq=False)
 class Inequalities:
@@ -47,8 +52,8 @@ class Inequalities:
         """Those that a proof usually needs at the optimum x: active rows, and bounds but far caps."""
         numbers = self.numbers[:-1]
         slack, width = self._slack_and_width(numbers, x)
-        far_cap = (self.limits[numbers ^ 1] == 0) & (slack >= 0.75 * width)
-        return numbers[np.where(width > 0, ~far_cap, slack <= 1e-7 * largest(x))]
+        far_cap = (self.limits[numbers ^ 1] == 0) & (slack >= _FAR_CAP * width)
+        return numbers[np.where(width > 0, ~far_cap, slack <= _ACTIVE * largest(x))]
 
     def emphasis(self, numbers: Array, x: Array) -> Array:
         """A weight for each row. Favouring those active at x cuts the iterations severalfold."""
@@ -56,7 +61,7 @@ class Inequalities:
         close = (slack < 0.5 * width) & (self.limits[numbers ^ 1] != 0)
         is_cut = numbers >= len(self.limits) - 2 * len(self.directions)
         main = close | is_cut | ((width > 0) & (self.limits[numbers] == 0))
-        return np.where(slack <= 1e-7 * largest(x), 1.0, np.where(main, 0.3, 0.1))
+        return np.where(slack <= _ACTIVE * largest(x), 1.0, np.where(main, _MAIN_WEIGHT, _OTHER_WEIGHT))
 
     def _slack_and_width(self, numbers: Array, x: Array) -> tuple[Array, Array]:
         """The width is that of the variable's range for a bound, and 0 for any other row."""

@@ -5,6 +5,10 @@ import numpy as np
 from ..arrays import Array
 from ..problem import Problem
 
+_SUM_ROUNDING = 1e-12  # of a sum of thousands of terms
+_TERM_ROUNDING = 1e-13  # of a coefficient, which is itself a sum over the factors
+_BLOCK = 128  # rows at a time, so that no whole matrix is formed
+
 
 def bound_by_sizes(problem: Problem) -> float:
     """A crude bound at once, so that even an early stop reports a finite one."""
@@ -15,7 +19,9 @@ def bound_by_sizes(problem: Problem) -> float:
         most = np.sum((np.abs(top.factors[top.signs > 0]) @ reach) ** 2) + np.abs(top.linear) @ reach
         if top.matrix is not None:
             most += reach @ np.abs(top.matrix) @ reach
-        bound = problem.bound_from(0.0, most * (1 + 1e-12) + top.constant + 1e-12 * abs(top.constant))
+        bound = problem.bound_from(
+            0.0, most * (1 + _SUM_ROUNDING) + top.constant + _SUM_ROUNDING * abs(top.constant)
+        )
     is_minus_squares = not top.is_convex and top.negated.homogenized.is_convex
     return min(bound, 0.0) if is_minus_squares else bound
 
@@ -30,7 +36,7 @@ def holds_by_signs(problem: Problem, level: float, incumbent: Array) -> bool:
     signs = np.where(feasible.lower >= 0, 1.0, np.where(feasible.upper <= 0, -1.0, 0.0))
 
     def never_positive(ours: Array, theirs: Array, sign: Array) -> bool:
-        terms, rounding = ours - level * theirs, 1e-13 * np.abs(level * theirs)
+        terms, rounding = ours - level * theirs, _TERM_ROUNDING * np.abs(level * theirs)
         return bool((np.where(sign != 0, terms * sign, np.abs(terms)) + rounding <= 0).all())
 
     top_affine, bottom_affine = (np.append(part.linear, part.constant) for part in (top, bottom))
@@ -38,7 +44,7 @@ def holds_by_signs(problem: Problem, level: float, incumbent: Array) -> bool:
         return False
     # Nearly every problem fails in the rows of the incumbent's largest entries.
     order, columns = np.argsort(-np.abs(incumbent)), np.arange(feasible.size)
-    for rows in np.split(order, range(2, len(order), 128)):
+    for rows in np.split(order, range(2, len(order), _BLOCK)):
         products = np.outer(signs[rows], signs)
         products[np.arange(len(rows)), rows] = 1.0
         if not never_positive(top.block(rows, columns), bottom.block(rows, columns), products):

@@ -19,6 +19,8 @@ from .protocol import Prover
 from .schedule import Schedule
 from .semidefinite import SemidefiniteProver
 
+_CHECKERS_SHARE = 0.05  # of the gap at the best point
+
 
 def record_proof(
     problem: Problem, x: Array, bound: float, units: Array, row_scales: Array, run: Run
@@ -58,7 +60,9 @@ def _prove(claim: Claim, x: Array, run: Run) -> tuple[Proof, str]:
         feasible = replace(feasible, **ends)  # type: ignore[arg-type]
     elif claim.level:
         room = claim.level * claim.bottom(x) - top(x)
-        top = top.plus(Quadratic.affine(origin, 0.05 * max(room, 0.0)))  # left for the checker's rounding
+        top = top.plus(
+            Quadratic.affine(origin, _CHECKERS_SHARE * max(room, 0.0))
+        )  # left for the checker's rounding
     problem = Problem((Ratio(top, claim.bottom),), feasible)
     choice = run.settings.certificate
     branch = BranchProver(problem, run, claim.level, recording=True)

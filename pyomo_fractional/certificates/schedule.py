@@ -9,7 +9,7 @@ from ..problem import Status
 from ..run import Run
 from .protocol import Prover, Report
 
-_FAVOUR = 4.0
+_FAVOUR = 4.0  # the discount on effort that makes progress; the others still get a fifth of the time
 
 
 @dataclass(eq=False)

@@ -8,22 +8,34 @@ import numpy as np
 
 from ..arrays import Array, largest
 from ..convex.sensitivity import sensitivity
+from ..effort import SEMIDEFINITE_STEP
 from ..problem import Problem, Ratio, Status
 from ..proofs.tree import Branch, Proof
 from ..quadratic import Quadratic
 from ..run import Run, Stopped
+from ..tolerances import TINY
 from .inequalities import Inequalities
 from .protocol import Report
 from .relaxation import Relaxation
 from .split import split_at
 
-_ANDERSON_MEMORY = 8
-_WORK_MATRICES = 12
-_TURN = 0.02
-_FIRST_REVIEW = 12
-_MOST_REGIONS = 2000
-_SLOW = 0.6
-_STALLED = 0.9
+_ANDERSON_MEMORY = 8  # steps; each costs two matrices, and more gain little
+_WORK_MATRICES = 12  # alive at once in a step, for the memory limit
+_TURN = 0.02  # nominal seconds, after which another prover may go
+_FIRST_REVIEW = 12  # steps; easy proofs end before it
+_MOST_REGIONS = 2000  # each adds a row to every relaxation below it
+_SLOW = 0.6  # a residual that falls only to this share between reviews calls for more rows
+_STALLED = 0.9  # and one that stays above this share has met a gap
+_TYPICAL_STEPS = 80  # of a proof on the benchmark families
+_FLOAT_BYTES = 8  # of one entry
+_LEAST_NEW_ROWS = 10  # taken in at once, since each restart loses the acceleration
+_MOST_STALLS = 7  # reviews in a row, by when the steps have grown seventeen-fold
+_MOST_STEPS = 20_000  # for one relaxation, however it progresses
+_FINITE = 1e-6  # of a vector's size: a smaller last entry stands for a ray
+_SAMPLED = 8  # conditional means that are evaluated
+_NO_MASS = 1e-18  # of the squared moments: all the weight is at infinity
+_NO_SPREAD = 1e-7  # of the moments: the relaxation sits at one point, and no split can help
+_APEX = 1e-9  # a cone's height below which its price is undefined
 
 
 @dataclass(eq=False)
@@ -55,7 +67,7 @@ class SemidefiniteProver:
         return "semidefinite+branch" if len(self._directions) else "semidefinite"
 
     def expected_effort(self) -> float:
-        return 80 * self._step_effort(self._problem.feasible.size)
+        return _TYPICAL_STEPS * SEMIDEFINITE_STEP(self._problem.feasible.size)
 
     def advance(self, level: float, incumbent: Array) -> Report:
         region, relaxation = self._open[-1], self._relaxation
@@ -66,7 +78,7 @@ class SemidefiniteProver:
                 return Report(gave_up=refusal)
         relaxation = self._relaxation
         assert relaxation is not None
-        effort, step_effort = 0.0, self._step_effort(len(relaxation.numbers))
+        effort, step_effort = 0.0, SEMIDEFINITE_STEP(len(relaxation.numbers))
         while effort < _TURN and self._steps < self._next_review and not relaxation.hopeless:
             self._run.check()
             relaxation.iterate()
@@ -88,17 +100,14 @@ class SemidefiniteProver:
     def close(self) -> None:
         self._relaxation = None
 
-    def _step_effort(self, rows: int) -> float:
-        return 1e-4 + 6e-8 * rows**2 + 1.5e-10 * rows**3
-
     def _begin(
         self, numbers: Array, level: float, incumbent: Array, warm: Relaxation | None = None
     ) -> Status | None:
         size = max(len(numbers), self._problem.feasible.size + 1)
-        matrices = int(self._run.settings.memory_bytes / 2 / (8 * size**2))
+        matrices = int(self._run.settings.memory_bytes / 2 / (_FLOAT_BYTES * size**2))
         if matrices < _WORK_MATRICES:
             return Status.MEMORY_LIMIT
-        if not self._run.can_afford(4 * self._step_effort(size)):
+        if not self._run.can_afford(4 * SEMIDEFINITE_STEP(size)):
             return Status.TIME_LIMIT
         memory = min(_ANDERSON_MEMORY, (matrices - _WORK_MATRICES) // 2)
         self._relaxation = None
@@ -112,26 +121,28 @@ class SemidefiniteProver:
     def _review(self, relaxation: Relaxation, incumbent: Array, effort: float) -> Report:
         """Judge the progress since the last review, each time the step count grows by half."""
         region, level = self._open[-1], relaxation.level
-        progress = 1.0 if relaxation.hopeless else self._least / max(self._reviewed, 1e-300)
+        progress = 1.0 if relaxation.hopeless else self._least / max(self._reviewed, TINY)
         self._reviewed, self._next_review = (
             self._least,
             self._steps + max(self._steps // 2, _FIRST_REVIEW // 2),
         )
-        if progress < _SLOW and self._steps * self._step_effort(len(relaxation.numbers)) < _TURN:
+        if progress < _SLOW and self._steps * SEMIDEFINITE_STEP(len(relaxation.numbers)) < _TURN:
             return self._report(level, effort)
         region.bound = min(region.bound, relaxation.bound())
         if progress < _SLOW:
             return self._report(level, effort)
         leads, neglected = self._leads(relaxation), relaxation.neglected()
         if len(neglected):
-            numbers = np.concatenate([relaxation.numbers, neglected[: 10 + len(relaxation.numbers) // 4]])
+            numbers = np.concatenate(
+                [relaxation.numbers, neglected[: _LEAST_NEW_ROWS + len(relaxation.numbers) // 4]]
+            )
             return self._report(level, effort, leads, self._begin(numbers, level, incumbent, relaxation))
         self._stalls = self._stalls + 1 if progress > _STALLED else 0
         if self._stalls == 2:
             relaxation.aim_lower()
         if self._may_split and self._stalls >= 4 and self._split(relaxation):
             return self._report(level, effort, leads)
-        spent = self._stalls >= 7 or self._steps > 20_000 or relaxation.hopeless
+        spent = self._stalls >= _MOST_STALLS or self._steps > _MOST_STEPS or relaxation.hopeless
         return self._report(level, effort, leads, Status.UNPROVED if spent else None)
 
     def _report(
@@ -147,11 +158,11 @@ class SemidefiniteProver:
             return []
         means = moments @ relaxation.inequalities.times(relaxation.numbers, moments).T
         vectors = np.column_stack([moments[:, 0], means])
-        usable = np.abs(vectors[-1]) > 1e-6 * np.abs(vectors).max(axis=0)
+        usable = np.abs(vectors[-1]) > _FINITE * np.abs(vectors).max(axis=0)
         points = (vectors[:-1, usable] / vectors[-1, usable]).T
         if not len(points):
             return []
-        chosen = self._run.random.choice(len(points), min(len(points), 8), replace=False)
+        chosen = self._run.random.choice(len(points), min(len(points), _SAMPLED), replace=False)
         return [points[0], max(points[chosen], key=self._problem)]
 
     def _split(self, relaxation: Relaxation) -> bool:
@@ -162,12 +173,12 @@ class SemidefiniteProver:
         if (
             not len(factors)
             or len(self._directions) >= _MOST_REGIONS
-            or mass <= 1e-18 * largest(moments) ** 2
+            or mass <= _NO_MASS * largest(moments) ** 2
         ):
             return False
         mean = moments[:-1] @ moments[-1] / mass
         axes, spreads, _ = np.linalg.svd(factors @ (moments[:-1] - np.outer(mean, moments[-1])))
-        if not spreads[0] > 1e-7 * largest(factors @ moments[:-1]):
+        if not spreads[0] > _NO_SPREAD * largest(factors @ moments[:-1]):
             return False
         direction = axes[:, 0] @ factors
         direction /= np.linalg.norm(direction)
@@ -195,7 +206,7 @@ def _with_priced_cones(problem: Problem, level: float, x: Array, run: Run) -> Pr
     )
     for cone, price in zip(problem.feasible.cones, () if prices is None else prices.cones, strict=False):
         height = cone[0] @ np.append(x, 1.0)
-        if price > 0 and height > 1e-9:
+        if price > 0 and height > _APEX:
             slack = Quadratic.of_squares(cone[:1]).plus(Quadratic.of_squares(cone[1:]).negated)
             top = top.plus(slack.times(price / (2 * height)))
     return replace(problem, ratios=(Ratio(top, bottom),))

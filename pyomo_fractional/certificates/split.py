@@ -12,6 +12,9 @@ from ..problem import Problem
 from ..quadratic import Quadratic
 
 _ABSORBED = 0.98  # of what the convex side could absorb; the rest keeps it strictly convex
+_RIDGE = 1e-12  # of the diagonal, so that a singular Hessian can be factorised
+_EMPTY_DIAGONAL = 1e-3  # of the largest entry, in the place of one that is 0
+_UNABSORBABLE = 1e6  # a square this much stronger than the Hessian lies in its null space
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +88,7 @@ def _absorb(rising: Array, hessian: Array) -> Array:
     diagonal = hessian.diagonal()
     if not len(rising) or not diagonal.any():
         return rising
-    factor = cholesky(hessian, 1e-12 * np.where(diagonal > 0, diagonal, 1e-3 * largest(diagonal)))
+    factor = cholesky(hessian, _RIDGE * np.where(diagonal > 0, diagonal, _EMPTY_DIAGONAL * largest(diagonal)))
     if factor is None:
         return rising
     whitened = linalg.solve_triangular(factor, rising.T, lower=True, check_finite=False)
@@ -93,7 +96,7 @@ def _absorb(rising: Array, hessian: Array) -> Array:
     rotation, strengths, _ = np.linalg.svd(whitened.T, full_matrices=len(rising) > len(hessian))
     strengths = np.append(strengths**2, np.zeros(len(rising) - len(strengths)))
     rotated = rotation.T @ rising
-    shares = np.where(strengths > 1e6, 0.0, _ABSORBED / np.maximum(strengths, _ABSORBED))
+    shares = np.where(strengths > _UNABSORBABLE, 0.0, _ABSORBED / np.maximum(strengths, _ABSORBED))
     taken = np.sqrt(shares)[:, None] * rotated
     linalg.blas.dgemm(-1.0, taken, taken, beta=1.0, c=hessian.T, trans_a=True, overwrite_c=True)
     return (np.sqrt(1 - shares)[:, None] * rotated)[shares < 1]

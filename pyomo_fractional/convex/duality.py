@@ -5,11 +5,12 @@ import numpy as np
 from ..arrays import Array, row_products
 from ..feasible_set import FeasibleSet
 
-_ROUNDING = 2e-15
-_STATIONARY = 1e-8
-_REACH = 10.0
+_ROUNDING = 2e-15  # of the bound's terms: about ten roundings
+_STATIONARY = 1e-8  # of the gradient's size: the reduced cost that an interior-point solver leaves
+_REACH = 10.0  # times the point's size: how far such a reduced cost is charged for
 _OWN_GAIN = 1e-3  # a linear gain is no rounding error, however small it is beside the others
 _CANCELLED = 1e-9  # of a column's terms, in a certificate of emptiness
+_PRODUCT_ROUNDING = 1e-14  # of the Hessian's product with the point
 
 
 class DualBound:
@@ -54,7 +55,7 @@ class DualBound:
             endless = np.isinf(corner)
             reach = np.abs(points).max(axis=1, keepdims=True)
             scale = (np.abs(gains) + np.abs(pull) + np.abs(curved)).max(axis=1, keepdims=True)
-            forgiven = _STATIONARY * scale + 1e-14 * self._curvature_size * reach
+            forgiven = _STATIONARY * scale + _PRODUCT_ROUNDING * self._curvature_size * reach
             if proves_emptiness or not self._curvature_size:
                 terms = np.abs(gains) + np.abs(multipliers) @ abs(feasible.rows) + sum(planes)
                 own = np.where(gains != 0, _OWN_GAIN * np.abs(gains) + _CANCELLED * terms, np.inf)

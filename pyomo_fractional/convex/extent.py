@@ -10,6 +10,15 @@ from ..run import Run
 from .program import ConvexProgram
 from .propagation import implied_box
 
+_SAVED_PROGRAMS = 10  # the linear programs that a factorisation must save
+_DEPENDENT = 1e-8  # of the largest pivot: an equality this weak would blow the box up
+_BOX_MARGIN = 1e-6  # of the box's size, for the digits that the pseudo-inverse loses
+_FLAT = 1e-14  # of the largest curvature: rounding error
+_RISING_ON_CONES = 1e-4  # of the largest coefficient; a direction in a cone is only good to the root of 1e-8
+_RISING = 1e-9  # of the slope's terms: the tolerance of HiGHS
+_MARGIN = 1e-3  # of a new bound, which keeps it inactive
+_LEAST_MARGIN = 1e-9  # likewise, for a bound of 0
+
 
 def with_implied_bounds(feasible: FeasibleSet) -> FeasibleSet:
     """The same set, with the finite bounds that single rows and ellipsoids imply for infinite ones."""
@@ -26,7 +35,7 @@ def bounded(feasible: FeasibleSet, needed: Array, run: Run) -> FeasibleSet | Non
     if not open_sides:
         return feasible
     program = ConvexProgram(feasible, None, run)
-    if 2 * (feasible.size - len(feasible.equalities)) < open_sides - 10:
+    if 2 * (feasible.size - len(feasible.equalities)) < open_sides - _SAVED_PROGRAMS:
         box = _box_from_equalities(feasible, program)
         if box is not None:
             return _with_bounds(feasible, *box)
@@ -47,14 +56,14 @@ def _reach(program: ConvexProgram, direction: Array) -> float:
 def _box_from_equalities(feasible: FeasibleSet, program: ConvexProgram) -> tuple[Array, Array] | None:
     """Where the equalities leave few directions free, bounding those bounds every variable."""
     rows, sides = feasible.equalities[:, :-1], -feasible.equalities[:, -1]
-    fixed, free = row_and_null_space(rows, 1e-8)
+    fixed, free = row_and_null_space(rows, _DEPENDENT)
     ends = np.array([[sign * _reach(program, sign * axis) for axis in free.T] for sign in (-1.0, 1.0)])
     if not np.isfinite(ends).all():
         return None
     inverse = np.linalg.pinv(rows @ fixed)
     axes, centre = free - fixed @ inverse @ rows @ free, fixed @ inverse @ sides
     centre, radius = centre + axes @ ends.mean(axis=0), np.abs(axes) @ (ends[1] - ends[0]) / 2
-    radius += 1e-6 * largest(np.abs(centre) + radius)  # for rounding
+    radius += _BOX_MARGIN * largest(np.abs(centre) + radius)  # for rounding
     return centre - radius, centre + radius
 
 
@@ -67,18 +76,18 @@ def rising_direction(feasible: FeasibleSet, gain: Array, hessian: Array | None, 
     """A direction of the set in which gain @ x - x'Hx grows without limit."""
     rays = feasible.rays()
     if hessian is not None:
-        rays = rays.with_rows(row_and_null_space(hessian, 1e-14)[0].T, 0.0, 0.0)
+        rays = rays.with_rows(row_and_null_space(hessian, _FLAT)[0].T, 0.0, 0.0)
     ray = ConvexProgram(rays, None, run).maximize(gain).x
     if ray is None:
         return None
     if feasible.cones:
-        return ray if gain @ ray > 1e-4 * largest(gain) else None
-    return ray if gain @ ray > 1e-9 * (np.abs(gain) @ np.abs(ray)) else None
+        return ray if gain @ ray > _RISING_ON_CONES * largest(gain) else None
+    return ray if gain @ ray > _RISING * (np.abs(gain) @ np.abs(ray)) else None
 
 
 def _loosely(lower: Array, upper: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """Replace infinite bounds, with a margin so that the new ones are never active."""
     sizes = np.abs([np.where(np.isinf(lower), low, lower), np.where(np.isinf(upper), high, upper)])
-    margin = 1e-3 * np.where(np.isfinite(sizes), sizes, 0.0).max(axis=0) + 1e-9
+    margin = _MARGIN * np.where(np.isfinite(sizes), sizes, 0.0).max(axis=0) + _LEAST_MARGIN
     low, high = np.minimum(low, upper) - margin, np.maximum(high, lower) + margin
     return np.where(np.isinf(lower), low, lower), np.where(np.isinf(upper), high, upper)

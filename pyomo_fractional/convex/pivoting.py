@@ -10,11 +10,15 @@ from scipy import linalg
 from ..arrays import Array, cholesky, dense, largest
 from ..backends import daqp
 from ..backends.answer import Answer
+from ..effort import PIVOT
 from ..feasible_set import FeasibleSet
 from ..run import Run
 
-_MOST_ROUNDS = 25
-_MOST_ROWS = 200
+_MOST_ROUNDS = 25  # it mostly settles in under ten, so more means a cycle
+_MOST_ROWS = 200  # the rows' own QP is dense, and beyond this costs more than the factorisation
+_MOST_CREDIT = 10  # failures in a row that a good record buys
+_SLOPE_NOISE = 1e-11  # of the largest coefficient, as for DAQP
+_BOUND_NOISE = 1e-13  # a scaled variable this far past its bound is on it
 
 
 class BlockPivoting:
@@ -33,12 +37,12 @@ class BlockPivoting:
     def solve(self, gain: Array, low: Array, high: Array, free: Array, rest: Array) -> Answer | None:
         """Start with all but the `free` columns at `rest`. `low` and `high` limit the rows."""
         answer = self._pivot(gain, low, high, free, rest)
-        self._credit = min(self._credit + 1, 10) if answer is not None else self._credit - 1
+        self._credit = min(self._credit + 1, _MOST_CREDIT) if answer is not None else self._credit - 1
         return answer
 
     def _pivot(self, gain: Array, low: Array, high: Array, free: Array, rest: Array) -> Answer | None:
         x = rest.copy()
-        lower, upper, tolerance = self._feasible.lower, self._feasible.upper, 1e-11 * largest(gain)
+        lower, upper, tolerance = self._feasible.lower, self._feasible.upper, _SLOPE_NOISE * largest(gain)
         for _ in range(_MOST_ROUNDS):
             multipliers = self._solve_face(gain, low, high, free, x)
             if multipliers is None:
@@ -46,7 +50,7 @@ class BlockPivoting:
             slope = gain - 2 * x @ self._hessian - multipliers @ self._rows
             is_free = np.zeros(len(x), dtype=bool)
             is_free[free] = True
-            leaving = (x < lower - 1e-13) | (x > upper + 1e-13)
+            leaving = (x < lower - _BOUND_NOISE) | (x > upper + _BOUND_NOISE)
             entering = ~is_free & (((slope > tolerance) & (x < upper)) | ((slope < -tolerance) & (x > lower)))
             if not (leaving | entering).any():
                 return Answer(x, multipliers, (), np.flatnonzero(is_free | (x != rest)))
@@ -55,7 +59,7 @@ class BlockPivoting:
 
     def _solve_face(self, gain: Array, low: Array, high: Array, free: Array, x: Array) -> Array | None:
         """Set x[free] to its best values, with no bounds on them. Returns the rows' multipliers."""
-        self._run.spend(1.5e-4 + 5e-9 * len(free) ** 2 + 1.5e-11 * len(free) ** 3)
+        self._run.spend(PIVOT(len(free)))
         x[free] = 0.0
         factor = cholesky(self._hessian[free].take(free, axis=1) * (2 / self._unit)) if len(free) else None
         if factor is None:

@@ -13,18 +13,24 @@ from scipy import sparse
 from ..arrays import Array, largest, row_products
 from ..backends import clarabel, highs
 from ..backends.answer import Answer
-from ..feasible_set import FEASIBILITY, FeasibleSet
+from ..effort import CLARABEL
+from ..feasible_set import FeasibleSet
 from ..quadratic import symmetric_times
 from ..run import Run, Stopped
+from ..tolerances import FEASIBILITY
 from .duality import DualBound
 from .working_set import WorkingSet
 
 Box = tuple[Array, Array]
 Result = TypeVar("Result")
-_ACCURACY = 1e-8
+_ACCURACY = 1e-8  # of the terms: a duality gap that no other backend would improve on
 _NOISE = 1e-10  # multipliers below this share of the largest are an interior point's noise
 _MAGNIFIED = 1e6  # a second try, for costs that were below the tolerance of HiGHS
-_MOST_FOR_COLD_DAQP = 400
+_MOST_FOR_COLD_DAQP = 400  # variables; beyond that Clarabel is faster
+_GARBAGE = 1e100  # a backend's number this large would overflow when squared and summed
+_NOISE_FLOOR = 1e-3  # is added to each variable's size, for the noise in a value of 0
+_CURVATURE_ROUNDING = 1e-13  # of the Hessian's size, for an optimum whose terms all vanish
+_CONTRADICTION = 1e-12  # of its terms: how far below 0 a certificate of emptiness must be
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +171,7 @@ class ConvexProgram:
         feasible = self._feasible.with_rows(self._directions, low, high)
         unit = max(largest(gain), self._curvature_size) or 1.0
         hessian = None if self._hessian is None else self._hessian / unit
-        self._run.spend(2e-3 + (0 if hessian is None else 2e-6 * np.count_nonzero(hessian)))
+        self._run.spend(CLARABEL(0 if hessian is None else np.count_nonzero(hessian)))
         answer = clarabel.maximize(hessian, gain / unit, feasible, self._run.remaining())
         if answer is None:
             return None
@@ -186,7 +192,7 @@ class ConvexProgram:
         chosen = list(given)
         points = self._feasible.snapped(np.array([answer.x for answer in given.values()]))
         duals = np.array([answer.multipliers for answer in given.values()])
-        usable = (np.abs(points).max(axis=1) < 1e100) & (np.abs(duals).max(axis=1, initial=0.0) < 1e100)
+        usable = (np.abs(points).max(axis=1) < _GARBAGE) & (np.abs(duals).max(axis=1, initial=0.0) < _GARBAGE)
         points[~usable], duals[~usable] = 0.0, 0.0
         multipliers, tilts = (
             self._dual_bound.admissible(duals[:, : self._row_count]),
@@ -201,10 +207,10 @@ class ConvexProgram:
         values = row_products(gains - curved, points)
         inside = self._feasible.contains(points)
         if not self._elastic and images.size:
-            room = FEASIBILITY * (np.abs(points) + 1e-3) @ np.abs(self._directions.T)
+            room = FEASIBILITY * (np.abs(points) + _NOISE_FLOOR) @ np.abs(self._directions.T)
             inside &= ((images >= lows[chosen] - room) & (images <= highs[chosen] + room)).all(axis=1)
         slack = ceilings - values + row_products(tilts, images)
-        accurate = inside & (slack <= _ACCURACY * sizes + 1e-13 * self._curvature_size)
+        accurate = inside & (slack <= _ACCURACY * sizes + _CURVATURE_ROUNDING * self._curvature_size)
         for row in np.flatnonzero(usable):
             point, answer = points[row], given[chosen[row]]
             solutions[chosen[row]] = Solution(
@@ -235,7 +241,7 @@ class ConvexProgram:
         (ceiling,), (size,) = self._dual_bound(
             gain, origin, origin, multipliers[None], tuple(on_cones), proves_emptiness=True
         )
-        if not ceiling + terms.sum() < -1e-12 * (size + np.abs(terms).sum()):
+        if not ceiling + terms.sum() < -_CONTRADICTION * (size + np.abs(terms).sum()):
             return None
         return Solution(None, ceiling, tilt, origin[0], multipliers, accurate=True, empty=True)
 

@@ -5,10 +5,12 @@ import numpy as np
 from ..arrays import Array, cholesky, entries
 from ..feasible_set import FeasibleSet
 
-_MOST_ROUNDS = 20
+_MOST_ROUNDS = 20  # a long chain of rows is cheaper to settle by a linear program
 _ROUNDING = 4e-16  # of a row's terms, for each term in the sum
 _SLACK = 1e-9  # of a new bound: the data's own rounding must not make a set look empty
 _PROGRESS = 0.7  # a round is worth repeating if it shrinks some range to this share
+_DEFINITE = 1e-9  # of the diagonal: a flatter ellipsoid bounds nothing usefully
+_BOX_MARGIN = 1e-6  # of the box's size, for the nine digits that the inverse may lose
 
 
 class HalfRows:
@@ -85,10 +87,10 @@ def _ellipsoid_box(cone: Array, size: int) -> tuple[Array, Array]:
         return low, high
     factors, offsets = cone[1:, used], cone[1:, -1]
     gram = factors.T @ factors
-    if cholesky(gram, -1e-9 * gram.diagonal()) is None:
+    if cholesky(gram, -_DEFINITE * gram.diagonal()) is None:
         return low, high
     inverse = np.linalg.inv(gram)
     centre, radius = -inverse @ (offsets @ factors), abs(cone[0, -1]) * np.sqrt(inverse.diagonal())
-    radius += 1e-6 * (radius + np.abs(centre))  # the inverse has lost up to nine digits
+    radius += _BOX_MARGIN * (radius + np.abs(centre))  # the inverse has lost up to nine digits
     low[used], high[used] = centre - radius, centre + radius
     return low, high

@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import Array, dense, largest
 from ..backends import daqp
 from ..backends.answer import Answer
+from ..effort import DAQP_SETUP, DAQP_WARM
 from ..feasible_set import FeasibleSet
 from ..quadratic import symmetric_times
 from ..run import Run
@@ -12,9 +13,13 @@ from .pivoting import BlockPivoting
 
 _SMALL = 60  # up to here the whole problem, kept warm, is faster than pricing
 _MEDIUM = 160  # and up to here it is faster than pivoting
-_PIVOT_FROM = 80
-_CANDIDATES = 10
-_FEW_ROWS = 60
+_PIVOT_FROM = 80  # columns in use, from which block pivoting beats DAQP
+_CANDIDATES = 10  # columns that enter at once: few enough to keep the QP small, and to save rounds
+_FEW_ROWS = 60  # up to here all rows are used from the start
+_DENSE = 0.6  # with this share of the columns in use, pricing saves nothing
+_PRICE_NOISE = 1e-12  # of the largest coefficient: a reduced cost that is rounding error
+_STEP_NOISE = 1e-13  # of the largest step, likewise
+_ROW_NOISE = 1e-11  # DAQP's own tolerance
 
 
 class WorkingSet:
@@ -63,9 +68,7 @@ class WorkingSet:
             self._whole.reset()
         low, high = self._row_limits(low, high)
         lower, upper = np.concatenate([feasible.lower, low]), np.concatenate([feasible.upper, high])
-        self._run.spend(
-            3e-8 * feasible.size**2 + (0 if self._whole.is_warm else _setup_effort(feasible.size))
-        )
+        self._run.spend(DAQP_WARM(feasible.size) + (0 if self._whole.is_warm else DAQP_SETUP(feasible.size)))
         found = self._whole.solve(gain / -self._unit, lower, upper, self._run.remaining())
         return None if found is None else Answer(found[0], found[1] * self._unit)
 
@@ -93,7 +96,7 @@ class WorkingSet:
                 continue
             merit = gains[todo] - 2 * symmetric_times(self._hessian, steps) - duals @ self._rows
             merit *= self._inward
-            tolerance = 1e-12 * np.abs(gains[todo]).max(axis=1)
+            tolerance = _PRICE_NOISE * np.abs(gains[todo]).max(axis=1)
             unfinished = []
             for row, index in enumerate(todo):
                 used = columns[index]
@@ -120,17 +123,17 @@ class WorkingSet:
         low, high = self._row_limits(low, high)
         answer = self._pivoting.solve(gain, low, high, columns[self._inward[columns] != 0], self._rest)
         self._is_dense |= (
-            answer is not None and answer.columns is not None and 5 * len(answer.columns) > 3 * len(gain)
+            answer is not None and answer.columns is not None and len(answer.columns) > _DENSE * len(gain)
         )
         return answer
 
     def _answer(self, step: Array, duals: Array, merit: Array, columns: Array) -> Answer:
         sizes = np.abs(step[columns])
-        moved = columns[(sizes > 1e-13 * sizes.max()) | self._restless[columns]]
+        moved = columns[(sizes > _STEP_NOISE * sizes.max()) | self._restless[columns]]
         x = self._rest.copy()
         x[moved] += step[moved]
         merit[moved] = np.inf
-        self._is_dense = 5 * len(moved) > 3 * len(x)
+        self._is_dense = len(moved) > _DENSE * len(x)
         multipliers = np.zeros(len(self._in_use))
         multipliers[self._row_index] = duals
         return Answer(
@@ -152,7 +155,7 @@ class WorkingSet:
         steps, duals = np.zeros(gains.shape), np.zeros(row_lower.shape)
         solved = np.zeros(count, dtype=bool)
         for index, used in enumerate(columns):
-            self._run.spend(_setup_effort(len(used)))
+            self._run.spend(DAQP_SETUP(len(used)))
             found = daqp.solve(
                 self._hessian.take(used[:, None] * feasible.size + used) * (2 / self._unit),
                 gains[index, used] / -self._unit,
@@ -177,15 +180,11 @@ class WorkingSet:
             return False
         activity = points @ self._feasible.rows.T
         miss = np.maximum(activity - self._feasible.row_upper, self._feasible.row_lower - activity)
-        violated = (miss > 1e-11).any(axis=0) & ~self._in_use
+        violated = (miss > _ROW_NOISE).any(axis=0) & ~self._in_use
         if violated.any():
             self._in_use |= violated
             self._take_rows()
         return bool(violated.any())
-
-
-def _setup_effort(columns: int) -> float:
-    return 2.3e-9 * columns**3
 
 
 def _best(merit: Array, count: int) -> Array:

@@ -5,12 +5,24 @@ from scipy import linalg
 
 from ..arrays import Array, cholesky, dense, largest, row_and_null_space
 from ..convex.program import Box, ConvexProgram
+from ..effort import NEWTON_STEP
 from ..problem import Problem
 from ..quadratic import symmetric_times
 from ..run import Run
+from ..tolerances import NEARBY, RUNAWAY
 
-_MOST_STEPS = 500
-_SETTLED = 1e-11
+_MOST_STEPS = 500  # the Newton steps end a climb long before; this stops one that creeps
+_SETTLED = 1e-11  # a relative rise that is at the accuracy of the subproblems
+_FAINT_PROXIMAL = 1e-6  # of the slope: just enough to make the step unique
+_PROXIMAL = 1e-3  # where there is no curvature at all, a step of at most a thousand times the point
+_NO_WEIGHT = 1e-200  # dividing by less would overflow
+_MOST_HALVINGS = 30  # which shrink a step to 1e-9
+_LEVEL = 1e-15  # a relative fall that is rounding error
+_FLAT = 1e-13  # a relative fall so small that halving cannot turn it into a rise
+_POLISHED = 1e-6  # after a Newton step this small, the next would be below 1e-12
+_ON_BOUND = 1e-10  # of the point's size: ten times DAQP's tolerance
+_ROW_NOISE = 10  # times that, since a row adds up many entries
+_RIDGE = 1e-11  # of the curvature, so that a flat direction does not stop the factorisation
 
 
 class Ascent:
@@ -29,7 +41,7 @@ class Ascent:
     def climb(self, x: Array, box: Box | None = None) -> Array:
         value = self._problem(x)
         for _ in range(_MOST_STEPS):
-            if not np.isfinite(value) or largest(x) > 1e12:
+            if not np.isfinite(value) or largest(x) > RUNAWAY:
                 break
             before, origin = value, x
             x, value = self._move(x, value, self.step(x, box) - x)
@@ -62,13 +74,17 @@ class Ascent:
                 self._programs[id(hessian)] = self._program(hessian)
             program = self._programs[id(hessian)]
         else:
-            proximal = (largest(slope) or 1.0) / (largest(x) or 1.0) * (1e-6 if terms else 1e-3)
+            proximal = (
+                (largest(slope) or 1.0) / (largest(x) or 1.0) * (_FAINT_PROXIMAL if terms else _PROXIMAL)
+            )
             weight, hessian = 1.0, sum((w * part for w, part in terms), proximal * np.eye(len(x)))
             program = self._program(hessian)
         gain = slope / weight + 2 * symmetric_times(hessian, x)
         solution = program.maximize(gain, box, program.columns_of(anchor))
         if not np.isfinite(solution.ceiling) and not self._problem.feasible.is_boxed:
-            nearby = self._problem.feasible.within(10 * (1 + largest(anchor)))  # the subproblem is unbounded
+            nearby = self._problem.feasible.within(
+                NEARBY * (1 + largest(anchor))
+            )  # the subproblem is unbounded
             solution = ConvexProgram(nearby, hessian, self._run, self._directions).maximize(gain, box)
         return anchor if solution.x is None else solution.x
 
@@ -84,24 +100,24 @@ class Ascent:
             terms.append((ratio.power * abs(value) / bottom, lowering.convex_part))
             if not ratio.numerator.is_convex:
                 terms.append((bottom**-ratio.power, ratio.numerator.negated.convex_part))
-        return [(weight, part) for weight, part in terms if part is not None and weight > 1e-200]
+        return [(weight, part) for weight, part in terms if part is not None and weight > _NO_WEIGHT]
 
-    def _move(self, x: Array, value: float, step: Array, tries: int = 30) -> tuple[Array, float]:
+    def _move(self, x: Array, value: float, step: Array, tries: int = _MOST_HALVINGS) -> tuple[Array, float]:
         """The longest of the halved steps that does not descend."""
         feasible = self._problem.feasible
         for _ in range(tries):
             moved = feasible.snapped(x + step)
             reached = self._problem(moved)
-            if reached >= value - 1e-15 * abs(value) and feasible.contains(moved):
+            if reached >= value - _LEVEL * abs(value) and feasible.contains(moved):
                 return moved, reached
-            if value - reached <= 1e-13 * abs(value):
+            if value - reached <= _FLAT * abs(value):
                 break
             step = step / 2
         return x, value
 
     def _stretch(self, origin: Array, x: Array, value: float) -> tuple[Array, float]:
         """Double the step while that pays, so that a climb along a ray soon shows itself."""
-        while largest(x) <= 1e12:
+        while largest(x) <= RUNAWAY:
             further, reached = self._move(x, value, x - origin, tries=1)
             if not reached > value + _SETTLED * abs(value):
                 break
@@ -116,14 +132,14 @@ class Ascent:
                 break
             before = value
             x, value = self._move(x, value, step, tries=3)
-            if value - before <= 1e-6 * abs(value):
+            if value - before <= _POLISHED * abs(value):
                 break
         return x, value
 
     def _newton_step(self, x: Array, box: Box | None) -> Array | None:
         """Newton's step within the face of x, cut short at the next constraint."""
         feasible = self._problem.feasible
-        near = 1e-10 * largest(x)
+        near = _ON_BOUND * largest(x)
         free = np.flatnonzero((x > feasible.lower + near) & (x < feasible.upper - near))
         if not len(free) or feasible.cones:
             return None
@@ -133,13 +149,13 @@ class Ascent:
             rows = np.vstack([dense(rows), self._directions[:, free]])
             low, high = np.concatenate([low, box[0]]), np.concatenate([high, box[1]])
             activity = np.concatenate([activity, self._directions @ x])
-        active = (activity <= low + 10 * near) | (activity >= high - 10 * near)
-        self._run.spend(1e-7 * len(free) ** 2 + 1e-10 * len(free) ** 3)
+        active = (activity <= low + _ROW_NOISE * near) | (activity >= high - _ROW_NOISE * near)
+        self._run.spend(NEWTON_STEP(len(free)))
         _, face = row_and_null_space(dense(rows[np.flatnonzero(active)]))
         if not face.size:
             return None
         bend = -face.T @ sum(ratio.hessian(x, free) for ratio in self._problem.ratios) @ face
-        factor = cholesky(bend, 1e-11 * largest(bend))
+        factor = cholesky(bend, _RIDGE * largest(bend))
         if factor is None:
             return None
         direction = face @ linalg.lapack.dpotrs(factor, self._problem.gradient(x)[free] @ face, lower=True)[0]

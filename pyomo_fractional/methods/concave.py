@@ -6,6 +6,7 @@ from ..convex.extent import rising_direction, with_implied_bounds
 from ..convex.program import ConvexProgram
 from ..rays import Ray
 from ..search import Search
+from ..tolerances import LAST_DIGITS
 from .starts import first_point
 
 
@@ -26,7 +27,7 @@ def solve_concave(search: Search) -> None:
     run.iterations += 1
     if solution.x is not None:
         search.offer(solution.x)
-    ceiling = solution.ceiling + top.constant + 4e-16 * abs(top.constant)
+    ceiling = solution.ceiling + top.constant + LAST_DIGITS * abs(top.constant)
     search.tighten(-np.inf if solution.empty else ceiling / divisor, "convex")
     start = None if solution.accurate else first_point(search)
     if start is not None and search.bound == np.inf:

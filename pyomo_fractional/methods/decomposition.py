@@ -13,7 +13,9 @@ from ..search import Search
 from .regions import RegionTree
 
 DECOMPOSITIONS = ("given", "eigen", "ldl")
-_COUNTED_EXACTLY = 256
+_COUNTED_EXACTLY = 256  # regions; each costs linear programs, so more are estimated
+_NO_RANK = 1e-14  # of the largest singular value: rounding error
+_ZERO_PIVOT = 1e-12  # of the column's length, after many reflections
 
 
 def checked_name(way: str) -> str:
@@ -38,7 +40,7 @@ def decompose(numerator: Quadratic, way: str) -> Array:
     if not rows.any():
         return rows[:0]
     _, lengths, axes = np.linalg.svd(rows, full_matrices=False)
-    rows = (lengths[:, None] * axes)[lengths > 1e-14 * lengths[0]]
+    rows = (lengths[:, None] * axes)[lengths > _NO_RANK * lengths[0]]
     if way == "ldl":
         rows = _echelon(rows)
     return rows * np.where(rows.sum(axis=1) < 0, -1.0, 1.0)[:, None]
@@ -75,7 +77,7 @@ def labelling_factors(search: Search) -> Array:
 
 def _echelon(rows: Array) -> Array:
     """The factors of LDL' without pivoting, skipping the zero pivots of a singular matrix."""
-    rows, done, noise = rows.copy(), 0, 1e-12 * np.linalg.norm(rows, axis=0)
+    rows, done, noise = rows.copy(), 0, _ZERO_PIVOT * np.linalg.norm(rows, axis=0)
     for column in range(rows.shape[1]):
         if done == len(rows):
             break

@@ -18,7 +18,11 @@ from .starts import Explorer
 
 _WANDERING = 0.1  # the share of the effort that goes to random starts
 _FOLLOWING = 0.4  # the most that goes to leads which are not better as they stand
-_GUROBI_WAITS, _OURS_WAIT = 10.0, 0.5
+_GUROBI_WAITS = 10.0  # nominal seconds; ours are mostly far faster, and need no licence
+_OURS_WAIT = 0.5  # in the paper's methods, which are meant to run on Gurobi
+_RAN_AWAY = 1e10  # no prover can work at a point this far out
+_FIRST_ALLOWANCE = 0.02  # nominal seconds, so that a short proof can follow a few candidates
+_RESTART_DELAY = 0.002  # nominal seconds, so that a very short proof has no restart
 
 
 def solve_default(search: Search, trust_gurobi: bool = True) -> None:
@@ -46,7 +50,7 @@ def prove(search: Search, explorer: Explorer, gurobi_first: bool = False, trust_
                 if holds_by_signs(search.problem, tried, search.x):
                     search.tighten(tried, "interval")
                     return
-            if largest(search.x) > 1e10 and not search.problem.feasible.is_boxed:
+            if largest(search.x) > _RAN_AWAY and not search.problem.feasible.is_boxed:
                 return  # the ascent ran away
             if search.patience.left < 0:
                 return
@@ -65,10 +69,13 @@ def prove(search: Search, explorer: Explorer, gurobi_first: bool = False, trust_
             search.tighten(report.bound, prover.name)
             search.run.gurobi_outpaced |= gurobi_first and search.closed and prover.name != "gurobi"
             for lead in report.leads:
-                overspent = explorer.effort - head_start > _FOLLOWING * schedule.effort + 0.02
+                overspent = explorer.effort - head_start > _FOLLOWING * schedule.effort + _FIRST_ALLOWANCE
                 if not overspent or report.gave_up or search.problem(lead) > search.level():
                     explorer.follow(lead)
-            if not search.closed and explorer.effort - head_start < _WANDERING * schedule.effort - 0.002:
+            if (
+                not search.closed
+                and explorer.effort - head_start < _WANDERING * schedule.effort - _RESTART_DELAY
+            ):
                 explorer.wander()
 
 

@@ -7,7 +7,8 @@ from ..search import Gap, Search
 from .default import prove
 from .starts import Explorer
 
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # the bracket closes superlinearly, so this is only a guard
+_INNER_GAP = 1e-2  # interpolation needs no better value of pi
 
 
 def solve_ibaraki(search: Search) -> None:
@@ -46,7 +47,7 @@ def _pi(search: Search, level: float) -> float:
     top, bottom = problem.ratio.numerator, problem.ratio.denominator
     parametric = Problem.polynomial(top.plus(bottom.times(-level)), problem.feasible)
     room = (search.level() - search.value) * bottom(x)
-    inner = Search(parametric, search.run, Gap(1e-2, room / 4))
+    inner = Search(parametric, search.run, Gap(_INNER_GAP, room / 4))
     inner.offer(x)
     try:
         explorer = Explorer(inner)

@@ -19,9 +19,13 @@ from ..run import Stopped
 from ..search import Search
 from .ascent import Ascent
 
-_MOST_STEPS = 100
+_MOST_STEPS = 100  # the iteration converges superlinearly, so this is only a guard
 _FAINT = 1e-8  # ten times the backends' tolerance on a reduced cost
 _CANCELLED = 1e-15  # what is left of a cost that is 0
+_GAP_SHARE = 0.9  # of the gap goes to the backend, and the rest to rounding
+_BOX_GROWTH = 1e3  # of the box in which an unbounded step is tried again
+_WIDEST_BOX = 1e8  # beyond it the backends lose integrality
+_ANY_POINT = 1e3  # a gap so wide that the first point with a positive value ends the solve
 
 
 def solve_integer(search: Search) -> None:
@@ -29,7 +33,7 @@ def solve_integer(search: Search) -> None:
     bottom = problem.ratio.denominator
     prover = "highs" if is_linear(problem) else "gurobi"
     if bottom.is_constant:
-        answer = _maximize(search, problem, 0.0, rel_gap=0.9 * search.gap.relative)
+        answer = _maximize(search, problem, 0.0, rel_gap=_GAP_SHARE * search.gap.relative)
         if answer.unbounded:
             find_integer_point(search)
             return
@@ -44,8 +48,8 @@ def solve_integer(search: Search) -> None:
         if answer.bound > -np.inf:  # a point is known, so a claim of none is an error
             search.tighten(problem.bound_from(level, answer.bound), prover)
         check_limits(search)
-        reach = 1e3 * (1 + largest(search.x))
-        if answer.unbounded and reach < 1e8:
+        reach = _BOX_GROWTH * (1 + largest(search.x))
+        if answer.unbounded and reach < _WIDEST_BOX:
             _maximize(search, replace(problem, feasible=problem.feasible.within(reach)), level)
         if search.closed:
             return
@@ -64,7 +68,9 @@ def find_integer_point(search: Search) -> bool:
         check_limits(search)
     if search.x is None and search.bound > -np.inf and len(search.problem.ratios) == 1:
         # The denominator vanished at that point, so move away from where it does.
-        _maximize(search, Problem.polynomial(search.problem.ratio.denominator, feasible), 0.0, rel_gap=1e3)
+        _maximize(
+            search, Problem.polynomial(search.problem.ratio.denominator, feasible), 0.0, rel_gap=_ANY_POINT
+        )
     return search.x is not None
 
 

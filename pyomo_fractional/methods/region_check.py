@@ -21,7 +21,9 @@ from .default import prove
 from .regions import Region, RegionTree, record_region, signs_at
 from .starts import Explorer
 
-MOST_REGIONS = 2**16
+MOST_REGIONS = 2**16  # at a millisecond each, about a minute
+_CLIMBS_PER_TASK = 16  # which make a task long beside its transfer
+_NARROWER = 10  # than the present gap
 
 
 def solve_local(search: Search) -> None:
@@ -142,10 +144,10 @@ def _visit_on_executor(
     waiting = iter(regions)
     with closing(farm):
         while True:
-            while farm.has_room and (batch := list(islice(waiting, 2 if certify else 16))):
+            while farm.has_room and (batch := list(islice(waiting, 2 if certify else _CLIMBS_PER_TASK))):
                 assert search.x is not None
                 # A worker may find a better value, whose gap may be narrower than the present one.
-                farm.submit(_Batch(batch, search.x, (search.level() - search.value) / 10))
+                farm.submit(_Batch(batch, search.x, (search.level() - search.value) / _NARROWER))
             if not farm.pending:
                 return
             for visits in farm.collect():

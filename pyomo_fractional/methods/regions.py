@@ -13,6 +13,11 @@ from ..feasible_set import FeasibleSet
 from ..run import Run
 from ..search import Search
 
+_FAR_BEYOND = 64  # times the count of interest, a dive need not go on
+_NOISE_FLOOR = 1e-3  # is added to each variable's size, for the noise in a value of 0
+_STRICT = 1e-9  # of a factor's terms: a smaller value is the linear program's tolerance
+_FAR_ENOUGH = 1e3  # times those terms, to find a point of that sign
+
 
 @dataclass(frozen=True, eq=False)
 class Region:
@@ -47,7 +52,7 @@ class RegionTree:
 
     def count(self, most: int) -> float:
         """The number of regions, exactly up to `most` and estimated from random dives above it."""
-        estimate = self.estimate(64 * most)
+        estimate = self.estimate(_FAR_BEYOND * most)
         if estimate > 4 * most:
             return estimate
         exact = sum(1 for _ in zip(range(most + 1), self, strict=False))
@@ -86,14 +91,14 @@ class RegionTree:
         depth, x = len(region.signs), region.point
         side = 1.0 if sign == "+" else -1.0
         row, offset = side * self.factors[depth, :-1], side * self.factors[depth, -1]
-        size = np.abs(row) @ (np.abs(x) + 1e-3) + abs(offset)
+        size = np.abs(row) @ (np.abs(x) + _NOISE_FLOOR) + abs(offset)
         here = row @ x + offset
-        if here > 1e-9 * size:
+        if here > _STRICT * size:
             return x
         low, high = region.box[0].copy(), region.box[1].copy()
-        (high if side > 0 else low)[depth] = side * (1e3 * size - offset)  # keeps the program bounded
+        (high if side > 0 else low)[depth] = side * (_FAR_ENOUGH * size - offset)  # keeps the program bounded
         far = self._program.maximize(row, (low, high)).x
-        if far is None or row @ far + offset <= 1e-9 * size:
+        if far is None or row @ far + offset <= _STRICT * size:
             return None
         crossing = max(-here, 0.0) / (row @ (far - x))
         return x + (1 + crossing) / 2 * (far - x)

@@ -10,9 +10,12 @@ from ..convex.program import ConvexProgram
 from ..problem import Status
 from ..run import Stopped
 from ..search import Search
+from ..tolerances import NEARBY
 from .ascent import Ascent
 
-_STEP_EFFORT = 1e-3
+_STEP_EFFORT = 1e-3  # nominal seconds of Python around one step
+_MOST_VERTICES = 20  # if the objective is undefined at the mean of so many, it is so everywhere
+_SHAKE = 10  # times the gradient's size, so that the random slope prevails
 
 
 def first_point(search: Search) -> Array | None:
@@ -22,14 +25,14 @@ def first_point(search: Search) -> Array | None:
         return search.x
     program = ConvexProgram(feasible, None, search.run)
     points: list[Array] = []
-    for attempt in range(20):
+    for attempt in range(_MOST_VERTICES):
         gain = np.zeros(feasible.size) if attempt == 0 else search.run.random.standard_normal(feasible.size)
         solution = program.maximize(gain)
         if solution.empty:
             search.tighten(-np.inf, "convex")
             return None
         if attempt == 1 and points:
-            program = ConvexProgram(feasible.within(10 * (1 + largest(points[0]))), None, search.run)
+            program = ConvexProgram(feasible.within(NEARBY * (1 + largest(points[0]))), None, search.run)
         if solution.x is not None:
             points.append(solution.x)
             if search.offer(np.mean(points, axis=0)):
@@ -71,7 +74,7 @@ class Explorer:
             turned *= np.linalg.norm(image) / np.linalg.norm(turned)
             slope += 2 * (turned - image) @ factors / problem.ratio.denominator(x)
         else:
-            slope = random.standard_normal(len(x)) * 10 * (largest(slope) + abs(self._search.value))
+            slope = random.standard_normal(len(x)) * _SHAKE * (largest(slope) + abs(self._search.value))
         self.follow(x, slope)
 
     def _reach(self, x: Array, spent_before: float) -> None:

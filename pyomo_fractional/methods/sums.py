@@ -14,8 +14,10 @@ from .integer import check_limits, find_integer_point, offer_polished
 from .region_check import check_regions, checked_tree, region_tree
 from .starts import Explorer, first_point
 
-_REGIONS_BY_DEFAULT = 64
-_RANDOM_STARTS = 12
+_REGIONS_BY_DEFAULT = 64  # enough for six factors; the proof finds what they miss
+_RANDOM_STARTS = 12  # each costs one climb
+_NOISE_FLOOR = 0.1  # is added to each variable's size, so that a numerator of 0 still has a scale
+_CREDIBLE_MARGIN = 1e-6  # Gurobi's bound may be this far below a point by its tolerances
 
 
 def solve_sum(search: Search, floors: list[float], is_bounded: bool) -> None:
@@ -68,7 +70,7 @@ def _prove(search: Search, floors: list[float]) -> None:
     # Gurobi's tolerances are absolute, so each part is given terms of size 1.
     ratios, weights, least = [], [], []
     for ratio, floor in zip(problem.ratios, floors, strict=True):
-        top, bottom = ratio.numerator.magnitude(np.abs(x) + 0.1) or 1.0, ratio.denominator(x)
+        top, bottom = ratio.numerator.magnitude(np.abs(x) + _NOISE_FLOOR) or 1.0, ratio.denominator(x)
         ratios.append(Ratio(ratio.numerator.times(1 / top), ratio.denominator.times(1 / bottom), ratio.root))
         weights.append(top / bottom**ratio.power)
         least.append(floor / bottom)
@@ -83,7 +85,7 @@ def _prove(search: Search, floors: list[float]) -> None:
             account_for(answer, run)
             if answer.x is not None:
                 offer_polished(search, answer.x)
-            if answer.bound >= search.value / unit - 1e-6:  # else it contradicts a known point
+            if answer.bound >= search.value / unit - _CREDIBLE_MARGIN:  # else it contradicts a known point
                 search.tighten((answer.bound + safety) * unit, "gurobi")
             check_limits(search)
             if not search.value > before:

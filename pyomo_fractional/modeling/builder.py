@@ -14,6 +14,7 @@ from ..errors import ModelError
 from ..feasible_set import FeasibleSet
 from ..norms import Norm
 from ..quadratic import Quadratic
+from ..tolerances import INFINITE
 from . import cones
 from .constants import Unreadable, naming, number
 from .expressions import ExpressionReader
@@ -24,6 +25,8 @@ NONCONVEX_KINK = (
     "abs() or sqrt() stands in a nonconvex position, where a larger value of it helps. "
     "Only limit it from above or penalise it, or model its sign with a binary variable"
 )
+_DATA_ROUNDING = 1e-9  # in a limit that was computed, as in 0.1 * 30
+_OVERFLOWING = 1e300  # a coefficient that is finite, but whose sums are not
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +78,7 @@ class Builder:
         if not math.isfinite(sum(terms.linear.values())):
             self.require_finite(Quadratic.affine(terms.vector(len(self.reader.variables))), "")
         if terms.is_affine and not any(terms.linear.values()):
-            room = 1e-9 * (1 + abs(terms.constant))
+            room = _DATA_ROUNDING * (1 + abs(terms.constant))
             holds = lower - room <= terms.constant <= upper + room
             self.rows.append(_Row({}, *((-np.inf, np.inf) if holds else (1.0, -1.0)), constraint))
             return
@@ -203,8 +206,11 @@ class Builder:
             raise ModelError(
                 f"Var '{self.reader.variables[column].name}': a bound is nan; give a number or None."
             )
-        lower[lower <= -1e20], upper[upper >= 1e20] = -np.inf, np.inf
-        lower[integers], upper[integers] = np.ceil(lower[integers] - 1e-9), np.floor(upper[integers] + 1e-9)
+        lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
+        lower[integers], upper[integers] = (
+            np.ceil(lower[integers] - _DATA_ROUNDING),
+            np.floor(upper[integers] + _DATA_ROUNDING),
+        )
         origin = self.origin(size)
         return lower - origin, upper - origin, tuple(integers)
 
@@ -216,7 +222,7 @@ class Builder:
     def require_finite(self, part: Quadratic, place: str) -> Quadratic:
         for array in (part.matrix, part.factors, part.linear):
             if array is not None and not np.isfinite(array.sum()):
-                position = np.argwhere(~np.isfinite(array) | (np.abs(array) > 1e300))[0]
+                position = np.argwhere(~np.isfinite(array) | (np.abs(array) > _OVERFLOWING))[0]
                 columns = position if array is part.matrix else position[-1:]
                 names = "*".join(
                     getattr(self.reader.variables[column], "name", "abs()") for column in columns

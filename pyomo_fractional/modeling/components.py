@@ -16,6 +16,7 @@ _WAYS_OUT = {
     "LogicalConstraint": "apply TransformationFactory('core.logical_to_linear') first",
     "Arc": "apply TransformationFactory('network.expand_arcs') first",
 }
+_MOST_NAMED = 5  # in a message
 
 
 def active_parts(model: Any) -> tuple[Any | None, list[Any]]:
@@ -35,7 +36,7 @@ def active_parts(model: Any) -> tuple[Any | None, list[Any]]:
             )
     objectives = list(model.component_data_objects(Objective, active=True, descend_into=True))
     if len(objectives) > 1:
-        names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
+        names = ", ".join(f"'{objective.name}'" for objective in objectives[:_MOST_NAMED])
         raise ModelError(
             f"Model '{model.name}' has {len(objectives)} active objectives ({names}); deactivate all but one."
         )

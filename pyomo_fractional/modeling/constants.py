@@ -11,6 +11,8 @@ from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variab
 
 from ..errors import ModelError
 
+_LONGEST = 80  # characters of an expression in a message
+
 
 class Unreadable(Exception):
     """Something in an expression cannot be used. `naming` adds the name of the component."""
@@ -45,7 +47,7 @@ def number(expression: Any) -> float:
 
 def brief(expression: Any) -> str:
     text = str(expression)
-    return f"'{text}'" if len(text) <= 80 else f"'{text[:77]}...'"
+    return f"'{text}'" if len(text) <= _LONGEST else f"'{text[: _LONGEST - 3]}...'"
 
 
 def _blame(expression: Any) -> None:

@@ -13,7 +13,7 @@ from .objective import FractionalObjectiveData, compact_expression
 from .quadratic_form import QuadraticForm
 
 Estimate = tuple[float, float]  # a value, and how far the variables' tolerances and rounding can move it
-_ROUNDING = 4e-16
+_ROUNDING = 4e-16  # of an operation on two rounded values
 _DATA_ROUNDING = 1e-12  # of a sum's terms, whose coefficients are rounded decimals
 _MOST_DATA_ROUNDING = 1e-9  # beyond this it would be a big-M that hides a violation
 _UNDEFINED = (math.nan, math.inf)

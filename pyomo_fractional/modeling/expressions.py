@@ -13,7 +13,7 @@ from .objective import FractionalObjectiveData, compact_expression
 from .quadratic_form import QuadraticForm
 from .terms import Fraction, Terms
 
-_TERMS_BETWEEN_CHECKS = 10_000
+_TERMS_BETWEEN_CHECKS = 10_000  # of the clock: a few milliseconds
 _SPLITTER = 2.0**27 + 1  # cuts a double into two halves whose products are exact
 
 

@@ -16,6 +16,8 @@ from ..arrays import Array
 from ..errors import ModelError
 
 _POLARS_TEXT = ("String", "Categorical", "Enum")
+_CALLERS_FRAME = 5  # so that a warning names the user's line
+_MOST_NAMED = 5  # in a message
 
 
 class Aligner:
@@ -118,7 +120,7 @@ class Aligner:
                 warnings.warn(
                     f"QuadraticForm on {self._owner}: only one triangle of `{role}` is filled, so each "
                     "entry off the diagonal counts once. If it is a covariance, fill both triangles.",
-                    stacklevel=5,
+                    stacklevel=_CALLERS_FRAME,
                 )
                 return
 
@@ -220,7 +222,9 @@ def _is_numbering(labels: list[Any]) -> bool:
 
 
 def _some(labels: list[Any]) -> str:
-    return f"{labels[:5]}" + (f" and {len(labels) - 5:,} more" if len(labels) > 5 else "")
+    return f"{labels[:_MOST_NAMED]}" + (
+        f" and {len(labels) - _MOST_NAMED:,} more" if len(labels) > _MOST_NAMED else ""
+    )
 
 
 def _as_tuple(label: Any) -> tuple[Any, ...]:

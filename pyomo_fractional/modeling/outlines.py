@@ -14,9 +14,10 @@ from ..run import Run
 from ..settings import Settings
 from .reading import Reading, read_with_objective
 
-_DIRECTIONS = 360
-_GRID = 120
-_MOST_REGIONS = 64
+_DIRECTIONS = 360  # in which each region's edge is found: one a degree
+_GRID = 120  # points a side, for smooth contours
+_MOST_REGIONS = 64  # more could not be told apart
+_THINNEST = 1e-9  # of the wider side, for a set that is a line
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ def _widths(program: ConvexProgram, plane: Array, model: Any) -> Array:
         raise ModelError(
             f"Model '{model.name}' has an unbounded feasible set; bound its variables to draw it."
         )
-    return np.maximum(widths, 1e-9 * largest(widths) or 1.0)
+    return np.maximum(widths, _THINNEST * largest(widths) or 1.0)
 
 
 def _heights(reading: Reading, columns: list[int], corners: Array) -> tuple[Array, Array, Array] | None:

@@ -20,7 +20,9 @@ from .constants import Unreadable, naming
 from .ratios import Summand, gather_ratios
 from .terms import Terms
 
-MOST_QUADRATIC_VARIABLES = 10_000
+MOST_QUADRATIC_VARIABLES = 10_000  # one dense matrix then takes 800 MB
+_MOST_NAMED = 12  # variables in a message
+_NOISE = 1e-12  # a value that is shown as 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +90,11 @@ class Reading:
             for variable, value in zip(self.variables, x, strict=True)
             if variable is not None
         ]
-        if len(pairs) <= 12:
+        if len(pairs) <= _MOST_NAMED:
             return ", ".join(f"{name} = {value + 0.0:.6g}" for name, value in pairs)
-        shown = [f"{name} = {value:.6g}" for name, value in pairs if abs(value) > 1e-12]
+        shown = [f"{name} = {value:.6g}" for name, value in pairs if abs(value) > _NOISE]
         return (
-            ", ".join([*shown[:12], "..." if len(shown) > 12 else "all else 0"])
+            ", ".join([*shown[:_MOST_NAMED], "..." if len(shown) > _MOST_NAMED else "all else 0"])
             if shown
             else "all variables 0"
         )

@@ -12,7 +12,7 @@ from scipy import sparse
 from ..arrays import Array
 from ..quadratic import Quadratic
 
-_MOST_LONE_SQUARES = 100
+_MOST_LONE_SQUARES = 100  # more squares of single variables are a diagonal, and not factors
 
 
 @dataclass(eq=False)

@@ -24,6 +24,8 @@ from .reading import Reading, read_with_objective
 from .subproblems import RegionSubproblems
 
 BLOCK_NAME = "fractional_regions"
+_MOST_REGIONS = 256  # by default; each is a block of Pyomo components
+_SURELY_MORE = 16  # times the limit: an estimate this high needs no count
 
 
 class EmptySet(ModelError):
@@ -36,12 +38,12 @@ class EmptySet(ModelError):
 class RegionTransformation(Transformation):
     """Deactivates the objective and adds the block `model.fractional_regions`, with region 0 active.
 
-    Options: `decomposition` ("auto", "given", "eigen" or "ldl") and `max_regions` (256).
+    Options: `decomposition` ("auto", "given", "eigen" or "ldl") and `max_regions` (_MOST_REGIONS).
     `apply_to` returns the block; see `RegionSubproblems` for its methods.
     """
 
     def _apply_to(
-        self, model: Any, decomposition: str = "auto", max_regions: int = 256, **others: Any
+        self, model: Any, decomposition: str = "auto", max_regions: int = _MOST_REGIONS, **others: Any
     ) -> RegionSubproblems:
         for name in others:
             raise unknown_option(name, ("decomposition", "max_regions"))
@@ -68,7 +70,7 @@ def add_subproblems(model: Any, run: Run, most: int, all_or_none: bool) -> Regio
     way, regions = "given", [Region("", (np.zeros(0), np.zeros(0)), point)]
     if tops:
         way, tree = fewest_regions(tops, feasible, point, run.settings.decomposition, run)
-        too_many = all_or_none and tree.estimate(16 * most) > 16 * most
+        too_many = all_or_none and tree.estimate(_SURELY_MORE * most) > _SURELY_MORE * most
         regions = [] if too_many else list(islice(tree, most + all_or_none))
         if too_many or len(regions) > most:
             raise OptionError(
@@ -123,7 +125,7 @@ def _squared_numerators(reading: Reading) -> list[Quadratic | None]:
 def _interior_start(model: Any, reading: Reading, run: Run) -> Array:
     """A feasible point at which the ratios are defined, after checking the denominators' signs."""
     problem: Problem = replace(reading.problem, feasible=reading.problem.feasible.relaxed())
-    search = Search(problem, run, Gap(1e-4))
+    search = Search(problem, run, Gap(run.settings.rel_gap))
     for index, ratio in enumerate(problem.ratios):
         try:
             found = make_positive(search, index, pipeline.solve)

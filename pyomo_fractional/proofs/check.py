@@ -15,6 +15,8 @@ from .claims import Claim
 from .tree import Products, Proof, Tangent
 
 _EPS = float(np.finfo(float).eps)
+_EXTRA_TERMS = 10  # operations beside the sums themselves, generously
+_DEPENDENT = 1e-11  # of the largest singular value; any cut-off is valid, and this one works well
 
 
 def check(claim: Claim, proof: Proof) -> None:
@@ -43,7 +45,7 @@ class _Checker:
         (top, top_size), (bottom, bottom_size) = _as_matrix(claim.top), _as_matrix(claim.bottom)
         self.form, self.size = top - claim.level * bottom, top_size + abs(claim.level) * bottom_size
         terms = len(claim.top.signs) + len(claim.bottom.signs) + len(proof.directions) + len(self.rows)
-        self.slop = 4 * _EPS * (terms + 2 * len(top) + 10)
+        self.slop = 4 * _EPS * (terms + 2 * len(top) + _EXTRA_TERMS)
         self.planes: dict[Tangent, float] = {}
 
     def tangent_holds(self, witness: Tangent, low: Array, high: Array) -> bool:
@@ -124,7 +126,7 @@ class _Checker:
         rest, size = (matrix[np.ix_(used, used)] / np.outer(units, units) for matrix in (rest, size))
         equalities = equalities[:, used] / units
         # Any M is valid. This one leaves the matrix as it is where E z = 0, and the identity across.
-        inverse = np.linalg.pinv(equalities, 1e-11)
+        inverse = np.linalg.pinv(equalities, _DEPENDENT)
         mixer = inverse.T @ (rest @ inverse @ equalities / 2 - rest + np.eye(len(used)) / 2)
         cross, cross_size = equalities.T @ mixer, np.abs(equalities.T) @ np.abs(mixer)
         size = (size + cross_size + cross_size.T) * (1 + len(witness.rows) / (count + 1))

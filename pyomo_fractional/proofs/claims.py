@@ -9,6 +9,8 @@ from ..feasible_set import FeasibleSet
 from ..problem import Problem
 from ..quadratic import Quadratic
 
+_OUTWARD = 1e-3  # of a row's terms, which is far more than their rounding; it is part of the format
+
 
 @dataclass(frozen=True, eq=False)
 class Claim:
@@ -67,7 +69,7 @@ def _enclosed(feasible: FeasibleSet) -> FeasibleSet:
             if limit == np.inf or endless.sum() > 1:
                 continue
             least[endless] = 0.0
-            room = limit - least.sum() + least + 1e-3 * (abs(limit) + np.abs(least).sum())
+            room = limit - least.sum() + least + _OUTWARD * (abs(limit) + np.abs(least).sum())
             usable = endless if endless.any() else row != 0
             for limits, side in ((upper, row > 0), (lower, row < 0)):
                 chosen = usable & side & np.isinf(limits)

@@ -13,7 +13,8 @@ from ..arrays import Array
 from ..errors import CertificateError
 from .tree import Branch, Products, Proof, Tangent
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # the one that is written
+_MOST_EXPONENT = 200  # of a scale, so that no product of them overflows
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +111,10 @@ def _assembled(arrays: Mapping[str, Array]) -> Certificate:
     _expect(abs(sign) == 1, "sign")
     for scales in (units, row_scales):
         mantissas, exponents = np.frexp(scales)
-        _expect(scales.ndim == 1 and (mantissas == 0.5).all() and (np.abs(exponents) < 200).all(), "units")
+        _expect(
+            scales.ndim == 1 and (mantissas == 0.5).all() and (np.abs(exponents) < _MOST_EXPONENT).all(),
+            "units",
+        )
     proofs = []
     for index in range(int(arrays["claims"])):
         prefix = f"claim{index}_"

@@ -18,6 +18,7 @@ _PARTS = (
     "constraint limits",
     "variable bounds",
 )
+_SAME_DATA = 1e-12  # of a part's norm: another machine's rounding
 
 
 def proved_bound(problem: Problem, certificate: Certificate) -> float:
@@ -35,7 +36,7 @@ def proved_bound(problem: Problem, certificate: Certificate) -> float:
         raise CertificateError("its contents are malformed (bad fingerprint)")
     sizes = ours[:, :1].copy()
     sizes[_PARTS.index("constant term")] += abs(certificate.bound)  # alone it may be all rounding error
-    differs = (np.abs(ours - certificate.fingerprint) > 1e-12 * sizes).any(axis=1)
+    differs = (np.abs(ours - certificate.fingerprint) > _SAME_DATA * sizes).any(axis=1)
     if differs.any():
         names = ", ".join(name for name, changed in zip(_PARTS, differs, strict=True) if changed)
         raise CertificateError(f"the model has changed since the proof was made, in its {names}")

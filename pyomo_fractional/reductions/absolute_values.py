@@ -22,7 +22,7 @@ from .tree import explore
 Signs = dict[int, float]  # by column, the sign of what is inside abs()
 _EXACT = 1e-7  # of a part's terms: a smaller excess is a backend's tolerance
 _WIDEST = 1e5  # a chord over a wider range is no help, and its numbers are a harm
-_ALONG_A_RAY = 1e3
+_ALONG_A_RAY = 1e3  # times the start's size, where the terms that grow prevail
 
 
 def solve(search: Search, solve_rest: Solve) -> None:

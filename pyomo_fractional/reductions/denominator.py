@@ -16,8 +16,16 @@ from ..problem import Problem, Ratio, Status
 from ..quadratic import Quadratic
 from ..run import Stopped
 from ..search import Gap, Search, Solve
+from ..tolerances import NEARBY, RUNAWAY
 
-_ZERO = 1e-9
+_ZERO = 1e-9  # of its terms: a denominator that is 0 within the backends' tolerance
+_ROUNDING = 1e-15  # of the constant from which it is recovered
+_RESOLVED = 1e-13  # of its terms: a least value that is clear of rounding
+_UNSETTLED = 10  # times that noise: a bound further below 0 leaves the sign open
+_WIDE_GAP = 0.25  # only the sign matters much
+_NOISE_FLOOR = 0.1  # in all is spread over the variables' sizes, so that the origin has a noise too
+_BISECTIONS = 60  # which reach the last bit
+_NOISE = 1e-14  # an entry of the zero that is shown as 0
 
 
 class Indeterminate(DenominatorError):
@@ -90,17 +98,17 @@ def _least_by_squares(convex: Quadratic) -> float:
     if form.matrix is not None or (form.signs < 0).any():
         return -np.inf
     alone = form.factors[~form.factors[:, :-1].any(axis=1), -1]
-    return float(alone @ alone) - 1e-15 * convex.constant if alone.any() else -np.inf
+    return float(alone @ alone) - _ROUNDING * convex.constant if alone.any() else -np.inf
 
 
 def _floor(search: Search, ratio: Ratio, lowest: Search, index: int, solve: Solve) -> float:
     """The least denominator, after checking the numerator where that is zero."""
     top, bottom, x = ratio.numerator, ratio.denominator, lowest.x
     assert x is not None
-    if lowest.bound < 0 and -lowest.value > 1e-13 * bottom.magnitude(x):
+    if lowest.bound < 0 and -lowest.value > _RESOLVED * bottom.magnitude(x):
         search.offer(x)
         return -lowest.bound
-    if not lowest.bound <= 10 * _noise(bottom, x):
+    if not lowest.bound <= _UNSETTLED * _noise(bottom, x):
         search.run.note("The sign of the denominator on the feasible set could not be proved.")
         raise Stopped(Status.FAILED)
     if -lowest.value > _noise(bottom, x) or lowest.limit > lowest.value:
@@ -130,7 +138,7 @@ def _maximize(
     ceiling: float = np.inf,
 ) -> Search:
     """Only the sign matters much, so the gap is wide."""
-    gap = Gap(0.25, zero=_noise(objective, np.zeros(feasible.size)))
+    gap = Gap(_WIDE_GAP, zero=_noise(objective, np.zeros(feasible.size)))
     aside = search.aside(Problem.polynomial(objective, feasible), gap)
     aside.tighten(ceiling, "interval")
     if start is not None:
@@ -143,7 +151,7 @@ def _maximize(
 
 
 def _noise(quadratic: Quadratic, x: Array) -> float:
-    return _ZERO * quadratic.magnitude(np.abs(x) + 0.1 / len(x))
+    return _ZERO * quadratic.magnitude(np.abs(x) + _NOISE_FLOOR / len(x))
 
 
 def _reaches_above_zero(found: Search) -> bool:
@@ -155,8 +163,8 @@ def _witness(found: Search, solve: Solve) -> Array:
     """The search's point; for an unbounded objective, a point far enough out to be positive."""
     assert found.x is not None
     objective, reach = found.problem.ratio.numerator, 1 + largest(found.x)
-    while found.limit == np.inf and found.value <= _noise(objective, found.x) and reach < 1e12:
-        reach *= 10
+    while found.limit == np.inf and found.value <= _noise(objective, found.x) and reach < RUNAWAY:
+        reach *= NEARBY
         boxed = found.aside(replace(found.problem, feasible=found.problem.feasible.within(reach)), found.gap)
         solve(boxed)
         if boxed.x is not None:
@@ -171,8 +179,8 @@ def sign_change(
     cause, sides = "it changes sign on the feasible set", (negative, positive)
     if feasible.integers:
         return DenominatorError(f"{cause}, and is positive", index, positive, sides)
-    for _ in range(60):
+    for _ in range(_BISECTIONS):
         middle = (negative + positive) / 2
         negative, positive = (middle, positive) if height(middle) < 0 else (negative, middle)
-    zero = np.where(np.abs(positive) < 1e-14, 0.0, positive)
+    zero = np.where(np.abs(positive) < _NOISE, 0.0, positive)
     return DenominatorError(f"{cause}, passing through zero", index, zero, sides)

@@ -20,6 +20,14 @@ from .verdict import check_witnesses, status_of
 
 _FIRST_REVIEW = 300  # nodes and steps, by when the best point has mostly been found
 _FAR_ALONG = 1e4  # times the start's size
+_WITNESS_NOISE = 1e-8  # of a witness's size: an interior-point solver's distance from a bound of 0
+_NOISE = 1e-14  # of the best point's size: rounding error
+_HARMLESS = 1e-10  # a relative change of value that is below the finest gap
+_CANCELLED = 1e-15  # of the largest term
+_ZERO = 1e-8  # of the smallest term: a value that the backends cannot tell from 0
+_UNRESOLVED = 1e-12  # of the largest: what the provers cannot resolve
+_MOST_ZERO = 1e-5  # of the smallest, so that a huge term never hides a real one
+_ZERO_OF_NOTHING = 1e-12  # for an objective without terms
 
 
 def conditioned(problem: Problem) -> tuple[Problem, Array, Array]:
@@ -72,7 +80,7 @@ def maximize(
     except DenominatorError as error:
         stopped, fault = Status.FAILED, error
         search.bound, search.prover = np.inf, None
-        error.move(lambda x: _without_noise(scaled, x, 1e-8) * units)
+        error.move(lambda x: _without_noise(scaled, x, _WITNESS_NOISE) * units)
     stopped = check_witnesses(search, solve) or stopped
     run.observer = None
     status = status_of(search, stopped)
@@ -103,11 +111,11 @@ def _tidied(search: Search) -> Array:
     """The best point, with entries that are only rounding error set to 0 where that changes nothing."""
     problem, x = search.problem, search.x
     assert x is not None
-    feasible, tidy = problem.feasible, _without_noise(problem, x, 1e-14)
+    feasible, tidy = problem.feasible, _without_noise(problem, x, _NOISE)
     if feasible.integers:  # so that what is switched off is 0 exactly
         lower, upper = implied_box(presolved(feasible.with_integers_at(x)))
         tidy = np.where((lower == 0) & (upper == 0), 0.0, tidy)
-    is_equal = abs(problem(tidy) - search.value) <= 1e-10 * abs(search.value)
+    is_equal = abs(problem(tidy) - search.value) <= _HARMLESS * abs(search.value)
     return tidy if is_equal and feasible.contains(tidy) else x
 
 
@@ -126,7 +134,7 @@ def _gap(problem: Problem, run: Run) -> Gap:
             for part in (ratio.numerator, whole.denominator)
         )
         if top.any() and bottom.any():
-            terms = top[top > 1e-15 * top.max()]  # smaller ones are what is left of terms that cancel
-            least = max(1e-8 * terms.min(), min(1e-12 * terms.max(), 1e-5 * terms.min()))
+            terms = top[top > _CANCELLED * top.max()]  # smaller ones are what is left of terms that cancel
+            least = max(_ZERO * terms.min(), min(_UNRESOLVED * terms.max(), _MOST_ZERO * terms.min()))
             zero += least / bottom.max() ** ratio.power
-    return Gap(settings.rel_gap, zero=zero or 1e-12)
+    return Gap(settings.rel_gap, zero=zero or _ZERO_OF_NOTHING)

@@ -19,6 +19,7 @@ from ..methods.integer import find_integer_point, is_linear
 from ..problem import Problem
 from ..rays import Ray
 from ..search import Patience, Search, Solve, attempt
+from ..tolerances import DISTANCES
 from . import loose_limits
 from .presolve import big_m_sizes, presolved
 from .scaling import solve_rescaled
@@ -27,9 +28,10 @@ from .tree import explore
 _LEAKY = 1e4  # from here on a big-M times the backend's 1e-9 can show in the gap
 _UNSAFE = 1e7  # and from here on the backend's bounds and claims of emptiness go wrong
 _PATIENCE = 0.05  # nominal seconds for the proof of a piece that can be split instead
-_FRACTIONAL = 1e-6
+_FRACTIONAL = 1e-6  # further from a whole number than a relaxation's noise
 _MOST_UNBOXED = 2000  # pieces without bounds: such a tree need not end
 _LONGEST_PERIOD = 10**4  # the largest denominator tried when a ray is made whole
+_CUTOFF_MARGIN = 1e-9  # of its terms, so that the best point itself is never cut off
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +100,7 @@ class _Visitor:
         if search.x is None or len(problem.ratios) > 1 or not all(part.is_affine for part in problem.parts):
             return presolved(feasible)
         excess = problem.ratio.numerator.plus(problem.ratio.denominator.times(-search.value))
-        rounding = 1e-9 * excess.magnitude(search.x)
+        rounding = _CUTOFF_MARGIN * excess.magnitude(search.x)
         return presolved(
             feasible, feasible.with_rows(excess.linear[None], -excess.constant - rounding, np.inf)
         )
@@ -135,7 +137,7 @@ class _Visitor:
         direction = _in_whole_steps(ray.cleaned(feasible).direction, feasible.is_integer)
         for start in (search.x, feasible.snapped(ray.start)):
             if start is not None and search.offer_ray(whole := Ray(start, direction)):
-                for distance in 10.0 ** np.arange(1, 9):
+                for distance in DISTANCES:
                     if search.level() < search.limit < np.inf:
                         search.offer(whole.at(distance))
 

@@ -14,6 +14,7 @@ from ..methods.starts import first_point
 from ..problem import Problem
 from ..quadratic import Quadratic
 from ..search import Search
+from ..tolerances import LAST_DIGITS
 from .perspective import cone_over, follow_ray, point_of, settle_ray
 
 _MOST_STEPS = 100  # the iteration converges superlinearly, so this is only a guard
@@ -43,7 +44,7 @@ def _iterate(search: Search) -> None:
         search.run.iterations += 1
         solution = program.maximize(top.linear - level * bottom.linear)
         improved = solution.x is not None and search.offer(solution.x)
-        rounding = 4e-16 * (abs(top.constant) + abs(level * bottom.constant))
+        rounding = LAST_DIGITS * (abs(top.constant) + abs(level * bottom.constant))
         excess = solution.ceiling + top.constant - level * bottom.constant + rounding
         if not solution.empty:
             search.tighten(problem.bound_from(level, excess), "convex")

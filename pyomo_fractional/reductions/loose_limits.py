@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from ..search import Search, Solve, attempt
+from ..tolerances import DISTANCES
 from .presolve import limit_sizes, presolved, without_limits
 from .scaling import solve_rescaled
 
@@ -34,7 +35,7 @@ def solve(search: Search, solve_rest: Solve) -> None:
         relaxation = search.relaxed(replace(problem, feasible=looser, least_denominator=0.0))
         fault = attempt(relaxation, partial(solve_rescaled, solve=solve_rest))
         if relaxation.ray is not None and not search.offer_ray(relaxation.ray):
-            for distance in 10.0 ** np.arange(1, 13):  # close to a supremum, and still within the limits
+            for distance in DISTANCES:  # close to a supremum, and still within the limits
                 search.offer(relaxation.ray.cleaned(looser).at(distance))
         is_ours = fault is None and relaxation.limit < relaxation.value <= search.value
         if search.settled or (is_ours and search.is_local):

@@ -10,6 +10,14 @@ from ..methods.ascent import Ascent
 from ..methods.starts import first_point
 from ..rays import Ray
 from ..search import Search
+from ..tolerances import DISTANCES, NEARBY
+
+_AT_INFINITY_ON_CONES = 1e-6  # of z's size: a t that an interior-point solver cannot tell from 0
+_AT_INFINITY = 1e-8  # likewise for the other backends
+_FAR_START = 1e3  # a ray from further out would hide a tie nearer by
+_TIE_BOX = 100  # times the start's size: where a tie is first looked for
+_TIE = 1e-11  # a relative difference at the accuracy of an ascent
+_TIE_AT_ZERO = 1e-3  # of what counts as zero
 
 
 def cone_over(feasible: FeasibleSet) -> FeasibleSet:
@@ -45,7 +53,7 @@ def cone_over(feasible: FeasibleSet) -> FeasibleSet:
 def point_of(feasible: FeasibleSet, z: Array) -> Array | None:
     """The point that z stands for; None for a ray."""
     endless = ~np.isfinite(np.where(z[:-1] > 0, feasible.upper, feasible.lower))
-    if z[-1] <= (1e-6 if feasible.cones else 1e-8) * largest(z[:-1][endless]):
+    if z[-1] <= (_AT_INFINITY_ON_CONES if feasible.cones else _AT_INFINITY) * largest(z[:-1][endless]):
         return None
     return z[:-1] / z[-1]
 
@@ -66,17 +74,17 @@ def settle_ray(search: Search, ray: Array, limit: float) -> None:
     problem, origin = search.problem, first_point(search)
     if origin is None:
         return
-    if largest(origin) > 1e3:
+    if largest(origin) > _FAR_START:
         near = search.aside(problem, search.gap)
         origin = origin if first_point(near) is None or near.x is None else near.x
     ray, reach = ray / (largest(ray) or 1.0), 1 + largest(origin)
-    boxed = replace(problem, feasible=problem.feasible.within(100 * reach))
-    tie = Ascent(boxed, search.run).follow(origin + 10 * reach * ray, origin)
+    boxed = replace(problem, feasible=problem.feasible.within(_TIE_BOX * reach))
+    tie = Ascent(boxed, search.run).follow(origin + NEARBY * reach * ray, origin)
     search.offer(tie)
-    if problem(tie) >= limit - 1e-11 * abs(limit) - 1e-3 * search.gap.zero:
+    if problem(tie) >= limit - _TIE * abs(limit) - _TIE_AT_ZERO * search.gap.zero:
         return
     search.approach(limit, Ray(origin, ray))
     goal = limit - (search.level(limit) - limit)
-    for distance in reach * 10.0 ** np.arange(1, 13):
+    for distance in reach * DISTANCES:
         if search.value < goal:
             search.offer(origin + distance * ray)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import factoring_effort
+from .. import effort
 from ..certificates.intervals import bound_by_sizes
 from ..convex.extent import bounded
 from ..methods import concave
@@ -33,7 +33,7 @@ def solve(search: Search, on_section: bool = False) -> None:
     problem = search.problem
     feasible, offset = problem.feasible, problem.offset
     curved = any(part.matrix is not None for part in problem.parts)
-    search.run.spend(factoring_effort(feasible.size) * curved)  # to tell whether it is convex
+    search.run.spend(effort.CHOLESKY(feasible.size) * curved)  # to tell whether it is convex
     if feasible.has_crossed_limits:
         search.tighten(-np.inf, "interval")
     elif offset:

@@ -13,8 +13,8 @@ import numpy as np
 from ..arrays import Array, entries, from_entries, largest
 from ..convex.propagation import HalfRows, implied_box
 from ..feasible_set import FeasibleSet
+from ..tolerances import INFINITE
 
-INFINITE = 1e20  # from here on a limit means "none", as in HiGHS, Gurobi and SCIP
 _FAR = 1e2  # a limit this many times beyond what can be reached is worth changing
 _LARGE = 1e3  # without integers or limits beyond this, there is nothing to gain
 _WORTH_SHRINKING = 2.0  # a big-M within this factor of its need is left as typed

@@ -23,9 +23,20 @@ from ..methods.ascent import Ascent
 from ..problem import Problem, Ratio
 from ..run import Run
 from ..search import Search, Solve
+from ..tolerances import NEARBY
 from .perspective import cone_over, follow_ray, point_of, settle_ray
 
-_MOST_ROUNDS = 30
+_MOST_ROUNDS = 30  # each finds a better point, so few are needed
+_FLAT = 1e-13  # of the largest curvature: rounding error
+_FLAT_LINE = 1e-12  # likewise, after one more product
+_NOISE = 1e-11  # in an entry of a unit vector of the null space
+_LONGEST_RAY = 1e5  # lets a slack of 1e-5 reach its cap, and keeps the program bounded
+_SLACK = 1e-3  # a slack is 0 or 1 in theory, so any value between them will do
+_RATE = 1e-9  # of a unit row along the ray: less is its noise
+_DOUBLINGS = 60  # which reach any distance that a double can hold usefully
+_ABOVE_THE_AIM = 0.03  # of the gap, so that the section's proof fits under the level
+_DEFINITE = 1e-15  # of the slopes' size: rounding error
+_RISING = 1e-9  # of the numerator's curvature: safely above rounding
 
 
 def solve(search: Search, solve_bounded: Solve) -> bool:
@@ -35,7 +46,7 @@ def solve(search: Search, solve_bounded: Solve) -> bool:
     curvatures = [
         part.curvature / (largest(part.curvature) or 1.0) for part in (forms.numerator, forms.denominator)
     ]
-    cone = _Cone.over(feasible, row_and_null_space(np.vstack(curvatures), 1e-13)[1], search.run)
+    cone = _Cone.over(feasible, row_and_null_space(np.vstack(curvatures), _FLAT)[1], search.run)
 
     def restore(z: Array) -> Array | None:
         return point_of(feasible, cone.restored(z))
@@ -44,8 +55,8 @@ def solve(search: Search, solve_bounded: Solve) -> bool:
     if search.x is not None:
         on_cone.offer(_unit(np.append(search.x, 1.0)))
     lines = _lines(cone.relaxed)
-    busy, idle = (lines @ part for part in row_and_null_space(np.vstack(curvatures) @ lines, 1e-12))
-    if len(lines.T) and largest(np.vstack(curvatures) @ lines) < 1e-13:
+    busy, idle = (lines @ part for part in row_and_null_space(np.vstack(curvatures) @ lines, _FLAT_LINE))
+    if len(lines.T) and largest(np.vstack(curvatures) @ lines) < _FLAT:
         busy, idle = lines[:, :0], lines
     try:
         solved = _solve_sections(on_cone, busy, idle, solve_bounded)
@@ -78,7 +89,7 @@ class _Cone:
             return cls(whole, whole, np.zeros(whole.size))
         signs, equal = _signs(whole), whole.row_upper == 0
         rows = np.vstack([whole.rows, np.diag(signs)]) @ null_space
-        rows[np.abs(rows) < 1e-11] = 0.0
+        rows[np.abs(rows) < _NOISE] = 0.0
         # Maximise the sum of the slacks, each capped at 1: on a cone all that can be positive reach it.
         count, width = len(rows) + len(whole.cones), null_space.shape[1]
         can_be_slack = np.concatenate([~equal, signs != 0, np.ones(len(whole.cones), dtype=bool)])
@@ -91,14 +102,14 @@ class _Cone:
             np.hstack([rows, -np.eye(len(rows), count)]),
             np.zeros(len(rows)),
             np.concatenate([whole.row_upper, np.full(whole.size, np.inf)]),
-            np.concatenate([np.full(width, -1e5), np.zeros(count)]),
-            np.concatenate([np.full(width, 1e5), can_be_slack]),
+            np.concatenate([np.full(width, -_LONGEST_RAY), np.zeros(count)]),
+            np.concatenate([np.full(width, _LONGEST_RAY), can_be_slack]),
             tuple(cones),
-        ).with_rows(np.pad(np.where(np.abs(pinned) < 1e-11, 0.0, pinned), ((0, 0), (0, count))), 0.0, 0.0)
+        ).with_rows(np.pad(np.where(np.abs(pinned) < _NOISE, 0.0, pinned), ((0, 0), (0, count))), 0.0, 0.0)
         found = ConvexProgram(slacks, None, run).maximize(np.concatenate([np.zeros(width), np.ones(count)])).x
-        if found is None or found[width:].max() < 1e-3:
+        if found is None or found[width:].max() < _SLACK:
             return cls(whole, whole, np.zeros(whole.size))
-        kept, free, kept_cones = np.split(found[width:] < 1e-3, [len(equal), len(rows)])
+        kept, free, kept_cones = np.split(found[width:] < _SLACK, [len(equal), len(rows)])
         relaxed = FeasibleSet(
             whole.rows[kept],
             whole.row_lower[kept],
@@ -108,7 +119,7 @@ class _Cone:
             tuple(cone for cone, keep in zip(whole.cones, kept_cones, strict=True) if keep),
         )
         idle = _unit(null_space @ found[:width])
-        return cls(whole, relaxed, np.where(np.abs(idle) < 1e-11, 0.0, idle))
+        return cls(whole, relaxed, np.where(np.abs(idle) < _NOISE, 0.0, idle))
 
     def restored(self, z: Array) -> Array:
         """z moved along the idle ray just far enough to meet the dropped limits."""
@@ -116,11 +127,11 @@ class _Cone:
             return z
         z, rows = _unit(z), np.vstack([self.whole.rows, np.diag(_signs(self.whole))])
         rates = rows @ self.idle
-        distance = (-(rows @ z)[rates > 1e-9] / rates[rates > 1e-9]).max(initial=-np.inf)
+        distance = (-(rows @ z)[rates > _RATE] / rates[rates > _RATE]).max(initial=-np.inf)
         if self.idle[-1] > 0:
             distance = max(distance, (1 - z[-1]) / self.idle[-1])
         distance = distance if np.isfinite(distance) else 0.0
-        for _ in range(60):
+        for _ in range(_DOUBLINGS):
             if self.whole.contains(self.whole.snapped(z + distance * self.idle)):
                 break
             distance += max(abs(distance), 1.0)
@@ -139,15 +150,15 @@ def _solve_sections(on_cone: Search, busy: Array, idle: Array, solve_bounded: So
         solve_bounded(piece)
         return piece.x is not None
     _offer_best_line(on_cone, busy)
-    ascent = Ascent(replace(on_cone.problem, feasible=cone.within(10.0)), on_cone.run)  # else steps run off
+    ascent = Ascent(replace(on_cone.problem, feasible=cone.within(NEARBY)), on_cone.run)  # else steps run off
     for _ in range(_MOST_ROUNDS):
         if on_cone.x is None:
             return False
         on_cone.offer(_unit(ascent.climb(_unit(on_cone.x))))
         before = on_cone.value
-        level = on_cone.level() + 0.03 * (on_cone.level() - before)
+        level = on_cone.level() + _ABOVE_THE_AIM * (on_cone.level() - before)
         slopes = busy.T @ (level * bottom - top)
-        if cholesky(slopes @ busy, -1e-15 * largest(slopes)) is None:
+        if cholesky(slopes @ busy, -_DEFINITE * largest(slopes)) is None:
             return False
         stationary = section.with_rows(row_and_null_space(slopes, 0.0)[0].T, 0.0, 0.0)
         piece = on_cone.reduced(Problem((ratio,), stationary), lambda z: z, whole=False)
@@ -165,11 +176,11 @@ def _offer_best_line(on_cone: Search, lines: Array) -> None:
     ratio = on_cone.problem.ratio
     top, bottom = (lines.T @ part.curvature @ lines for part in (ratio.numerator, ratio.denominator))
     sizes, axes = np.linalg.eigh(bottom)
-    positive = sizes > 1e-13 * largest(ratio.denominator.curvature)
+    positive = sizes > _FLAT * largest(ratio.denominator.curvature)
     flat = axes[:, ~positive]
     if flat.size:
         heights, directions = np.linalg.eigh(flat.T @ top @ flat)
-        if heights[-1] > 1e-9 * largest(ratio.numerator.curvature):
+        if heights[-1] > _RISING * largest(ratio.numerator.curvature):
             raise VanishingError(0, lines @ flat @ directions[:, -1])
     if positive.any():
         whitening = axes[:, positive] / np.sqrt(sizes[positive])

@@ -8,12 +8,15 @@ from ..arrays import Array, entries
 from ..errors import DenominatorError
 from ..problem import Problem
 from ..search import Search, Solve
+from ..tolerances import TINY
 from .presolve import big_m_sizes
 
-_SWEEPS = 12
+_SWEEPS = 12  # the fit is rounded to powers of two, so it need not converge
 _BIG_M = 1e5  # a coefficient that dwarfs its row so far says nothing of the variables' sizes
 _WORTH_RESCALING = 6  # powers of two; below that a copy of the matrices is not worth making
 _BOUND_WEIGHT = 0.05  # bounds are often loose, so they count for little
+_CONVERGED = 0.1  # of a power of two
+_NOISE = 1e-13  # of its group's largest coefficient
 
 
 def choose_units(problem: Problem) -> tuple[Array, Array]:
@@ -31,7 +34,7 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
     group, member, coefficient, weight = _evidence(problem, row[telling], column[telling], value[telling])
     logarithm = np.log2(coefficient)
     exponent = np.zeros(size + 1)  # the last is for the constant term
-    group_weight = np.maximum(np.bincount(group, weight), 1e-300)
+    group_weight = np.maximum(np.bincount(group, weight), TINY)
     member_weight = np.bincount(member, weight, size + 1)
     seen = member_weight > 0
     for _ in range(_SWEEPS):
@@ -40,7 +43,7 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
             seen, member_weight, 1
         )
         change, exponent = np.abs(fitted - exponent).max(), fitted
-        if change < 0.1:
+        if change < _CONVERGED:
             break
     exponent = np.where(seen, exponent - exponent[-1], 0.0)[:-1]
     exponent[list(feasible.integers)] = 0.0
@@ -89,7 +92,7 @@ def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> tupl
     coefficient = np.abs(coefficient)
     heaviest = np.zeros(group.max() + 1)
     np.maximum.at(heaviest, group, coefficient)
-    kept = coefficient > 1e-13 * heaviest[group]  # smaller ones are rounding noise
+    kept = coefficient > _NOISE * heaviest[group]  # smaller ones are rounding noise
     kept &= np.bincount(group, kept)[group] > 1
     return group[kept], member[kept], coefficient[kept], weight[kept]
 

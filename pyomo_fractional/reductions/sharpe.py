@@ -21,6 +21,10 @@ from .denominator import Indeterminate, make_positive
 from .perspective import cone_over, follow_ray, point_of, settle_ray
 
 SIGNED_ROOT = ValueMap(lambda v: float(np.sign(v) * np.sqrt(abs(v))), lambda v: v * abs(v))
+_ZERO = 1e-12  # of the numerator's terms: a best numerator that counts as 0
+_NOT_POSITIVE = 1e-11  # ten times that, which leaves room for its bound
+_NO_RISK = 1e-13  # of its terms: a denominator that is rounding error
+_NOISE_FLOOR = 1e-3  # of the point's size is added to each entry's
 
 
 def accepts(problem: Problem) -> bool:
@@ -42,17 +46,17 @@ def solve(search: Search, solve_other: Solve) -> None:
             make_positive(search, 0, solve_other)
     top, feasible = problem.ratio.numerator, problem.feasible
     size = top.magnitude(np.ones(feasible.size)) or 1.0
-    highest = search.aside(Problem.polynomial(top, feasible), Gap(0.5, zero=1e-12 * size))
+    highest = search.aside(Problem.polynomial(top, feasible), Gap(0.5, zero=_ZERO * size))
     solve_other(highest)
     if highest.bound == -np.inf:
         search.tighten(-np.inf, highest.prover)
         return
     square = Quadratic.of_squares(np.append(top.linear, top.constant)[None])
-    if max(highest.value, highest.limit) > 1e-12 * size:
+    if max(highest.value, highest.limit) > _ZERO * size:
         if feasible.integers and _solve_conic(search, highest.x, solve_other):
             return
         feasible = feasible.with_rows(top.linear[None] / size, -top.constant / size, np.inf)
-    elif highest.bound <= 1e-11 * size:
+    elif highest.bound <= _NOT_POSITIVE * size:
         square = square.negated
     else:
         return
@@ -111,7 +115,7 @@ def solve_positive(search: Search) -> bool:
     if z is None:
         return False
     x = point_of(feasible, z)
-    if -convex.value <= 1e-13 * form.magnitude(np.abs(z) + 1e-3 * largest(z)):
+    if -convex.value <= _NO_RISK * form.magnitude(np.abs(z) + _NOISE_FLOOR * largest(z)):
         if x is not None and bottom.constant > 0 and not bottom.linear.any():
             return True  # the constant keeps the denominator positive, however small it is
         if x is not None:

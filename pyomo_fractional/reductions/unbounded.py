@@ -14,7 +14,9 @@ from ..problem import Problem
 from ..rays import Ray, limit_along
 from ..search import Search
 
-_FAR = 1e5
+_FAR = 1e5  # a scaled point this large has most likely run away, and a bound near it is not trusted
+_LARGE_PART = 1e-4  # of a runaway point: the entries that grew
+_SAME = 1e-12  # a relative difference that is rounding error
 
 
 def solve_if_concave(search: Search) -> bool:
@@ -36,9 +38,9 @@ def solve(search: Search) -> None:
     assert search.x is not None
     if not search.closed and largest(search.x) >= _FAR:
         x = search.x
-        ray = Ray(x, np.where(np.abs(x) > 1e-4 * largest(x), x / largest(x), 0.0))
+        ray = Ray(x, np.where(np.abs(x) > _LARGE_PART * largest(x), x / largest(x), 0.0))
         limit = limit_along(search.problem, ray)
-        if limit >= search.value - 1e-12 * abs(search.value):
+        if limit >= search.value - _SAME * abs(search.value):
             search.approach(max(limit, search.value), ray)
             _bound_near_limit(search)
     if search.limit < np.inf and search.bound > search.level(search.limit):

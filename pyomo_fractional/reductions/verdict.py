@@ -5,19 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, largest
-from ..feasible_set import FEASIBILITY
 from ..methods.ascent import Ascent
 from ..problem import Problem, Ratio, Status
 from ..quadratic import Quadratic
 from ..rays import Ray, limit_along
 from ..run import Stopped
 from ..search import Gap, Patience, Search, Solve, attempt
+from ..tolerances import FEASIBILITY
 
 _TIE = 1e-8  # the gap to which the absence of a finite optimum is proved
 _TIE_PATIENCE = 2.0  # nominal seconds for that proof
 _CANCELS = 1e-11  # of a coefficient: the error in the limit
-_MOST_BONUSES = 8
+_MOST_BONUSES = 8  # each is at most a quarter of the last
 _SAME_LIMIT = 1e-5  # a ray from an interior-point solver is only this good
+_CONTRADICTION = 1e-6  # a bound this far below a point is more than the point's tolerance explains
+_RAN_AWAY = 1e8  # a scaled point this large is no local optimum
+_SAME = 1e-12  # a relative difference that is rounding error
 
 
 def check_witnesses(search: Search, solve: Solve) -> Status | None:
@@ -45,7 +48,7 @@ def status_of(search: Search, stopped: Status | None) -> Status:
     if search.limit == np.inf:
         return Status.UNBOUNDED
     best = max(search.value, search.limit)
-    if search.bound < best - (search.gap.aim(best) - best) - 1e-6 * abs(best):
+    if search.bound < best - (search.gap.aim(best) - best) - _CONTRADICTION * abs(best):
         search.run.note(
             "A bound contradicted a feasible point and was withdrawn; the data may be too ill-conditioned."
         )
@@ -55,7 +58,7 @@ def status_of(search: Search, stopped: Status | None) -> Status:
     if stopped is not None:
         return stopped
     expected = search.method in ("local", "fast") or len(search.problem.ratios) > 1
-    runaway = np.abs(search.x).max() > 1e8 or bool(search.problem.feasible.integers)
+    runaway = np.abs(search.x).max() > _RAN_AWAY or bool(search.problem.feasible.integers)
     return Status.LOCAL if expected and not runaway and search.ray is None else Status.UNPROVED
 
 
@@ -169,7 +172,7 @@ def _finds_tie(search: Search, x: Array) -> bool:
         points.append(Ascent(nearby, search.run).climb(x))
     for point in points:
         value = problem(point)
-        if value >= search.limit - 1e-12 * abs(search.limit) and problem.feasible.contains(point):
+        if value >= search.limit - _SAME * abs(search.limit) and problem.feasible.contains(point):
             search.x, search.value, search.limit, search.ray = point, value, -np.inf, None
             return True
     return False

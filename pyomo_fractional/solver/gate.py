@@ -18,10 +18,13 @@ from ..run import Run
 TOLERANCE = 1e-7  # of a continuous variable's distance from the origin: ten times what the search allows
 _FLOOR = 0.1  # of its natural size is added to that distance, for the noise in a value of 0
 _SAME = 1e-14  # two ways to add up one value; the log has already shown the first
-_FINEST_GAP = 1e-9
+_FINEST_GAP = 1e-9  # a finer rel_gap than this is met only as far as the search's aim
 _ZERO = 10.0  # times its error, a value still counts as 0
-_ULP = 3e-16
+_ULP = 3e-16  # of a value: the rounding in adding the origin
 _CLAIMS = (Status.OPTIMAL, Status.NOT_ATTAINED, Status.UNBOUNDED, Status.LOCAL)
+_VALUE_ROUNDING = 1e-13  # between the typed value and that of the arrays
+_SPARE = 0.02  # of the gap: half of what the search's aim leaves over
+_DATA_ROUNDING = 1e-9  # as in the reading
 
 
 def checked(outcome: Outcome, reading: Reading, run: Run, tolerance: float = TOLERANCE) -> Outcome:
@@ -41,7 +44,7 @@ def checked(outcome: Outcome, reading: Reading, run: Run, tolerance: float = TOL
         bound = np.inf if outcome.status == Status.UNBOUNDED else outcome.bound
         return replace(_weakened(outcome, Status.FAILED), x=None, value=-np.inf, bound=bound)
     room = outcome.ceiling - outcome.value if math.isfinite(outcome.ceiling) else 0.0
-    rounding = min(error, 1e-13 * abs(value) + 0.02 * room)
+    rounding = min(error, _VALUE_ROUNDING * abs(value) + _SPARE * room)
     if abs(value - outcome.value) <= _SAME * abs(value):
         value = outcome.value
     judged = replace(outcome, value=value, bound=max(outcome.bound, value))
@@ -132,4 +135,4 @@ class _Gate:
     @staticmethod
     def _is_constant_and_close(body: object, miss: float, height: float) -> bool:
         """The reading lets a row without free variables miss its limit by the rounding of its data."""
-        return miss <= 1e-9 * (1 + abs(height)) and is_fixed(body)
+        return miss <= _DATA_ROUNDING * (1 + abs(height)) and is_fixed(body)

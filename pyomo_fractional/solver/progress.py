@@ -8,8 +8,9 @@ from typing import Any, TextIO
 from ..run import Run
 from ..search import Search
 
-_LINE_INTERVAL = 1.0
+_LINE_INTERVAL = 1.0  # seconds
 _COLUMNS = "{:>9}{:>10}{:>10}{:>17}{:>17}{:>10}{:>10}"
+_WIDENING = 1.1  # times the last record's time, so that the history stays short
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Monitor:
         if (
             not line_due
             and value == self._last[0]
-            and (bound == self._last[1] or now < 1.1 * self._recorded_at)
+            and (bound == self._last[1] or now < _WIDENING * self._recorded_at)
         ):
             return
         first_point = self._last[0] == -math.inf < value

@@ -16,12 +16,19 @@ from ..problem import Outcome, Status
 from ..run import Run, Stopped
 from .progress import Monitor
 
-_MOST_STEPS = 300
+_MOST_STEPS = 300  # in one region; there is no Newton step here to end a creeping climb
 _SOLVED = (
     TerminationCondition.optimal,
     TerminationCondition.locallyOptimal,
     TerminationCondition.globallyOptimal,
 )
+_REGIONS_BY_DEFAULT = 64  # the proof finds what they miss
+_MOST_REGIONS = 4096  # each is a block of Pyomo components
+_SETTLED = 1e-3  # of the gap: a smaller rise ends the climb
+_FINEST_GAP = 1e-7  # that other solvers' tolerances allow
+_SHORTEST = 0.01  # seconds; some solvers read 0 as no limit
+_LONGEST = 200  # characters of another solver's error
+_FEASIBILITY = 1e-6  # the usual default of other solvers
 
 
 class SubsolverLoop:
@@ -47,13 +54,13 @@ class SubsolverLoop:
     def solve(self, model: Any) -> Outcome:
         run, status = self._run, Status.LOCAL
         run.observer = lambda: self._monitor.update(self._value, math.inf)
-        most = {"local": 1, "auto": 64, "ibaraki": 1}.get(run.settings.method)
+        most = {"local": 1, "auto": _REGIONS_BY_DEFAULT, "ibaraki": 1}.get(run.settings.method)
         # A block's copy shares the variables that live outside the block.
         with kept_values([variable for variable in self._reading.variables if variable is not None]):
             try:
                 copy = model.clone()
                 self._drop_empty_rows(model, copy)
-                block = add_subproblems(copy, run, most or 4096, all_or_none=most is None)
+                block = add_subproblems(copy, run, most or _MOST_REGIONS, all_or_none=most is None)
                 for index in block.region:
                     self._climb(copy, block, index)
             except EmptySet:
@@ -92,7 +99,7 @@ class SubsolverLoop:
             before, reached = reached, max(reached, here := value(block._original[0]))
             if here > self._value:
                 self._x, self._value = x, here
-            if here - before <= 1e-3 * max(self._run.settings.rel_gap, 1e-7) * abs(here):
+            if here - before <= _SETTLED * max(self._run.settings.rel_gap, _FINEST_GAP) * abs(here):
                 break
             block.update_y()
         self._run.regions += 1
@@ -107,7 +114,9 @@ class SubsolverLoop:
             for m, (owner, _) in enumerate(block._owners)
         )
         block._scale.set_value(1 / curvature if curvature > 0 else 1.0)
-        limit = {"timelimit": max(self._run.remaining(), 0.01)} if self._run.remaining() < math.inf else {}
+        limit = (
+            {"timelimit": max(self._run.remaining(), _SHORTEST)} if self._run.remaining() < math.inf else {}
+        )
         self._run.iterations += 1
         try:
             results = self._solver.solve(model, load_solutions=False, **limit)
@@ -117,7 +126,7 @@ class SubsolverLoop:
             model.solutions.load_from(results)
         except Exception as error:  # each solver interface has errors of its own
             self._solver = SolverFactory(self._name)  # it may be left half set up
-            self._trouble = f"{type(error).__name__}: {str(error)[:200]}"
+            self._trouble = f"{type(error).__name__}: {str(error)[:_LONGEST]}"
             return None
         feasible = self._reading.problem.feasible
         x = np.array([getattr(variable, "value", None) or 0.0 for variable in block._variables])
@@ -125,7 +134,7 @@ class SubsolverLoop:
         for variable, at in zip(block._variables, x.tolist(), strict=True):
             if variable is not None:
                 variable.set_value(at, skip_validation=True)
-        if not feasible.contains(x, 1e-6):
+        if not feasible.contains(x, _FEASIBILITY):
             self._trouble = "its point was infeasible"
             return None
         return x

@@ -1,0 +1,12 @@
+"""The tolerances that several modules share. Each of the others stands with the code that uses it."""
+
+import numpy as np
+
+LAST_DIGITS = 4e-16  # the relative rounding of a sum of two products
+TINY = 1e-300  # keeps a divisor from 0 without changing any other value
+FEASIBILITY = 1e-8  # a row may be missed by this share of its terms: ten times what the backends aim at
+BACKEND_TOLERANCE = 1e-9  # the finest that HiGHS and Gurobi both take
+INFINITE = 1e20  # from here on a limit means "none", as in HiGHS, Gurobi and SCIP
+RUNAWAY = 1e12  # a scaled variable this large is on its way along a ray, and its square has no digits left
+DISTANCES = 10.0 ** np.arange(1, 13)  # tried along a ray, up to there
+NEARBY = 10.0  # times a point's size: a box that holds its neighbourhood, and keeps a subproblem bounded
