@@ -17,13 +17,13 @@ Importing the package registers the solver "regioncheck" and the transformation 
 optimal 5.0
 """
 
-from .errors import BackendError, CertificateError, FractionalError, ModelError, OptionError
-from .modeling import transformation as _transformation  # noqa: F401
+from .core.errors import BackendError, CertificateError, FractionalError, ModelError, OptionError
+from .core.version import __version__
 from .modeling.objective import FractionalObjective
 from .modeling.quadratic_form import QuadraticForm
 from .solver import classic as _classic  # noqa: F401
 from .solver.verify import verify
-from .version import __version__
+from .transformation import plugin as _transformation  # noqa: F401
 
 __all__ = [
     "BackendError",

@@ -1,18 +1,17 @@
-"""Pictures of a solve. They need matplotlib: pip install "pyomo-fractional[plot]".
-
-Each function draws on `axes`, or on a new figure, and returns the axes.
-"""
+"""Pictures of a solve. They need matplotlib: pip install "pyomo-fractional[plot]"."""
 
 from typing import Any
 
 import numpy as np
 
-from .arrays import Array
-from .errors import BackendError, ModelError
-from .modeling.outlines import region_outlines
+from .core.arrays import Array
+from .core.errors import BackendError, ModelError
+from .transformation.outlines import region_outlines
 
 __all__ = ["plot_progress", "plot_region_values", "plot_regions"]
 
+_LEAST_SPAN = 0.1  # of the value, so that a solve which starts at its optimum still has a scale
+_PADDING = 1.1  # keeps the lines off the frame
 _MOST_BARS = 32  # more leave no room for their labels
 _BEST, _OTHER = "tab:red", "tab:blue"
 _MOST_SIGNS = 12  # that fit under a bar
@@ -20,8 +19,21 @@ _NO_AREA = 1e-9  # of the terms that add up to it: the polygon is a line
 
 
 def plot_progress(results: Any, axes: Any = None) -> Any:
-    """The best value and the proved bound over time."""
-    history, axes = _details(results).history, _axes(axes)
+    """Draw the best value and the proved bound over time.
+
+    Args:
+        results: What `solve` returned, on either interface.
+        axes: Matplotlib axes; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModelError: The results are not regioncheck's.
+        BackendError: A figure is needed, and matplotlib is missing.
+    """
+    history = _details(results).history
+    axes = _axes(axes)
     times = [progress.time for progress in history]
     for name, label, colour in (("value", "best value", _BEST), ("bound", "proved bound", _OTHER)):
         line = np.array([getattr(progress, name) for progress in history], dtype=float)
@@ -30,9 +42,10 @@ def plot_progress(results: Any, axes: Any = None) -> Any:
     values = np.array([progress.value for progress in history if progress.value is not None])
     if len(values) and np.isfinite(history[-1].bound):
         # The first bounds are crude, and would flatten all that follows.
-        last, bound = values[-1], history[-1].bound
-        span = max(abs(last - values[0]), 2 * abs(bound - last), 0.1 * abs(last)) or 1.0
-        axes.set_ylim(last - 1.1 * span, last + 1.1 * span)
+        last = values[-1]
+        bound = history[-1].bound
+        span = max(abs(last - values[0]), 2 * abs(bound - last), _LEAST_SPAN * abs(last)) or 1.0
+        axes.set_ylim(last - _PADDING * span, last + _PADDING * span)
     axes.set(xlabel="seconds", ylabel="objective", title=f"Final gap {history[-1].gap:.1e}")
     axes.set_xlim(left=0)
     axes.legend()
@@ -40,13 +53,26 @@ def plot_progress(results: Any, axes: Any = None) -> Any:
 
 
 def plot_region_values(results: Any, axes: Any = None) -> Any:
-    """The value reached in each region that was visited, best first. `method="fast"` visits all."""
+    """The value reached in each region that was visited, best first. `method="fast"` visits all.
+
+    Args:
+        results: What `solve` returned, on either interface.
+        axes: Matplotlib axes; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModelError: The results are not regioncheck's, or the solve climbed in no region.
+        BackendError: A figure is needed, and matplotlib is missing.
+    """
     details = _details(results)
     if not details.region_values:
         raise ModelError("These results hold no regions: the solve ended without climbing in any.")
     maximised = _is_maximised(results)
     ranked = sorted(details.region_values.items(), key=lambda item: item[1], reverse=maximised)
-    labels, values = [label for label, _ in ranked], [value for _, value in ranked]
+    labels = [label for label, _ in ranked]
+    values = [value for _, value in ranked]
     axes = _axes(axes)
     if len(ranked) <= _MOST_BARS and max(map(len, labels)) <= _MOST_SIGNS:
         axes.bar(range(len(values)), values, color=[_BEST] + [_OTHER] * (len(values) - 1))
@@ -65,8 +91,22 @@ def plot_regions(model: Any, axes: Any = None, decomposition: str = "auto") -> A
 
     A model of two variables is drawn in their plane, with contours of the objective. Any other
     must have a numerator of two factors, and is drawn in the plane of the factors.
+
+    Args:
+        model: A model that `regioncheck` can read. It is not changed.
+        axes: Matplotlib axes; by default those of a new figure.
+        decomposition: The factors whose signs make the regions: "auto", "given", "eigen" or "ldl".
+
+    Returns:
+        The axes. Their title says so if there are more regions than were drawn.
+
+    Raises:
+        ModelError: The set is empty or unbounded, or cannot be drawn in a plane.
+        OptionError: The decomposition is unknown, or does not suit the numerator.
+        BackendError: A figure is needed, and matplotlib is missing.
     """
-    picture, axes = region_outlines(model, decomposition), _axes(axes)
+    picture = region_outlines(model, decomposition)
+    axes = _axes(axes)
     for number, (signs, corners) in enumerate(picture.outlines.items()):
         axes.fill(*corners.T, facecolor=f"C{number % 10}", edgecolor="black", linewidth=0.8, alpha=0.3)
         axes.annotate(_typeset(signs), _centre(corners), ha="center", va="center", size=15)

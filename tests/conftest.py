@@ -3,7 +3,18 @@ import sys
 import pyomo.environ  # noqa: F401  (Pyomo itself must be imported while gurobipy can be)
 import pytest
 
+from pyomo_fractional.pipeline.steps import STEPS
+from pyomo_fractional.provers.registry import PROVERS
+
 
 @pytest.fixture
 def no_gurobi(monkeypatch):
     monkeypatch.setitem(sys.modules, "gurobipy", None)
+
+
+@pytest.fixture
+def registries():
+    """The lists of steps and of provers, which are put back afterwards."""
+    steps, provers = STEPS.copy(), PROVERS.copy()
+    yield STEPS, PROVERS
+    STEPS[:], PROVERS[:] = steps, provers

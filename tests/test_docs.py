@@ -1,12 +1,15 @@
 """The manual's code runs, its links resolve, and it lists every option."""
 
 import doctest
+import pydoc
 import re
 from pathlib import Path
 
 import matplotlib
+import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_fractional
 from pyomo_fractional.solver.options import RegionCheckConfig
@@ -21,7 +24,7 @@ CODE = {
 
 
 @pytest.mark.parametrize("page", CODE, ids=lambda path: path.name)
-def test_code_blocks(page, tmp_path, monkeypatch):
+def test_code_blocks(page, tmp_path, monkeypatch, registries):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     names = {"__name__": "__main__"}
@@ -40,6 +43,13 @@ def test_links(page):
 def test_every_option_is_documented():
     ours = set(RegionCheckConfig()) - set(SolverConfig())
     assert ours <= set(re.findall(r"^\| `(\w+)` \|", PAGES[ROOT / "docs" / "options.md"], re.M))
+
+
+@pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory])
+def test_help_describes_our_solve(factory):
+    text = pydoc.render_doc(factory("regioncheck").solve)
+    assert all(f"{name}: " in text for name in set(RegionCheckConfig()) - set(SolverConfig()))
+    assert "OptionError" in text
 
 
 def test_package_docstring():

@@ -9,8 +9,8 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 from benchmarks.instances import by_name
 from pyomo_fractional import BackendError, ModelError
-from pyomo_fractional.modeling import outlines
 from pyomo_fractional.plot import plot_progress, plot_region_values, plot_regions
+from pyomo_fractional.transformation import outlines
 
 from .helpers import point, solve, two_variables
 

@@ -1,8 +1,8 @@
-"""What a backend says about `maximise gain @ x - x'Hx`, before anyone has checked it."""
+"""What a backend says about `maximise linear_term @ x - x'Hx`, before anyone has checked it."""
 
 from dataclasses import dataclass
 
-from ..arrays import Array
+from ..core.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

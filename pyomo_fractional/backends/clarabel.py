@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from ..feasible_set import FeasibleSet
+from ..core.arrays import Array
+from ..core.feasible_set import FeasibleSet
 from .answer import Answer
 from .lazy import LazyModule
 
@@ -16,8 +16,10 @@ _ABSOLUTE_GAP = 1e-13  # on data scaled to 1, so that an optimum near 0 is resol
 _REGULARISATION = 1e-10  # its default of 1e-8 would limit the accuracy
 
 
-def maximize(hessian: Array | None, gain: Array, feasible: FeasibleSet, seconds: float) -> Answer | None:
-    """Maximise gain @ x - x'Hx over the continuous relaxation of the set."""
+def maximize(
+    hessian: Array | None, linear_term: Array, feasible: FeasibleSet, seconds: float
+) -> Answer | None:
+    """Maximise linear_term @ x - x'Hx over the continuous relaxation of the set."""
     size = feasible.size
     both = sparse.vstack([sparse.csr_array(feasible.rows), sparse.eye_array(size)], format="csr")
     low, high = np.r_[feasible.row_lower, feasible.lower], np.r_[feasible.row_upper, feasible.upper]
@@ -35,7 +37,7 @@ def maximize(hessian: Array | None, gain: Array, feasible: FeasibleSet, seconds:
     matrix = sparse.csc_matrix(sparse.vstack(blocks))
     try:
         solver = clarabel.DefaultSolver(
-            curvature, -gain, matrix, np.concatenate(limits), kinds, _options(seconds)
+            curvature, -linear_term, matrix, np.concatenate(limits), kinds, _options(seconds)
         )
         solution = solver.solve()
     except BaseException as error:

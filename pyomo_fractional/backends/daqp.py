@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .lazy import LazyModule
 
 daqp = LazyModule("daqp")
@@ -32,11 +32,14 @@ class WarmSolver:
     """`solve` for a fixed Hessian and fixed rows, keeping the factors and the last active set."""
 
     def __init__(self, hessian: Array, rows: Array, kinds: Array) -> None:
-        self._hessian, self._rows, self._kinds = hessian, np.ascontiguousarray(rows), kinds
+        self._hessian = hessian
+        self._rows = np.ascontiguousarray(rows)
+        self._kinds = kinds
         self._model: Any = None
 
     def solve(self, cost: Array, lower: Array, upper: Array, seconds: float) -> tuple[Array, Array] | None:
-        model, self._model = self._model, None
+        model = self._model
+        self._model = None
         if model is None:
             model = daqp.Model()
             model.settings = _TOLERANCES

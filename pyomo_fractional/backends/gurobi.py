@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from ..errors import BackendError
-from ..feasible_set import FeasibleSet
-from ..problem import Ratio
-from ..quadratic import Quadratic
-from ..run import Run
-from ..tolerances import BACKEND_TOLERANCE
+from ..core.arrays import Array
+from ..core.errors import BackendError
+from ..core.feasible_set import FeasibleSet
+from ..core.problem import Ratio
+from ..core.quadratic import Quadratic
+from ..core.run import Run
+from ..core.tolerances import BACKEND_TOLERANCE
 from .answer import GlobalAnswer
 
 _TOO_LARGE = 10010  # Gurobi's error code for a size-limited licence
@@ -97,7 +97,9 @@ class GlobalModel:
             kinds = np.full(feasible.size, "C")
             kinds[list(feasible.integers)] = "I"
             self._x = model.addMVar(feasible.size, lb=feasible.lower, ub=feasible.upper, vtype=kinds)
-            rows, low, high = sparse.csr_matrix(feasible.rows), feasible.row_lower, feasible.row_upper
+            rows = sparse.csr_matrix(feasible.rows)
+            low = feasible.row_lower
+            high = feasible.row_upper
             for sense, limits, chosen in (
                 ("=", low, low == high),
                 (">", low, low < high),
@@ -131,12 +133,14 @@ class GlobalModel:
         """Maximise a weighted sum of ratios whose denominators are at least `floors`."""
         with _translated():
             self._expect_nonconvexity()
-            model, terms = self._model, self._free(len(ratios))
+            model = self._model
+            terms = self._free(len(ratios))
             for term, ratio, floor in zip(terms.tolist(), ratios, floors, strict=True):
                 bottom = model.addVar(lb=floor)
                 model.addConstr(bottom == self._expression(ratio.denominator))
                 if ratio.root:
-                    square, bottom = bottom, model.addVar(lb=floor**0.5)
+                    square = bottom
+                    bottom = model.addVar(lb=floor**0.5)
                     model.addConstr(bottom * bottom == square)
                 top = model.addVar(lb=-np.inf)
                 model.addConstr(top == self._expression(ratio.numerator))
@@ -156,7 +160,8 @@ class GlobalModel:
     ) -> GlobalAnswer:
         """Stop early at a point as high as `good_value`, or at a bound as low as `good_bound`."""
         with _translated() as library:
-            model, codes = self._model, library.GRB
+            model = self._model
+            codes = library.GRB
             ours = dict(zip(_LIMITS, (seconds, nodes, work), strict=True))
             for name, limit in ours.items():
                 model.setParam(name, min(limit, self._user_limits[name]))
@@ -219,7 +224,8 @@ class GlobalModel:
 
     def _add_cone(self, cone: Array) -> None:
         """In a form that Gurobi sees to be convex, with few new variables, since a licence may count them."""
-        model, height = self._model, float(cone[0, -1])
+        model = self._model
+        height = float(cone[0, -1])
         if cone[0, :-1].any() or height < 0:
             height = model.addVar()
             model.addConstr(height == cone[0, :-1] @ self._x + cone[0, -1])

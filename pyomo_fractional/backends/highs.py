@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, entries
-from ..errors import BackendError
-from ..feasible_set import FeasibleSet
-from ..tolerances import BACKEND_TOLERANCE
+from ..core.arrays import Array, entries
+from ..core.errors import BackendError
+from ..core.feasible_set import FeasibleSet
+from ..core.tolerances import BACKEND_TOLERANCE
 from .answer import Answer, GlobalAnswer
 from .lazy import LazyModule
 
 highspy = LazyModule("highspy")
 _DUAL_TOLERANCE = 1e-10  # the finest that HiGHS takes
 _SMALLEST_ENTRY = 1e-12  # likewise; it drops smaller coefficients
-_PRESOLVE_FROM = 500  # rows; below that a warm start gains more than presolving
+_PRESOLVE_FROM = 500  # rows; below that a warm start saves more than presolving
 
 
 class LinearSolver:
@@ -49,8 +49,8 @@ class LinearSolver:
         for row, (low, high) in enumerate(zip(lower.tolist(), upper.tolist(), strict=True), first):
             _require(self._highs.changeRowBounds(row, low, high), "a row's limits")
 
-    def maximize(self, gain: Array, seconds: float) -> Answer | None:
-        status = self._run(gain, seconds)
+    def maximize(self, linear_term: Array, seconds: float) -> Answer | None:
+        status = self._run(linear_term, seconds)
         if status == "kOptimal":
             solution = self._highs.getSolution()
             return Answer(np.array(solution.col_value), -np.array(solution.row_dual))
@@ -61,7 +61,7 @@ class LinearSolver:
 
     def maximize_with_integers(
         self,
-        gain: Array,
+        linear_term: Array,
         rel_gap: float,
         abs_gap: float,
         seconds: float,
@@ -77,7 +77,7 @@ class LinearSolver:
         )
         highs.cbMipInterrupt.clear()
         highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not keep_going()))
-        status = self._run(gain, seconds)
+        status = self._run(linear_term, seconds)
         info = highs.getInfo()
         x = np.array(highs.getSolution().col_value) if info.primal_solution_status == 2 else None
         count = max(info.mip_node_count, 0)
@@ -90,8 +90,8 @@ class LinearSolver:
         trouble = None if sound else f"HiGHS ended with the status '{status.removeprefix('k')}'"
         return GlobalAnswer(x, bound, status == "kOptimal", count, trouble=trouble)
 
-    def _run(self, gain: Array, seconds: float) -> str:
-        _require(self._highs.changeColsCost(len(gain), self._columns, -gain), "the objective")
+    def _run(self, linear_term: Array, seconds: float) -> str:
+        _require(self._highs.changeColsCost(len(linear_term), self._columns, -linear_term), "the objective")
         if seconds < np.inf:
             # HiGHS counts its limit from the first run of the instance.
             self._set(time_limit=float(self._highs.getRunTime() + seconds))

@@ -1,14 +1,19 @@
-"""Bounds recomputed from multipliers, so that no backend's word is taken for them."""
+"""Bounds recomputed from multipliers, so that no backend's word is taken for them.
+
+For any point p and any multipliers v of the rows A, by concavity and weak duality (Wolfe, 1961),
+
+    c @ x - x'Hx  <=  p'Hp + v @ limits + max over the bounds of (c - 2 Hp - A'v) @ x.
+"""
 
 import numpy as np
 
-from ..arrays import Array, row_products
-from ..feasible_set import FeasibleSet
+from ..core.arrays import Array, row_products
+from ..core.feasible_set import FeasibleSet
 
 _ROUNDING = 2e-15  # of the bound's terms: about ten roundings
 _STATIONARY = 1e-8  # of the gradient's size: the reduced cost that an interior-point solver leaves
 _REACH = 10.0  # times the point's size: how far such a reduced cost is charged for
-_OWN_GAIN = 1e-3  # a linear gain is no rounding error, however small it is beside the others
+_OWN_COST = 1e-3  # a linear cost is no rounding error, however small it is beside the others
 _CANCELLED = 1e-9  # of a column's terms, in a certificate of emptiness
 _PRODUCT_ROUNDING = 1e-14  # of the Hessian's product with the point
 
@@ -17,7 +22,8 @@ class DualBound:
     """For any point p and multipliers, the tangent plane at p bounds a concave function on the set."""
 
     def __init__(self, feasible: FeasibleSet, curvature_size: float) -> None:
-        self._feasible, self._curvature_size = feasible, curvature_size
+        self._feasible = feasible
+        self._curvature_size = curvature_size
         self._least = np.where(np.isfinite(feasible.row_lower), -np.inf, 0.0)
         self._most = np.where(np.isfinite(feasible.row_upper), np.inf, 0.0)
         self._row_lower = np.where(np.isfinite(feasible.row_lower), feasible.row_lower, 0.0)
@@ -29,42 +35,46 @@ class DualBound:
 
     def __call__(
         self,
-        gains: Array,
+        linear_terms: Array,
         points: Array,
         curved: Array,
         multipliers: Array,
         cone_multipliers: tuple[Array, ...],
         proves_emptiness: bool = False,
     ) -> tuple[Array, Array]:
-        """For each row, a bound on gain @ x - x'Hx and the size of its terms; curved = points @ H."""
+        """For each row, a bound on linear_term @ x - x'Hx and the size of its terms; curved = points @ H."""
         feasible = self._feasible
         pull = multipliers @ feasible.rows
-        reduced = gains - 2 * curved - pull
+        reduced = linear_terms - 2 * curved - pull
         limits = multipliers * np.where(multipliers > 0, self._row_upper, self._row_lower)
         height = row_products(points, curved)
-        bound, size = height + limits.sum(axis=1), np.abs(height) + np.abs(limits).sum(axis=1)
+        bound = height + limits.sum(axis=1)
+        size = np.abs(height) + np.abs(limits).sum(axis=1)
         planes = []
         for cone, dual in zip(feasible.cones, cone_multipliers, strict=True):
             plane = max(dual[0], float(np.linalg.norm(dual[1:]))) * cone[0] + dual[1:] @ cone[1:]
             reduced += plane[:-1]
             planes.append(np.abs(dual) @ np.abs(cone[:, :-1]))
-            bound, size = bound + plane[-1], size + abs(plane[-1])
+            bound = bound + plane[-1]
+            size = size + abs(plane[-1])
         corner = np.where(reduced > 0, feasible.upper, feasible.lower)
         if not feasible.is_boxed:
             # Against an infinite bound a reduced cost must vanish, and only rounding is forgiven.
             endless = np.isinf(corner)
             reach = np.abs(points).max(axis=1, keepdims=True)
-            scale = (np.abs(gains) + np.abs(pull) + np.abs(curved)).max(axis=1, keepdims=True)
+            scale = (np.abs(linear_terms) + np.abs(pull) + np.abs(curved)).max(axis=1, keepdims=True)
             forgiven = _STATIONARY * scale + _PRODUCT_ROUNDING * self._curvature_size * reach
             if proves_emptiness or not self._curvature_size:
-                terms = np.abs(gains) + np.abs(multipliers) @ abs(feasible.rows) + sum(planes)
-                own = np.where(gains != 0, _OWN_GAIN * np.abs(gains) + _CANCELLED * terms, np.inf)
+                terms = np.abs(linear_terms) + np.abs(multipliers) @ abs(feasible.rows) + sum(planes)
+                own = np.where(
+                    linear_terms != 0, _OWN_COST * np.abs(linear_terms) + _CANCELLED * terms, np.inf
+                )
                 forgiven = (
                     _CANCELLED * terms if proves_emptiness else np.minimum(forgiven, own + _ROUNDING * scale)
                 )
             bound[(endless & (np.abs(reduced) > forgiven)).any(axis=1)] = np.inf
             corner = np.where(endless, np.sign(reduced) * _REACH * np.where(reach > 0, reach, 1.0), corner)
         reduced *= corner
-        size += np.abs(reduced).sum(axis=1) + np.abs(gains * points).sum(axis=1)
+        size += np.abs(reduced).sum(axis=1) + np.abs(linear_terms * points).sum(axis=1)
         bound += reduced.sum(axis=1) + _ROUNDING * size
         return np.where(np.isnan(bound), np.inf, bound), size

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, largest, row_and_null_space
-from ..feasible_set import FeasibleSet
-from ..run import Run
+from ..core.arrays import Array, largest, row_and_null_space
+from ..core.feasible_set import FeasibleSet
+from ..core.run import Run
 from .program import ConvexProgram
 from .propagation import implied_box
 
@@ -50,19 +50,22 @@ def bounded(feasible: FeasibleSet, needed: Array, run: Run) -> FeasibleSet | Non
 
 def _reach(program: ConvexProgram, direction: Array) -> float:
     solution = program.maximize(direction)
-    return np.inf if solution.empty else solution.ceiling
+    return np.inf if solution.empty else solution.dual_bound
 
 
 def _box_from_equalities(feasible: FeasibleSet, program: ConvexProgram) -> tuple[Array, Array] | None:
     """Where the equalities leave few directions free, bounding those bounds every variable."""
-    rows, sides = feasible.equalities[:, :-1], -feasible.equalities[:, -1]
+    rows = feasible.equalities[:, :-1]
+    sides = -feasible.equalities[:, -1]
     fixed, free = row_and_null_space(rows, _DEPENDENT)
     ends = np.array([[sign * _reach(program, sign * axis) for axis in free.T] for sign in (-1.0, 1.0)])
     if not np.isfinite(ends).all():
         return None
     inverse = np.linalg.pinv(rows @ fixed)
-    axes, centre = free - fixed @ inverse @ rows @ free, fixed @ inverse @ sides
-    centre, radius = centre + axes @ ends.mean(axis=0), np.abs(axes) @ (ends[1] - ends[0]) / 2
+    axes = free - fixed @ inverse @ rows @ free
+    centre = fixed @ inverse @ sides
+    centre = centre + axes @ ends.mean(axis=0)
+    radius = np.abs(axes) @ (ends[1] - ends[0]) / 2
     radius += _BOX_MARGIN * largest(np.abs(centre) + radius)  # for rounding
     return centre - radius, centre + radius
 
@@ -72,17 +75,19 @@ def _with_bounds(feasible: FeasibleSet, low: Array, high: Array) -> FeasibleSet:
     return replace(feasible, lower=lower, upper=upper)
 
 
-def rising_direction(feasible: FeasibleSet, gain: Array, hessian: Array | None, run: Run) -> Array | None:
-    """A direction of the set in which gain @ x - x'Hx grows without limit."""
+def rising_direction(
+    feasible: FeasibleSet, linear_term: Array, hessian: Array | None, run: Run
+) -> Array | None:
+    """A direction of the set in which linear_term @ x - x'Hx grows without limit."""
     rays = feasible.rays()
     if hessian is not None:
         rays = rays.with_rows(row_and_null_space(hessian, _FLAT)[0].T, 0.0, 0.0)
-    ray = ConvexProgram(rays, None, run).maximize(gain).x
+    ray = ConvexProgram(rays, None, run).maximize(linear_term).x
     if ray is None:
         return None
     if feasible.cones:
-        return ray if gain @ ray > _RISING_ON_CONES * largest(gain) else None
-    return ray if gain @ ray > _RISING * (np.abs(gain) @ np.abs(ray)) else None
+        return ray if linear_term @ ray > _RISING_ON_CONES * largest(linear_term) else None
+    return ray if linear_term @ ray > _RISING * (np.abs(linear_term) @ np.abs(ray)) else None
 
 
 def _loosely(lower: Array, upper: Array, low: Array, high: Array) -> tuple[Array, Array]:

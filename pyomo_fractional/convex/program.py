@@ -10,14 +10,14 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, largest, row_products
 from ..backends import clarabel, highs
 from ..backends.answer import Answer
-from ..effort import CLARABEL
-from ..feasible_set import FeasibleSet
-from ..quadratic import symmetric_times
-from ..run import Run, Stopped
-from ..tolerances import FEASIBILITY
+from ..core.arrays import Array, largest, row_products
+from ..core.effort import CLARABEL
+from ..core.feasible_set import FeasibleSet
+from ..core.quadratic import symmetric_times
+from ..core.run import Run, Stopped
+from ..core.tolerances import FEASIBILITY
 from .duality import DualBound
 from .working_set import WorkingSet
 
@@ -35,15 +35,15 @@ _CONTRADICTION = 1e-12  # of its terms: how far below 0 a certificate of emptine
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A cut: weight * (gain @ x - x'Hx) - tilt @ (directions @ x) <= ceiling on the whole set.
+    """A cut: weight * (linear_term @ x - x'Hx) - box_dual @ (directions @ x) <= dual_bound on the whole set.
 
     `x` is feasible, or None, and `value` is the objective there. `empty` means that the cut, with
-    weight 0, excludes the box. The ceiling was computed from `point` and `multipliers`.
+    weight 0, excludes the box. The dual_bound was computed from `point` and `multipliers`.
     """
 
     x: Array | None
-    ceiling: float
-    tilt: Array
+    dual_bound: float
+    box_dual: Array
     point: Array
     multipliers: Array
     accurate: bool = False
@@ -53,7 +53,7 @@ class Solution:
 
 
 class ConvexProgram:
-    """Maximises gain @ x - x'Hx over a set, optionally within a box on `directions @ x`.
+    """Maximises linear_term @ x - x'Hx over a set, optionally within a box on `directions @ x`.
 
     An `elastic` box may be missed at a price, so that it never makes the problem infeasible.
     """
@@ -67,7 +67,9 @@ class ConvexProgram:
         elastic: bool = False,
     ) -> None:
         self._feasible = feasible = feasible.relaxed()
-        self._hessian, self._run, self._elastic = hessian, run, elastic
+        self._hessian = hessian
+        self._run = run
+        self._elastic = elastic
         self._directions = np.zeros((0, feasible.size)) if directions is None else directions
         self._row_count = len(feasible.row_lower)
         self._extended = feasible.with_rows(self._directions, -np.inf, np.inf)
@@ -77,45 +79,47 @@ class ConvexProgram:
             hessian is not None and not feasible.cones and not sparse.issparse(self._extended.rows)
         )
 
-    def maximize(self, gain: Array, box: Box | None = None, columns: Array | None = None) -> Solution:
+    def maximize(self, linear_term: Array, box: Box | None = None, columns: Array | None = None) -> Solution:
         free = np.full(len(self._directions), np.inf)
         low, high = box or (-free, free)
-        return self.maximize_many(gain[None], low[None], high[None], [columns])[0]
+        return self.maximize_many(linear_term[None], low[None], high[None], [columns])[0]
 
     def maximize_many(
-        self, gains: Array, lows: Array, highs: Array, columns: list[Array | None]
+        self, linear_terms: Array, lows: Array, highs: Array, columns: list[Array | None]
     ) -> list[Solution]:
         """One problem for each row. Each goes to the backends in turn until an answer checks out."""
         self._run.check()
-        first: list[Solution | None] = [None] * len(gains)
+        first: list[Solution | None] = [None] * len(linear_terms)
         if self._suits_daqp:
-            answers = _guarded(self._by_daqp, gains, lows, highs, columns) or [None] * len(gains)
-            first = self._checked(answers, gains, lows, highs)
+            answers = _guarded(self._by_daqp, linear_terms, lows, highs, columns) or [None] * len(
+                linear_terms
+            )
+            first = self._checked(answers, linear_terms, lows, highs)
         return [
             solution if solution is not None and solution.accurate else self._by_others(solution, *problem)
-            for solution, *problem in zip(first, gains, lows, highs, strict=True)
+            for solution, *problem in zip(first, linear_terms, lows, highs, strict=True)
         ]
 
     def columns_of(self, x: Array) -> Array | None:
         """A hint for `maximize` from a feasible point."""
         return self._working_set.columns_of(x) if self._suits_daqp else None
 
-    def _by_others(self, best: Solution | None, gain: Array, low: Array, high: Array) -> Solution:
+    def _by_others(self, best: Solution | None, linear_term: Array, low: Array, high: Array) -> Solution:
         backends: list[Callable[..., Answer | None]] = [self._by_clarabel, self._by_feasibility]
         if self._hessian is None and not self._feasible.cones:
-            is_spread = (np.abs(gain[gain != 0]) * _MAGNIFIED < largest(gain)).any()
+            is_spread = (np.abs(linear_term[linear_term != 0]) * _MAGNIFIED < largest(linear_term)).any()
             backends = [
                 self._by_highs,
                 *[partial(self._by_highs, size=_MAGNIFIED)] * int(is_spread),
                 self._by_clarabel,
             ]
-        elif self._suits_daqp and len(gain) <= _MOST_FOR_COLD_DAQP:
+        elif self._suits_daqp and len(linear_term) <= _MOST_FOR_COLD_DAQP:
             backends.insert(0, self._by_cold_daqp)
         for index, backend in enumerate(backends):
             self._run.check()
             self._run.fallbacks += bool(index) or self._suits_daqp
             (solution,) = self._checked(
-                [_guarded(backend, gain, low, high)], gain[None], low[None], high[None]
+                [_guarded(backend, linear_term, low, high)], linear_term[None], low[None], high[None]
             )
             if solution is not None and solution.accurate:
                 return solution
@@ -123,7 +127,7 @@ class ConvexProgram:
                 best = solution if best is None else self._better(best, solution)
         self._run.check()
         return best or Solution(
-            None, np.inf, np.zeros(len(low)), np.zeros(len(gain)), np.zeros(self._row_count)
+            None, np.inf, np.zeros(len(low)), np.zeros(len(linear_term)), np.zeros(self._row_count)
         )
 
     @cached_property
@@ -136,49 +140,51 @@ class ConvexProgram:
         return highs.LinearSolver(self._extended)
 
     def _by_daqp(
-        self, gains: Array, lows: Array, highs: Array, hints: list[Array | None]
+        self, linear_terms: Array, lows: Array, highs: Array, hints: list[Array | None]
     ) -> list[Answer | None]:
         working_set = self._working_set
         if working_set.prefers_whole:
-            return [working_set.solve_whole(*problem) for problem in zip(gains, lows, highs, strict=True)]
+            return [
+                working_set.solve_whole(*problem) for problem in zip(linear_terms, lows, highs, strict=True)
+            ]
         starts = []
-        for hint, gain, low, high in zip(hints, gains, lows, highs, strict=True):
+        for hint, linear_term, low, high in zip(hints, linear_terms, lows, highs, strict=True):
             if hint is None:
                 box = (low - np.inf, high + np.inf) if self._elastic else (low, high)
-                vertex = self._by_highs(np.zeros(len(gain)), *box)
+                vertex = self._by_highs(np.zeros(len(linear_term)), *box)
                 if vertex is None or vertex.x is None:
-                    return [vertex] * len(gains)
+                    return [vertex] * len(linear_terms)
                 hint = working_set.columns_of(vertex.x)
-            starts.append(hint if len(hint) else gain.argmax(keepdims=True))
-        return working_set.solve(gains, lows, highs, starts)
+            starts.append(hint if len(hint) else linear_term.argmax(keepdims=True))
+        return working_set.solve(linear_terms, lows, highs, starts)
 
-    def _by_cold_daqp(self, gain: Array, low: Array, high: Array) -> Answer | None:
-        return self._working_set.solve_whole(gain, low, high, cold=True)
+    def _by_cold_daqp(self, linear_term: Array, low: Array, high: Array) -> Answer | None:
+        return self._working_set.solve_whole(linear_term, low, high, cold=True)
 
-    def _by_highs(self, gain: Array, low: Array, high: Array, size: float = 1.0) -> Answer | None:
+    def _by_highs(self, linear_term: Array, low: Array, high: Array, size: float = 1.0) -> Answer | None:
         self._linear_solver.limit_rows(self._row_count, low, high)
-        unit = (largest(gain) or 1.0) / size
-        answer = self._linear_solver.maximize(gain / unit, self._run.remaining())
+        unit = (largest(linear_term) or 1.0) / size
+        answer = self._linear_solver.maximize(linear_term / unit, self._run.remaining())
         return None if answer is None else Answer(answer.x, answer.multipliers * unit)
 
-    def _by_feasibility(self, gain: Array, low: Array, high: Array) -> Answer | None:
+    def _by_feasibility(self, linear_term: Array, low: Array, high: Array) -> Answer | None:
         """The last resort: the simplex method can still find the rows empty, or a point in them."""
-        answer = self._by_highs(np.zeros(len(gain)), low, high)
+        answer = self._by_highs(np.zeros(len(linear_term)), low, high)
         idle = tuple(np.zeros(len(cone)) for cone in self._feasible.cones)
         return None if answer is None else replace(answer, cone_multipliers=idle)
 
-    def _by_clarabel(self, gain: Array, low: Array, high: Array) -> Answer | None:
+    def _by_clarabel(self, linear_term: Array, low: Array, high: Array) -> Answer | None:
         feasible = self._feasible.with_rows(self._directions, low, high)
-        unit = max(largest(gain), self._curvature_size) or 1.0
+        unit = max(largest(linear_term), self._curvature_size) or 1.0
         hessian = None if self._hessian is None else self._hessian / unit
-        self._run.spend(CLARABEL(0 if hessian is None else np.count_nonzero(hessian)))
-        answer = clarabel.maximize(hessian, gain / unit, feasible, self._run.remaining())
+        self._run.spend(CLARABEL(0 if hessian is None else int(np.count_nonzero(hessian))))
+        answer = clarabel.maximize(hessian, linear_term / unit, feasible, self._run.remaining())
         if answer is None:
             return None
         return Answer(answer.x, answer.multipliers * unit, tuple(unit * d for d in answer.cone_multipliers))
 
     def _checked(
-        self, answers: Sequence[Answer | None], gains: Array, lows: Array, highs: Array
+        self, answers: Sequence[Answer | None], linear_terms: Array, lows: Array, highs: Array
     ) -> list[Solution | None]:
         solutions: list[Solution | None] = [None] * len(answers)
         given = {}
@@ -193,30 +199,31 @@ class ConvexProgram:
         points = self._feasible.snapped(np.array([answer.x for answer in given.values()]))
         duals = np.array([answer.multipliers for answer in given.values()])
         usable = (np.abs(points).max(axis=1) < _GARBAGE) & (np.abs(duals).max(axis=1, initial=0.0) < _GARBAGE)
-        points[~usable], duals[~usable] = 0.0, 0.0
-        multipliers, tilts = (
-            self._dual_bound.admissible(duals[:, : self._row_count]),
-            duals[:, self._row_count :],
-        )
+        points[~usable] = 0.0
+        duals[~usable] = 0.0
+        multipliers = self._dual_bound.admissible(duals[:, : self._row_count])
+        box_duals = duals[:, self._row_count :]
         curved = np.zeros(points.shape) if self._hessian is None else symmetric_times(self._hessian, points)
-        images, gains = points @ self._directions.T, gains[chosen]
+        images = points @ self._directions.T
+        linear_terms = linear_terms[chosen]
         cone_multipliers = given[chosen[0]].cone_multipliers  # cones come one answer at a time
-        ceilings, sizes = self._dual_bound(
-            gains - tilts @ self._directions, points, curved, multipliers, cone_multipliers
+        dual_bounds, sizes = self._dual_bound(
+            linear_terms - box_duals @ self._directions, points, curved, multipliers, cone_multipliers
         )
-        values = row_products(gains - curved, points)
+        values = row_products(linear_terms - curved, points)
         inside = self._feasible.contains(points)
         if not self._elastic and images.size:
             room = FEASIBILITY * (np.abs(points) + _NOISE_FLOOR) @ np.abs(self._directions.T)
             inside &= ((images >= lows[chosen] - room) & (images <= highs[chosen] + room)).all(axis=1)
-        slack = ceilings - values + row_products(tilts, images)
+        slack = dual_bounds - values + row_products(box_duals, images)
         accurate = inside & (slack <= _ACCURACY * sizes + _CURVATURE_ROUNDING * self._curvature_size)
         for row in np.flatnonzero(usable):
-            point, answer = points[row], given[chosen[row]]
+            point = points[row]
+            answer = given[chosen[row]]
             solutions[chosen[row]] = Solution(
                 x=point if inside[row] else None,
-                ceiling=ceilings[row],
-                tilt=tilts[row],
+                dual_bound=dual_bounds[row],
+                box_dual=box_duals[row],
                 point=point,
                 multipliers=multipliers[row],
                 accurate=accurate[row],
@@ -232,22 +239,22 @@ class ConvexProgram:
         noise = _NOISE * max(map(largest, duals))
         on_rows, *on_cones = (np.where(np.abs(dual) > noise, dual, 0.0) for dual in duals)
         multipliers = self._dual_bound.admissible(on_rows[: self._row_count])
-        tilt = on_rows[self._row_count :]
-        limits = np.where(tilt > 0, high, low)
-        tilt = np.where(np.isfinite(limits), tilt, 0.0)
-        terms = tilt * np.where(tilt != 0, limits, 0.0)
+        box_dual = on_rows[self._row_count :]
+        limits = np.where(box_dual > 0, high, low)
+        box_dual = np.where(np.isfinite(limits), box_dual, 0.0)
+        terms = box_dual * np.where(box_dual != 0, limits, 0.0)
         origin = np.zeros((1, self._feasible.size))
-        gain = -tilt[None] @ self._directions
-        (ceiling,), (size,) = self._dual_bound(
-            gain, origin, origin, multipliers[None], tuple(on_cones), proves_emptiness=True
+        linear_term = -box_dual[None] @ self._directions
+        (dual_bound,), (size,) = self._dual_bound(
+            linear_term, origin, origin, multipliers[None], tuple(on_cones), proves_emptiness=True
         )
-        if not ceiling + terms.sum() < -_CONTRADICTION * (size + np.abs(terms).sum()):
+        if not dual_bound + terms.sum() < -_CONTRADICTION * (size + np.abs(terms).sum()):
             return None
-        return Solution(None, ceiling, tilt, origin[0], multipliers, accurate=True, empty=True)
+        return Solution(None, dual_bound, box_dual, origin[0], multipliers, accurate=True, empty=True)
 
     def _better(self, first: Solution, second: Solution) -> Solution:
         """The better feasible point, with the cut that is tighter at its own point."""
-        cut = min(first, second, key=lambda s: s.ceiling + s.tilt @ self._directions @ s.point)
+        cut = min(first, second, key=lambda s: s.dual_bound + s.box_dual @ self._directions @ s.point)
         best = max(first, second, key=lambda s: -np.inf if s.x is None else s.value)
         return replace(cut, x=best.x, value=best.value)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array, cholesky, entries
-from ..feasible_set import FeasibleSet
+from ..core.arrays import Array, cholesky, entries
+from ..core.feasible_set import FeasibleSet
 
 _MOST_ROUNDS = 20  # a long chain of rows is cheaper to settle by a linear program
 _ROUNDING = 4e-16  # of a row's terms, for each term in the sum
@@ -38,8 +38,10 @@ class HalfRows:
 
     def implied(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """One round: what each row leaves to each variable when the others are at their least."""
-        row, least = self.row, self.least_terms(lower, upper)
-        sizes, largest = np.abs(least), np.zeros(len(self.limit))
+        row = self.row
+        least = self.least_terms(lower, upper)
+        sizes = np.abs(least)
+        largest = np.zeros(len(self.limit))
         np.maximum.at(largest, row, sizes)
         # The largest term is kept out of the sum, since it could not be subtracted again.
         is_largest = sizes == largest[row]
@@ -51,7 +53,8 @@ class HalfRows:
         terms = (self.sums(np.abs(rest)) + np.abs(self.limit))[row] + np.where(is_largest, 0.0, largest[row])
         room = self.limit[row] - np.nan_to_num(others, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
         room += _ROUNDING * (self.sums(np.ones(len(row)))[row] + 2) * terms + _SLACK * np.abs(room)
-        reach, rising = room / self.value, self.value > 0
+        reach = room / self.value
+        rising = self.value > 0
         low, high = lower.copy(), upper.copy()
         np.minimum.at(high, self.column[rising], reach[rising])
         np.maximum.at(low, self.column[~rising], reach[~rising])
@@ -60,7 +63,9 @@ class HalfRows:
 
 def implied_box(feasible: FeasibleSet) -> tuple[Array, Array]:
     """Bounds that hold on the whole set. They cross only for an integer that has no value left."""
-    lower, upper, whole = feasible.lower, feasible.upper, feasible.is_integer
+    lower = feasible.lower
+    upper = feasible.upper
+    whole = feasible.is_integer
     if feasible.has_crossed_limits:
         return lower, upper
     for cone in feasible.cones:
@@ -85,12 +90,14 @@ def _ellipsoid_box(cone: Array, size: int) -> tuple[Array, Array]:
     used = np.flatnonzero(cone[1:, :-1].any(axis=0))
     if cone[0, :-1].any() or not 0 < len(used) < len(cone):
         return low, high
-    factors, offsets = cone[1:, used], cone[1:, -1]
+    factors = cone[1:, used]
+    offsets = cone[1:, -1]
     gram = factors.T @ factors
     if cholesky(gram, -_DEFINITE * gram.diagonal()) is None:
         return low, high
     inverse = np.linalg.inv(gram)
-    centre, radius = -inverse @ (offsets @ factors), abs(cone[0, -1]) * np.sqrt(inverse.diagonal())
+    centre = -inverse @ (offsets @ factors)
+    radius = abs(cone[0, -1]) * np.sqrt(inverse.diagonal())
     radius += _BOX_MARGIN * (radius + np.abs(centre))  # the inverse has lost up to nine digits
     low[used], high[used] = centre - radius, centre + radius
     return low, high

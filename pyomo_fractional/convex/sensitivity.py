@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, largest
-from ..feasible_set import FeasibleSet
-from ..run import Run
+from ..core.arrays import Array, largest
+from ..core.feasible_set import FeasibleSet
+from ..core.run import Run
 from .program import ConvexProgram
 
 _ON_BOUND = 1e-6  # of the point's size: interior-point solvers stop this far inside
@@ -24,7 +24,8 @@ class Sensitivity:
 
 def sensitivity(feasible: FeasibleSet, gradient: Array, x: Array, run: Run) -> Sensitivity | None:
     """A stationary point solves its own linearisation, whose multipliers are the ones wanted."""
-    reach, z = 1 + largest(x), np.append(x, 1.0)
+    reach = 1 + largest(x)
+    z = np.append(x, 1.0)
     planes = np.zeros((len(feasible.cones), len(z)))
     for plane, cone in zip(planes, feasible.cones, strict=True):
         image = cone[1:] @ z

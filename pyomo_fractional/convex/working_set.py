@@ -1,14 +1,19 @@
-"""DAQP on the few columns and rows that matter, or warm on all of them when most do."""
+"""DAQP on the few columns and rows that matter, or warm on all of them when most do.
+
+The restricted optimum is the whole one when no resting column has a reduced cost that points inward and
+no row that was left out is missed. Until then the worst of them enter: column generation, as in
+Dantzig and Wolfe, 1960.
+"""
 
 import numpy as np
 
-from ..arrays import Array, dense, largest
 from ..backends import daqp
 from ..backends.answer import Answer
-from ..effort import DAQP_SETUP, DAQP_WARM
-from ..feasible_set import FeasibleSet
-from ..quadratic import symmetric_times
-from ..run import Run
+from ..core.arrays import Array, dense, largest
+from ..core.effort import DAQP_SETUP, DAQP_WARM
+from ..core.feasible_set import FeasibleSet
+from ..core.quadratic import symmetric_times
+from ..core.run import Run
 from .pivoting import BlockPivoting
 
 _SMALL = 60  # up to here the whole problem, kept warm, is faster than pricing
@@ -23,14 +28,16 @@ _ROW_NOISE = 1e-11  # DAQP's own tolerance
 
 
 class WorkingSet:
-    """Minimises x'Hx - gain @ x. The last `boxed` rows get their limits anew in each solve.
+    """Minimises x'Hx - linear_term @ x. The last `boxed` rows get their limits anew in each solve.
 
     Variables outside the working set rest on a bound. `columns` must hold every variable
     that is off its rest at some feasible point.
     """
 
     def __init__(self, hessian: Array, feasible: FeasibleSet, boxed: int, elastic: bool, run: Run) -> None:
-        self._hessian, self._feasible, self._run = hessian, feasible, run
+        self._hessian = hessian
+        self._feasible = feasible
+        self._run = run
         self._unit = largest(hessian.diagonal()) or 1.0
         lower, upper = feasible.lower, feasible.upper
         nearest = np.where(np.abs(lower) <= np.abs(upper), lower, upper)
@@ -60,7 +67,7 @@ class WorkingSet:
     def columns_of(self, x: Array) -> Array:
         return np.flatnonzero((x != self._rest) | self._restless)
 
-    def solve_whole(self, gain: Array, low: Array, high: Array, cold: bool = False) -> Answer | None:
+    def solve_whole(self, linear_term: Array, low: Array, high: Array, cold: bool = False) -> Answer | None:
         feasible = self._feasible
         if self._whole is None:
             self._whole = daqp.WarmSolver(self._hessian * (2 / self._unit), dense(feasible.rows), self._kinds)
@@ -69,15 +76,20 @@ class WorkingSet:
         low, high = self._row_limits(low, high)
         lower, upper = np.concatenate([feasible.lower, low]), np.concatenate([feasible.upper, high])
         self._run.spend(DAQP_WARM(feasible.size) + (0 if self._whole.is_warm else DAQP_SETUP(feasible.size)))
-        found = self._whole.solve(gain / -self._unit, lower, upper, self._run.remaining())
+        found = self._whole.solve(linear_term / -self._unit, lower, upper, self._run.remaining())
         return None if found is None else Answer(found[0], found[1] * self._unit)
 
-    def solve(self, gains: Array, lows: Array, highs: Array, starts: list[Array]) -> list[Answer | None]:
+    def solve(
+        self, linear_terms: Array, lows: Array, highs: Array, starts: list[Array]
+    ) -> list[Answer | None]:
         """Solve several problems, each from its own columns. They are priced together."""
-        given, gains, pivoted = gains, gains - self._rest_pull, set()
+        given = linear_terms
+        linear_terms = linear_terms - self._rest_pull
+        pivoted = set()
         columns = list(starts)
-        answers: list[Answer | None] = [None] * len(gains)
-        todo, entering = np.arange(len(gains)), _CANDIDATES
+        answers: list[Answer | None] = [None] * len(linear_terms)
+        todo = np.arange(len(linear_terms))
+        entering = _CANDIDATES
         while len(todo):
             for index in todo:
                 if len(columns[index]) > _PIVOT_FROM and index not in pivoted:
@@ -89,14 +101,14 @@ class WorkingSet:
             if not len(todo):
                 break
             steps, duals, solved = self._solve_restricted(
-                gains[todo], lows[todo], highs[todo], [columns[i] for i in todo]
+                linear_terms[todo], lows[todo], highs[todo], [columns[i] for i in todo]
             )
             todo = todo[solved]
             if self._add_violated_rows(steps + self._rest):
                 continue
-            merit = gains[todo] - 2 * symmetric_times(self._hessian, steps) - duals @ self._rows
+            merit = linear_terms[todo] - 2 * symmetric_times(self._hessian, steps) - duals @ self._rows
             merit *= self._inward
-            tolerance = _PRICE_NOISE * np.abs(gains[todo]).max(axis=1)
+            tolerance = _PRICE_NOISE * np.abs(linear_terms[todo]).max(axis=1)
             unfinished = []
             for row, index in enumerate(todo):
                 used = columns[index]
@@ -109,21 +121,25 @@ class WorkingSet:
                 else:
                     merit[row, used] = own
                     answers[index] = self._answer(steps[row], duals[row], merit[row], used)
-            todo, entering = np.array(unfinished, dtype=int), entering + entering // 2
+            todo = np.array(unfinished, dtype=int)
+            entering = entering + entering // 2
         return answers
 
     def _row_limits(self, low: Array, high: Array) -> tuple[Array, Array]:
         """The limits of all rows, given those of the boxed ones."""
-        feasible, fixed = self._feasible, slice(self._first_boxed)
+        feasible = self._feasible
+        fixed = slice(self._first_boxed)
         return np.append(feasible.row_lower[fixed], low), np.append(feasible.row_upper[fixed], high)
 
-    def _by_pivoting(self, gain: Array, low: Array, high: Array, columns: Array) -> Answer | None:
+    def _by_pivoting(self, linear_term: Array, low: Array, high: Array, columns: Array) -> Answer | None:
         if not self._pivoting.is_worth_trying:
             return None
         low, high = self._row_limits(low, high)
-        answer = self._pivoting.solve(gain, low, high, columns[self._inward[columns] != 0], self._rest)
+        answer = self._pivoting.solve(linear_term, low, high, columns[self._inward[columns] != 0], self._rest)
         self._is_dense |= (
-            answer is not None and answer.columns is not None and len(answer.columns) > _DENSE * len(gain)
+            answer is not None
+            and answer.columns is not None
+            and len(answer.columns) > _DENSE * len(linear_term)
         )
         return answer
 
@@ -141,24 +157,24 @@ class WorkingSet:
         )
 
     def _solve_restricted(
-        self, gains: Array, lows: Array, highs: Array, columns: list[Array]
+        self, linear_terms: Array, lows: Array, highs: Array, columns: list[Array]
     ) -> tuple[Array, Array, Array]:
         """Steps from the rest and row multipliers, of those problems that DAQP solved."""
-        feasible, count = self._feasible, len(gains)
-        fixed, activity = (
-            self._row_index[self._row_index < self._first_boxed],
-            self._rest_activity[self._row_index],
-        )
+        feasible = self._feasible
+        count = len(linear_terms)
+        fixed = self._row_index[self._row_index < self._first_boxed]
+        activity = self._rest_activity[self._row_index]
         row_lower = np.hstack([np.tile(feasible.row_lower[fixed], (count, 1)), lows]) - activity
         row_upper = np.hstack([np.tile(feasible.row_upper[fixed], (count, 1)), highs]) - activity
         lower, upper = feasible.lower - self._rest, feasible.upper - self._rest
-        steps, duals = np.zeros(gains.shape), np.zeros(row_lower.shape)
+        steps = np.zeros(linear_terms.shape)
+        duals = np.zeros(row_lower.shape)
         solved = np.zeros(count, dtype=bool)
         for index, used in enumerate(columns):
             self._run.spend(DAQP_SETUP(len(used)))
             found = daqp.solve(
                 self._hessian.take(used[:, None] * feasible.size + used) * (2 / self._unit),
-                gains[index, used] / -self._unit,
+                linear_terms[index, used] / -self._unit,
                 self._rows.take(used, axis=1),
                 np.concatenate([lower[used], row_lower[index]]),
                 np.concatenate([upper[used], row_upper[index]]),

@@ -1,15 +1,23 @@
-"""Shen-Yu ascent, finished by Newton steps on the face that it reaches."""
+"""Ascent by the quadratic transform, finished by Newton steps on the face that it reaches.
+
+For |Wx|^2 / D(x) with D convex, Shen and Yu ("Fractional programming for communication systems,
+part I", 2018) alternate
+
+    y = Wx / D(x),        x = argmax over the set of  2 y'Wx - |y|^2 D(x).
+
+The value never falls, and the limit is stationary. The rate is only linear, hence the Newton steps.
+"""
 
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Array, cholesky, dense, largest, row_and_null_space
 from ..convex.program import Box, ConvexProgram
-from ..effort import NEWTON_STEP
-from ..problem import Problem
-from ..quadratic import symmetric_times
-from ..run import Run
-from ..tolerances import NEARBY, RUNAWAY
+from ..core.arrays import Array, cholesky, dense, largest, row_and_null_space
+from ..core.effort import NEWTON_STEP
+from ..core.problem import Problem
+from ..core.quadratic import symmetric_times
+from ..core.run import Run
+from ..core.tolerances import NEARBY, RUNAWAY
 
 _MOST_STEPS = 500  # the Newton steps end a climb long before; this stops one that creeps
 _SETTLED = 1e-11  # a relative rise that is at the accuracy of the subproblems
@@ -34,7 +42,8 @@ class Ascent:
     """
 
     def __init__(self, problem: Problem, run: Run, directions: Array | None = None) -> None:
-        self._problem, self._run = problem, run
+        self._problem = problem
+        self._run = run
         self._directions = np.zeros((0, problem.feasible.size)) if directions is None else directions
         self._programs: dict[int, ConvexProgram] = {}
 
@@ -43,7 +52,8 @@ class Ascent:
         for _ in range(_MOST_STEPS):
             if not np.isfinite(value) or largest(x) > RUNAWAY:
                 break
-            before, origin = value, x
+            before = value
+            origin = x
             x, value = self._move(x, value, self.step(x, box) - x)
             settled = value - before <= _SETTLED * abs(value)
             if not settled and box is None and not self._problem.feasible.is_boxed:
@@ -53,11 +63,11 @@ class Ascent:
                 break
         return x
 
-    def follow(self, lead: Array, anchor: Array, slope: Array | None = None) -> Array:
+    def follow(self, candidate: Array, anchor: Array, slope: Array | None = None) -> Array:
         """Climb from a point that may be infeasible; `anchor` is a feasible one."""
-        if not all(ratio.denominator(lead) > 0 for ratio in self._problem.ratios):
+        if not all(ratio.denominator(candidate) > 0 for ratio in self._problem.ratios):
             return anchor
-        return self.climb(self.step(lead, None, slope, anchor))
+        return self.climb(self.step(candidate, None, slope, anchor))
 
     def step(
         self, x: Array, box: Box | None = None, slope: Array | None = None, anchor: Array | None = None
@@ -77,15 +87,16 @@ class Ascent:
             proximal = (
                 (largest(slope) or 1.0) / (largest(x) or 1.0) * (_FAINT_PROXIMAL if terms else _PROXIMAL)
             )
-            weight, hessian = 1.0, sum((w * part for w, part in terms), proximal * np.eye(len(x)))
+            weight = 1.0
+            hessian = sum((w * part for w, part in terms), proximal * np.eye(len(x)))
             program = self._program(hessian)
-        gain = slope / weight + 2 * symmetric_times(hessian, x)
-        solution = program.maximize(gain, box, program.columns_of(anchor))
-        if not np.isfinite(solution.ceiling) and not self._problem.feasible.is_boxed:
+        linear_term = slope / weight + 2 * symmetric_times(hessian, x)
+        solution = program.maximize(linear_term, box, program.columns_of(anchor))
+        if not np.isfinite(solution.dual_bound) and not self._problem.feasible.is_boxed:
             nearby = self._problem.feasible.within(
                 NEARBY * (1 + largest(anchor))
             )  # the subproblem is unbounded
-            solution = ConvexProgram(nearby, hessian, self._run, self._directions).maximize(gain, box)
+            solution = ConvexProgram(nearby, hessian, self._run, self._directions).maximize(linear_term, box)
         return anchor if solution.x is None else solution.x
 
     def _program(self, hessian: Array) -> ConvexProgram:
@@ -143,7 +154,9 @@ class Ascent:
         free = np.flatnonzero((x > feasible.lower + near) & (x < feasible.upper - near))
         if not len(free) or feasible.cones:
             return None
-        rows, low, high = feasible.rows[:, free], feasible.row_lower, feasible.row_upper
+        rows = feasible.rows[:, free]
+        low = feasible.row_lower
+        high = feasible.row_upper
         activity = feasible.rows @ x
         if box is not None:
             rows = np.vstack([dense(rows), self._directions[:, free]])

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import OptionError
-from ..feasible_set import FeasibleSet
-from ..quadratic import Quadratic
-from ..run import Run
-from ..search import Search
+from ..core.arrays import Array
+from ..core.errors import OptionError
+from ..core.feasible_set import FeasibleSet
+from ..core.quadratic import Quadratic
+from ..core.run import Run
+from ..core.search import Search
 from .regions import RegionTree
 
 DECOMPOSITIONS = ("given", "eigen", "ldl")
@@ -56,20 +56,23 @@ def fewest_regions(
 
     if way != "auto":
         return way, tree(way)
-    best, fewest = None, np.inf
+    best = None
+    fewest = np.inf
     for candidate in DECOMPOSITIONS:
         if fewest > 1 and (candidate != "given" or all(top.matrix is None for top in numerators)):
             regions = tree(candidate)
             count = regions.count(int(min(fewest, _COUNTED_EXACTLY)))
             if count < fewest:
-                best, fewest = (candidate, regions), count
+                best = (candidate, regions)
+                fewest = count
     assert best is not None
     return best
 
 
 def labelling_factors(search: Search) -> Array:
     """Factors that only name the regions which the default method passes through."""
-    top, way = search.problem.ratio.numerator, search.run.settings.decomposition
+    top = search.problem.ratio.numerator
+    way = search.run.settings.decomposition
     if search.auxiliary or way in ("auto", "given"):
         return decompose(top.factored, "given")
     return decompose(top, way)

@@ -1,31 +1,29 @@
-"""The default method: ascend, then prove or get a better point, until the gap closes."""
+"""The default method: ascend, then prove or get a better point, until the gap closes.
 
-from collections.abc import Callable
+With v the best value and L = v + gap, Dinkelbach's test ("On nonlinear fractional programming", 1967)
+is that max N - L * D <= 0 exactly when no point beats L. A prover that fails offers candidates to
+climb from, so each failure raises v or brings the proof nearer.
+"""
+
 from contextlib import closing
 
-from ..arrays import Array, largest
-from ..certificates.branch import BranchProver
-from ..certificates.gurobi import GurobiProver
-from ..certificates.intervals import holds_by_signs
-from ..certificates.protocol import Prover
-from ..certificates.schedule import Schedule
-from ..certificates.semidefinite import SemidefiniteProver
-from ..run import Stopped
-from ..search import Search
+from ..core.arrays import Array, largest
+from ..core.run import Stopped
+from ..core.search import Search
+from ..provers.intervals import holds_by_signs
+from ..provers.schedule import schedule_for
 from .decomposition import labelling_factors
 from .regions import record_region, signs_at
-from .starts import Explorer
+from .starts import Multistart
 
-_WANDERING = 0.1  # the share of the effort that goes to random starts
-_FOLLOWING = 0.4  # the most that goes to leads which are not better as they stand
-_GUROBI_WAITS = 10.0  # nominal seconds; ours are mostly far faster, and need no licence
-_OURS_WAIT = 0.5  # in the paper's methods, which are meant to run on Gurobi
+_RESTARTS = 0.1  # the share of the effort that goes to random starts
+_FOLLOWING = 0.4  # the most that goes to candidates which are not better as they stand
 _RAN_AWAY = 1e10  # no prover can work at a point this far out
 _FIRST_ALLOWANCE = 0.02  # nominal seconds, so that a short proof can follow a few candidates
 _RESTART_DELAY = 0.002  # nominal seconds, so that a very short proof has no restart
 
 
-def solve_default(search: Search, trust_gurobi: bool = True) -> None:
+def solve_default(search: Search) -> None:
     factors = labelling_factors(search)
     seen: set[str] = set()
 
@@ -34,15 +32,17 @@ def solve_default(search: Search, trust_gurobi: bool = True) -> None:
         record_region(search, signs, search.problem(x), new=signs not in seen)
         seen.add(signs)
 
-    explorer = Explorer(search, note_region)
-    explorer.begin()
-    prove(search, explorer, trust_gurobi=trust_gurobi)
+    multistart = Multistart(search, note_region)
+    multistart.begin()
+    prove(search, multistart)
 
 
-def prove(search: Search, explorer: Explorer, gurobi_first: bool = False, trust_gurobi: bool = True) -> None:
+def prove(search: Search, multistart: Multistart, outside_first: bool = False) -> None:
     """Close the gap of a standard-form problem that has a point, or find that no prover can."""
-    with closing(_schedule(search, gurobi_first, trust_gurobi)) as schedule:
-        head_start, last_chances, tried = explorer.effort, 3, None
+    with closing(schedule_for(search, outside_first)) as schedule:
+        head_start = multistart.effort
+        last_chances = 3
+        tried = None
         while not search.closed:
             assert search.x is not None
             if search.certificate == "auto" and tried != search.level():
@@ -62,35 +62,18 @@ def prove(search: Search, explorer: Explorer, gurobi_first: bool = False, trust_
                 return
             if turn is None:
                 last_chances -= 1
-                explorer.wander()
+                multistart.restart()
                 continue
             prover, report = turn
             search.patience.left -= report.effort
             search.tighten(report.bound, prover.name)
-            search.run.gurobi_outpaced |= gurobi_first and search.closed and prover.name != "gurobi"
-            for lead in report.leads:
-                overspent = explorer.effort - head_start > _FOLLOWING * schedule.effort + _FIRST_ALLOWANCE
-                if not overspent or report.gave_up or search.problem(lead) > search.level():
-                    explorer.follow(lead)
+            search.run.outside_outpaced |= outside_first and search.closed and not prover.is_outside
+            for candidate in report.candidates:
+                overspent = multistart.effort - head_start > _FOLLOWING * schedule.effort + _FIRST_ALLOWANCE
+                if not overspent or report.gave_up or search.problem(candidate) > search.level():
+                    multistart.follow(candidate)
             if (
                 not search.closed
-                and explorer.effort - head_start < _WANDERING * schedule.effort - _RESTART_DELAY
+                and multistart.effort - head_start < _RESTARTS * schedule.effort - _RESTART_DELAY
             ):
-                explorer.wander()
-
-
-def _schedule(search: Search, gurobi_first: bool, trust_gurobi: bool) -> Schedule:
-    problem, run, choice = search.problem, search.run, search.certificate
-    makers: dict[str, Callable[[], Prover]] = {
-        "branch": lambda: BranchProver(problem, run, search.level()),
-        "semidefinite": lambda: SemidefiniteProver(problem, run, may_split=choice == "auto"),
-        "gurobi": lambda: GurobiProver(problem, run),
-    }
-    if choice != "auto":
-        return Schedule([makers[choice]()], run)
-    ours = [makers["branch"](), makers["semidefinite"]()]
-    if not trust_gurobi or run.settings.certificate_file is not None:
-        return Schedule(ours, run)
-    if gurobi_first and not run.gurobi_outpaced:
-        return Schedule([makers["gurobi"]()], run, reserve=ours, after=_OURS_WAIT)
-    return Schedule(ours, run, reserve=[makers["gurobi"]()], after=_GUROBI_WAITS)
+                multistart.restart()

@@ -1,11 +1,18 @@
-"""The paper's Algorithm 1: Ibaraki's interpolated search for the root of pi."""
+"""The paper's Algorithm 1: an interpolated search for the root of pi(L) = max N - L * D.
+
+pi is convex and decreasing, and its root is the optimum. Between levels a and b that bracket it,
+the next is the secant's root, b - pi(b) (b - a) / (pi(b) - pi(a)). After Ibaraki, "Parametric
+approaches to fractional programs", 1983.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ..problem import Problem
-from ..search import Gap, Search
+from ..core.problem import Problem
+from ..core.search import Gap, Search
 from .default import prove
-from .starts import Explorer
+from .starts import Multistart
 
 _MOST_STEPS = 200  # the bracket closes superlinearly, so this is only a guard
 _INNER_GAP = 1e-2  # interpolation needs no better value of pi
@@ -18,7 +25,9 @@ def solve_ibaraki(search: Search) -> None:
     one side, so after two steps on the same side the next tests the level that closes the gap.
     """
     low = high = (np.nan, np.nan)  # a level, and pi there
-    trial, step, last_side = search.value, abs(search.value) + search.gap.zero, None
+    trial = search.value
+    step = abs(search.value) + search.gap.zero
+    last_side = None
     for _ in range(_MOST_STEPS):
         before = search.value
         pi = _pi(search, trial)
@@ -28,7 +37,8 @@ def solve_ibaraki(search: Search) -> None:
         stalled = side == last_side and np.isfinite(high[0])
         low, high = ((trial, pi), high) if side or trial <= search.value else (low, (trial, pi))
         if not np.isfinite(high[0]):
-            trial, step = search.value + step, 2 * step
+            trial = search.value + step
+            step = 2 * step
             trial = trial if side else search.level()
         elif stalled or not low[1] > high[1]:
             trial = search.level()
@@ -37,22 +47,24 @@ def solve_ibaraki(search: Search) -> None:
         if trial >= search.bound:
             trial = search.level()
         last_side = None if stalled else side
-    Explorer(search).begin()  # the last test's point is only within the gap of its summit
+    Multistart(search).begin()  # the last test's point is only within the gap of its local maximum
 
 
 def _pi(search: Search, level: float) -> float:
     """Maximise N - level * D globally, and pass its point and its bound to the search."""
-    problem, x = search.problem, search.x
+    problem = search.problem
+    x = search.x
     assert x is not None
     top, bottom = problem.ratio.numerator, problem.ratio.denominator
     parametric = Problem.polynomial(top.plus(bottom.times(-level)), problem.feasible)
+    parametric = replace(parametric, is_enclosed=True)
     room = (search.level() - search.value) * bottom(x)
     inner = Search(parametric, search.run, Gap(_INNER_GAP, room / 4))
     inner.offer(x)
     try:
-        explorer = Explorer(inner)
-        explorer.begin()
-        prove(inner, explorer, gurobi_first=True)
+        multistart = Multistart(inner)
+        multistart.begin()
+        prove(inner, multistart, outside_first=True)
     finally:
         assert inner.x is not None
         search.offer(inner.x)

@@ -1,22 +1,26 @@
-"""Integer variables: Dinkelbach's iteration on HiGHS where all is linear, else on Gurobi."""
+"""Integer variables: Dinkelbach's iteration (1967) on HiGHS where all is linear, else on Gurobi.
+
+Each step maximises N - L * D at a level L just above the best value. A positive maximum gives a
+better point, and a bound e on it gives N / D <= L + max(e, 0) / min D.
+"""
 
 from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, largest
 from ..backends import highs
 from ..backends.answer import GlobalAnswer
-from ..certificates.gurobi import account_for, dinkelbach_model, dinkelbach_objective
 from ..convex.extent import with_implied_bounds
 from ..convex.program import ConvexProgram
-from ..errors import BackendError
-from ..feasible_set import FeasibleSet
-from ..problem import Problem, Status
-from ..quadratic import Quadratic
-from ..run import Stopped
-from ..search import Search
+from ..core.arrays import Array, largest
+from ..core.errors import BackendError
+from ..core.feasible_set import FeasibleSet
+from ..core.problem import Problem, Status
+from ..core.quadratic import Quadratic
+from ..core.run import Stopped
+from ..core.search import Search
+from ..provers.gurobi import account_for, dinkelbach_model, dinkelbach_objective
 from .ascent import Ascent
 
 _MOST_STEPS = 100  # the iteration converges superlinearly, so this is only a guard
@@ -29,7 +33,8 @@ _ANY_POINT = 1e3  # a gap so wide that the first point with a positive value end
 
 
 def solve_integer(search: Search) -> None:
-    problem, run = search.problem, search.run
+    problem = search.problem
+    run = search.run
     bottom = problem.ratio.denominator
     prover = "highs" if is_linear(problem) else "gurobi"
     if bottom.is_constant:
@@ -43,7 +48,8 @@ def solve_integer(search: Search) -> None:
         return
     for _ in range(_MOST_STEPS):
         assert search.x is not None
-        before, level = search.value, search.level()
+        before = search.value
+        level = search.level()
         answer = _maximize(search, problem, level, room=(level - before) * bottom(search.x))
         if answer.bound > -np.inf:  # a point is known, so a claim of none is an error
             search.tighten(problem.bound_from(level, answer.bound), prover)
@@ -142,7 +148,8 @@ def _without_faint_costs(objective: Quadratic, feasible: FeasibleSet) -> tuple[Q
     faint = np.where(np.abs(objective.linear) < _FAINT, objective.linear, 0.0)
     if not faint.any():
         return objective, 0.0
-    feasible, used = with_implied_bounds(feasible), faint != 0
+    feasible = with_implied_bounds(feasible)
+    used = faint != 0
     most = faint[used] @ np.where(faint > 0, feasible.upper, feasible.lower)[used]
     if most == np.inf and largest(faint) < _CANCELLED:
         most = 0.0

@@ -1,4 +1,9 @@
-"""The paper's Algorithms 2, 3 and 4: one ascent, and one in each region with or without a proof."""
+"""The paper's Algorithms 2, 3 and 4: one ascent, and one in each region with or without a proof.
+
+Where each factor w_m @ x keeps its sign, sum_m 2 y_m |w_m @ x| - |y|^2 D(x) is concave, so the
+transform of Shen and Yu (2018) climbs by convex programs, and Dinkelbach's test (1967) certifies the
+region. The paper is Krishtal and Miller, "On low-rank convex-convex quadratic fractional programming".
+"""
 
 from __future__ import annotations
 
@@ -9,17 +14,17 @@ from itertools import islice
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import OptionError
-from ..parallel import Farm
-from ..problem import Problem
-from ..run import Run
-from ..search import Gap, Search
+from ..backends.executor import TaskPool
+from ..core.arrays import Array
+from ..core.errors import OptionError
+from ..core.problem import Problem
+from ..core.run import Run
+from ..core.search import Gap, Search
 from .ascent import Ascent
 from .decomposition import fewest_regions, labelling_factors
 from .default import prove
 from .regions import Region, RegionTree, record_region, signs_at
-from .starts import Explorer
+from .starts import Multistart
 
 MOST_REGIONS = 2**16  # at a millisecond each, about a minute
 _CLIMBS_PER_TASK = 16  # which make a task long beside its transfer
@@ -28,7 +33,7 @@ _NARROWER = 10  # than the present gap
 
 def solve_local(search: Search) -> None:
     factors = labelling_factors(search)
-    Explorer(search).begin()
+    Multistart(search).begin()
     assert search.x is not None
     record_region(search, signs_at(factors, search.x), search.value)
 
@@ -81,7 +86,8 @@ def check_regions(
         visits: Iterable[_Visit] = (_visit(search, ascent, factors, region, certify) for region in regions)
     else:
         visits = _visit_on_executor(search, factors, regions, certify)
-    bound, provers = -np.inf, set()
+    bound = -np.inf
+    provers = set()
     for visit in visits:
         search.offer(visit.x)
         record_region(search, visit.signs, search.problem(visit.x))
@@ -106,7 +112,7 @@ def _visit(search: Search, ascent: Ascent, factors: Array, region: Region, certi
         inside.offer(region.point)
     if inside.x is None:
         return _Visit(region.signs, x)
-    prove(inside, Explorer(inside), gurobi_first=True)
+    prove(inside, Multistart(inside), outside_first=True)
     return _Visit(region.signs, inside.x, inside.bound, inside.prover)
 
 
@@ -122,7 +128,8 @@ class _Visitor:
 
     def __init__(self, payload: tuple[Problem, Array, bool], run: Run) -> None:
         self._problem, self._factors, self._certify = payload
-        self._run, self._ascent = run, Ascent(self._problem, run, self._factors[:, :-1])
+        self._run = run
+        self._ascent = Ascent(self._problem, run, self._factors[:, :-1])
 
     def __call__(self, batch: _Batch) -> list[_Visit]:
         search = Search(self._problem, self._run, Gap(0.0, batch.room))
@@ -139,17 +146,17 @@ def _visit_on_executor(
     search: Search, factors: Array, regions: Iterable[Region], certify: bool
 ) -> Iterable[_Visit]:
     assert search.run.settings.executor is not None
-    farm: Farm[_Batch, list[_Visit]]
-    farm = Farm(search.run.settings.executor, _Visitor, (search.problem, factors, certify), search.run)
+    pool: TaskPool[_Batch, list[_Visit]]
+    pool = TaskPool(search.run.settings.executor, _Visitor, (search.problem, factors, certify), search.run)
     waiting = iter(regions)
-    with closing(farm):
+    with closing(pool):
         while True:
-            while farm.has_room and (batch := list(islice(waiting, 2 if certify else _CLIMBS_PER_TASK))):
+            while pool.has_room and (batch := list(islice(waiting, 2 if certify else _CLIMBS_PER_TASK))):
                 assert search.x is not None
                 # A worker may find a better value, whose gap may be narrower than the present one.
-                farm.submit(_Batch(batch, search.x, (search.level() - search.value) / _NARROWER))
-            if not farm.pending:
+                pool.submit(_Batch(batch, search.x, (search.level() - search.value) / _NARROWER))
+            if not pool.pending:
                 return
-            for visits in farm.collect():
+            for visits in pool.collect():
                 search.run.iterations += sum(visit.iterations for visit in visits)
                 yield from visits

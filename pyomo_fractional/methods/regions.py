@@ -1,4 +1,9 @@
-"""The sign regions of a set of factors, found lazily by a tree that cuts off empty prefixes."""
+"""The sign regions of a set of factors, found lazily by a tree that cuts off empty prefixes.
+
+The region of the signs s is {x in the set: s_m (w_m @ x) >= 0 for all m}. A prefix of signs is extended
+if a linear program finds a point with the next sign strict. The tree's size is estimated as in
+Knuth, "Estimating the efficiency of backtrack programs", 1975.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
 from ..convex.program import Box, ConvexProgram
-from ..feasible_set import FeasibleSet
-from ..run import Run
-from ..search import Search
+from ..core.arrays import Array
+from ..core.feasible_set import FeasibleSet
+from ..core.run import Run
+from ..core.search import Search
 
 _FAR_BEYOND = 64  # times the count of interest, a dive need not go on
 _NOISE_FLOOR = 1e-3  # is added to each variable's size, for the noise in a value of 0
@@ -36,7 +41,8 @@ class RegionTree:
     """`factors` are rows on (x, 1)."""
 
     def __init__(self, feasible: FeasibleSet, factors: Array, point: Array, run: Run) -> None:
-        self.factors, self._run = factors, run
+        self.factors = factors
+        self._run = run
         self._program = ConvexProgram(feasible, None, run, factors[:, :-1])
         endless = np.full(len(factors), np.inf)
         self._root = Region("", (-endless, endless), point)
@@ -60,12 +66,15 @@ class RegionTree:
 
     def estimate(self, enough: float) -> float:
         """Knuth's estimate: the product of the branching along a random path. Stops at `enough`."""
-        random, total = np.random.default_rng(0), 0.0
+        random = np.random.default_rng(0)
+        total = 0.0
         for _ in range(3):
-            region, product = self._root, 1.0
+            region = self._root
+            product = 1.0
             while len(region.signs) < len(self.factors) and product <= 3 * enough:
                 children = self._children(region)
-                region, product = children[random.integers(len(children))], product * len(children)
+                region = children[random.integers(len(children))]
+                product = product * len(children)
             if product == 1 or product > 3 * enough:
                 return product
             total += product
@@ -88,9 +97,11 @@ class RegionTree:
 
     def _point_beyond(self, region: Region, sign: str) -> Array | None:
         """A point of the region at which the next factor has this sign, strictly."""
-        depth, x = len(region.signs), region.point
+        depth = len(region.signs)
+        x = region.point
         side = 1.0 if sign == "+" else -1.0
-        row, offset = side * self.factors[depth, :-1], side * self.factors[depth, -1]
+        row = side * self.factors[depth, :-1]
+        offset = side * self.factors[depth, -1]
         size = np.abs(row) @ (np.abs(x) + _NOISE_FLOOR) + abs(offset)
         here = row @ x + offset
         if here > _STRICT * size:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, largest
-from ..certificates.split import rising_factors
 from ..convex.program import ConvexProgram
-from ..problem import Status
-from ..run import Stopped
-from ..search import Search
-from ..tolerances import NEARBY
+from ..core.arrays import Array, largest
+from ..core.problem import Status
+from ..core.run import Stopped
+from ..core.search import Search
+from ..core.tolerances import NEARBY
+from ..provers.split import rising_factors
 from .ascent import Ascent
 
 _STEP_EFFORT = 1e-3  # nominal seconds of Python around one step
@@ -26,8 +26,10 @@ def first_point(search: Search) -> Array | None:
     program = ConvexProgram(feasible, None, search.run)
     points: list[Array] = []
     for attempt in range(_MOST_VERTICES):
-        gain = np.zeros(feasible.size) if attempt == 0 else search.run.random.standard_normal(feasible.size)
-        solution = program.maximize(gain)
+        linear_term = (
+            np.zeros(feasible.size) if attempt == 0 else search.run.random.standard_normal(feasible.size)
+        )
+        solution = program.maximize(linear_term)
         if solution.empty:
             search.tighten(-np.inf, "convex")
             return None
@@ -41,13 +43,14 @@ def first_point(search: Search) -> Array | None:
     raise Stopped(Status.FAILED)
 
 
-class Explorer:
-    """Climbs from leads and from random directions, and offers each summit to the search."""
+class Multistart:
+    """Climbs from candidates and from random directions, and offers each local maximum to the search."""
 
-    def __init__(self, search: Search, on_summit: Callable[[Array], None] | None = None) -> None:
-        self._search, self._ascent = search, Ascent(search.problem, search.run)
+    def __init__(self, search: Search, on_local_maximum: Callable[[Array], None] | None = None) -> None:
+        self._search = search
+        self._ascent = Ascent(search.problem, search.run)
         self.effort = 0.0
-        self._on_summit = on_summit
+        self._on_local_maximum = on_local_maximum
 
     def begin(self) -> None:
         """Climb from the warm starts and from the best point so far."""
@@ -57,16 +60,19 @@ class Explorer:
         before = self._spent()
         self._reach(self._ascent.climb(self._search.x), before)
 
-    def follow(self, lead: Array, slope: Array | None = None) -> None:
+    def follow(self, candidate: Array, slope: Array | None = None) -> None:
         assert self._search.x is not None
         before = self._spent()
-        self._reach(self._ascent.follow(lead, self._search.x, slope), before)
+        self._reach(self._ascent.follow(candidate, self._search.x, slope), before)
 
-    def wander(self) -> None:
+    def restart(self) -> None:
         """Take the first step as though the factors pointed in a random direction."""
-        problem, x, random = self._search.problem, self._search.x, self._search.run.random
+        problem = self._search.problem
+        x = self._search.x
+        random = self._search.run.random
         assert x is not None
-        slope, single = problem.gradient(x), len(problem.ratios) == 1 and not problem.ratio.root
+        slope = problem.gradient(x)
+        single = problem.is_quotient
         factors = rising_factors(problem, self._search.value) if single else np.zeros((0, len(x)))
         image = factors @ x
         if image.any():
@@ -79,8 +85,8 @@ class Explorer:
 
     def _reach(self, x: Array, spent_before: float) -> None:
         self._search.offer(x)
-        if self._on_summit is not None:
-            self._on_summit(x)
+        if self._on_local_maximum is not None:
+            self._on_local_maximum(x)
         self.effort += _STEP_EFFORT + self._spent() - spent_before
 
     def _spent(self) -> float:

@@ -1,1 +1,1 @@
-"""Pyomo components, and the translation of a model into arrays."""
+"""What users put in a model. Pickles name these modules, so they must not move."""

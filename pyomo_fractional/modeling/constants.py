@@ -9,7 +9,7 @@ import numpy as np
 from pyomo.core.expr.numvalue import native_numeric_types, value
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
-from ..errors import ModelError
+from ..core.errors import ModelError
 
 _LONGEST = 80  # characters of an expression in a message
 

@@ -12,8 +12,8 @@ from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.expr.numvalue import is_potentially_variable, value
 from scipy import sparse
 
-from ..arrays import Array
-from ..errors import ModelError
+from ..core.arrays import Array
+from ..core.errors import ModelError
 
 _POLARS_TEXT = ("String", "Categorical", "Enum")
 _CALLERS_FRAME = 5  # so that a warning names the user's line
@@ -24,7 +24,8 @@ class Aligner:
     """Matches data to the variables `owner`, whose index values are `labels`."""
 
     def __init__(self, owner: str, labels: Sequence[Any]) -> None:
-        self._owner, self._labels = owner, list(labels)
+        self._owner = owner
+        self._labels = list(labels)
 
     def vector(self, data: Any, role: str) -> Array:
         table = _Table.of(data)
@@ -45,7 +46,8 @@ class Aligner:
         return self._checked(array, role, (len(array), len(self._labels)))
 
     def matrix(self, data: Any, role: str) -> Array:
-        size, table = len(self._labels), _Table.of(data)
+        size = len(self._labels)
+        table = _Table.of(data)
         if table is not None:
             height, width = table.values.shape
             # A square table without an index, as polars makes of a covariance, has its rows as its columns.

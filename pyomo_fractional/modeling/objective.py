@@ -15,7 +15,7 @@ from pyomo.core.expr import DivisionExpression, NegationExpression, ProductExpre
 from pyomo.core.expr.numvalue import NumericValue, is_potentially_variable, native_numeric_types, value
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
-from ..errors import ModelError
+from ..core.errors import ModelError
 from .quadratic_form import QuadraticForm
 
 
@@ -25,7 +25,8 @@ class FractionalObjectiveData(ObjectiveData):
     __slots__ = ("_compact", "_expanded")
 
     def __init__(self, expr: Any = None, sense: Any = minimize, component: Any = None) -> None:
-        self._compact, self._expanded = expr, expr is None
+        self._compact = expr
+        self._expanded = expr is None
         ObjectiveData.__init__(self, expr, sense, component)
 
     def set_value(self, expr: Any) -> None:
@@ -34,7 +35,8 @@ class FractionalObjectiveData(ObjectiveData):
                 raise ModelError(f"Objective '{self.name}': a rule must return (numerator, denominator).")
             expr = _ratios(self.name, *expr)
         super().set_value(expr)
-        self._compact, self._expanded = expr, False
+        self._compact = expr
+        self._expanded = False
 
     @property
     def args(self) -> Any:
@@ -73,9 +75,16 @@ class FractionalObjectiveData(ObjectiveData):
 class FractionalObjective(Objective):
     """An Objective of the form numerator / denominator.
 
-    Each part is a number, a Pyomo expression, a `QuadraticForm`, or a rule that returns one.
-    Lists of equal length give the sum of the ratios. In place of the two parts, `rule` or `expr`
-    may give the pair (numerator, denominator). As in Pyomo, the default `sense` is minimize.
+    Args:
+        *indexes: Sets, for an indexed objective.
+        numerator: A number, a Pyomo expression, a `QuadraticForm`, or a rule that returns one.
+            A list gives a sum of ratios.
+        denominator: Likewise; a list of the same length for a sum.
+        **options: Those of Pyomo's Objective. The default `sense` is minimize. In place of the two
+            parts, `rule` or `expr` may give the pair (numerator, denominator).
+
+    Raises:
+        ModelError: One part is missing or is no expression, or the lists differ in length.
     """
 
     _ComponentDataClass = FractionalObjectiveData

@@ -11,9 +11,9 @@ from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, ProductExpression, SumExpression
 from pyomo.core.expr.numvalue import value
 
-from ..arrays import Array
-from ..errors import ModelError
-from ..quadratic import Quadratic
+from ..core.arrays import Array
+from ..core.errors import ModelError
+from ..core.quadratic import Quadratic
 from .constants import Unreadable, number
 from .labelled import Aligner
 
@@ -21,11 +21,24 @@ from .labelled import Aligner
 class QuadraticForm(NamedExpressionData):
     """x'(matrix)x or |factors @ x|^2, plus linear @ x + constant.
 
-    `variables` is an indexed Var or a sequence of variables. Arrays are matched to them by
-    position; pandas and polars objects, dicts and indexed Params by label. The numbers are copied.
-
     It can stand anywhere in a Pyomo expression. `regioncheck` reads the arrays directly; the
     n^2 terms are written out only when another solver asks for them.
+
+    Arrays are matched to the variables by position; data frames, dicts and indexed Params by label.
+    Numbers are copied, and mutable Params are read at each solve.
+
+    Args:
+        variables: An indexed Var, or a sequence of variables.
+        matrix: A square matrix, which need not be symmetric.
+        factors: In its place, a matrix with one column for each variable.
+        linear: A coefficient for each variable.
+        constant: A number or a Param.
+
+    Raises:
+        ModelError: The data has the wrong shape, other labels than the variables, or a missing value.
+
+    Warns:
+        UserWarning: Only one triangle of `matrix` is filled.
     """
 
     __slots__ = ("_aligner", "_data", "_expansion", "_given", "_variables")
@@ -56,17 +69,21 @@ class QuadraticForm(NamedExpressionData):
             return
         given, data = self._given
         if isinstance(given, IndexedComponent) and given.is_indexed():
-            owner, labels, variables = f"'{given.name}'", list(given.keys()), list(given.values())
+            owner = f"'{given.name}'"
+            labels = list(given.keys())
+            variables = list(given.values())
         else:
             many = isinstance(given, Iterable) and not hasattr(given, "is_variable_type")
             variables = list(given) if many else [given]
-            owner, labels = "a list of variables", list(range(len(variables)))
+            owner = "a list of variables"
+            labels = list(range(len(variables)))
         if not variables or not all(getattr(item, "is_variable_type", bool)() for item in variables):
             raise ModelError(
                 "QuadraticForm's first argument must be an indexed Var or a list of variables, not empty."
             )
         if owner.startswith("a list"):
-            owner, indices = f"['{variables[0].name}', ...]", [item.index() for item in variables]
+            owner = f"['{variables[0].name}', ...]"
+            indices = [item.index() for item in variables]
             labels = (
                 indices
                 if len(set(indices)) == len(indices) and None not in indices
@@ -85,7 +102,9 @@ class QuadraticForm(NamedExpressionData):
                 self._data[role] = (
                     _symmetric(array) if role == "matrix" and array.dtype != object else array.copy()
                 )
-        self._variables, self._aligner, self._given = variables, aligner, None
+        self._variables = variables
+        self._aligner = aligner
+        self._given = None
 
     def _read(self) -> tuple[list[Any], Quadratic]:
         """The variables, and the function of them at the Params' present values."""
@@ -93,7 +112,8 @@ class QuadraticForm(NamedExpressionData):
         data = {role: self._numbers(role, array) for role, array in self._data.items()}
         size = len(self._variables)
         factors = data.get("factors", np.zeros((0, size)))
-        linear, constant = data.get("linear", np.zeros(size)), float(data.get("constant", 0.0))
+        linear = data.get("linear", np.zeros(size))
+        constant = float(data.get("constant", 0.0))
         return self._variables, Quadratic(
             linear, constant, factors, np.ones(len(factors)), data.get("matrix")
         )
@@ -115,7 +135,8 @@ class QuadraticForm(NamedExpressionData):
 
     def _expand(self) -> Any:
         self._bind()
-        variables, data = self._variables, self._data
+        variables = self._variables
+        data = self._data
 
         def dot(row: Array) -> Any:
             pairs = zip(row.tolist(), variables, strict=True)

@@ -1,1 +1,1 @@
-"""Each module rewrites one shape of problem to a simpler one and maps the answer back."""
+"""One shape a file: each turns a search into simpler ones, by the contract in `contract.py`."""

@@ -1,23 +1,24 @@
-"""abs() and sqrt() in the objective, where a column that bounds the term may gain by exceeding it.
+"""abs() and sqrt() in the objective, where a column that bounds the term may profit by exceeding it.
 
 That column makes a relaxation. For abs(u) the chord over the range of u tightens it, and where
-it still gains, or gives the denominator a sign that it does not have, the sign of u is branched on.
+it still profits, or gives the denominator a sign that it does not have, the sign of u is branched on.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, from_entries
 from ..convex.propagation import implied_box
-from ..errors import DenominatorError, RewardedNormError
-from ..feasible_set import FeasibleSet
-from ..norms import Norm, tightened
-from ..problem import Problem, Status
-from ..run import Stopped
-from ..search import Search, Solve, attempt
+from ..core.arrays import Array, from_entries
+from ..core.errors import DenominatorError, RewardedNormError
+from ..core.feasible_set import FeasibleSet
+from ..core.norms import Norm, tightened
+from ..core.problem import Problem, Status
+from ..core.run import Stopped
+from ..core.search import Search
+from .best_first import explore
+from .contract import Reduction, Solving, attempt
 from .denominator import sign_change
-from .tree import explore
 
 Signs = dict[int, float]  # by column, the sign of what is inside abs()
 _EXACT = 1e-7  # of a part's terms: a smaller excess is a backend's tolerance
@@ -25,16 +26,21 @@ _WIDEST = 1e5  # a chord over a wider range is no help, and its numbers are a ha
 _ALONG_A_RAY = 1e3  # times the start's size, where the terms that grow prevail
 
 
-def solve(search: Search, solve_rest: Solve) -> None:
-    problem = search.problem
-    if not problem.norms:
-        solve_rest(search)
-        return
+class AbsoluteValues(Reduction):
+    def accepts(self, search: Search) -> bool:
+        return bool(search.problem.norms)
 
-    def visit(signs: Signs) -> tuple[Search, list[Signs]]:
+    def reduce(self, search: Search) -> Solving[None]:
+        return _branch_on_signs(search)
+
+
+def _branch_on_signs(search: Search) -> Solving[None]:
+    problem = search.problem
+
+    def visit(signs: Signs) -> Solving[tuple[Search, list[Signs]]]:
         relaxed = replace(problem, feasible=_with_signs(problem, signs), norms={})
         piece = search.relaxed(relaxed, whole=not signs)
-        fault = attempt(piece, solve_rest)
+        fault = yield from attempt(piece)
         search.offer_ray(piece.ray)
         if fault is None:
             points = [] if piece.x is None else [piece.x]
@@ -57,7 +63,7 @@ def solve(search: Search, solve_rest: Solve) -> None:
         return piece, []
 
     undecided: Signs = {}
-    explore(search, undecided, visit)
+    yield from explore(search, undecided, visit)
 
 
 def _raise_if_true(problem: Problem, fault: DenominatorError) -> None:

@@ -9,14 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, largest, row_and_null_space
-from ..errors import DenominatorError, VanishingError
-from ..feasible_set import FeasibleSet
-from ..problem import Problem, Ratio, Status
-from ..quadratic import Quadratic
-from ..run import Stopped
-from ..search import Gap, Search, Solve
-from ..tolerances import NEARBY, RUNAWAY
+from ..core.arrays import Array, largest, row_and_null_space
+from ..core.errors import DenominatorError, VanishingError
+from ..core.feasible_set import FeasibleSet
+from ..core.problem import Problem, Ratio, Status
+from ..core.quadratic import Quadratic
+from ..core.run import Stopped
+from ..core.search import Gap, Search
+from ..core.tolerances import NEARBY, RUNAWAY
+from .contract import Reduction, Solving
 
 _ZERO = 1e-9  # of its terms: a denominator that is 0 within the backends' tolerance
 _ROUNDING = 1e-15  # of the constant from which it is recovered
@@ -36,56 +37,75 @@ class Indeterminate(DenominatorError):
         self.ratio = ratio
 
 
-def make_positive(
-    search: Search, index: int, solve: Solve, never_negative: bool = False
-) -> tuple[Ratio, float] | None:
-    """An equal ratio and a lower bound on its denominator; None when the set is empty.
+class PositiveDenominators(Reduction):
+    def accepts(self, search: Search) -> bool:
+        return search.problem.floors is None
 
-    `never_negative` says that this much is already proved.
-    """
-    ratio, feasible = search.problem.ratios[index], search.problem.feasible
+    def reduce(self, search: Search) -> Solving[None]:
+        problem = search.problem
+        ratios = []
+        floors = []
+        for index in range(len(problem.ratios)):
+            try:
+                found = yield from make_positive(search, index)
+            except Indeterminate as error:
+                if problem.is_section or problem.feasible.integers or not problem.is_quotient:
+                    raise
+                yield search.reduced(replace(problem, ratios=(error.ratio,), floors=(0.0,), apex=error))
+                return
+            if found is None:
+                return
+            ratios.append(found[0])
+            floors.append(found[1])
+        yield search.reduced(replace(problem, ratios=tuple(ratios), floors=tuple(floors)))
+
+
+def make_positive(search: Search, index: int) -> Solving[tuple[Ratio, float] | None]:
+    """An equal ratio and a lower bound on its denominator; None when the set is empty."""
+    ratio = search.problem.ratios[index]
+    feasible = search.problem.feasible
     if ratio.denominator.is_constant:
         return ratio, ratio.denominator.constant
-    if len(search.problem.ratios) == 1 and search.problem.least_denominator > 0:
-        return ratio, search.problem.least_denominator
-    if never_negative:
-        lowest = _maximize(search, ratio.denominator.opposite(), feasible, solve, ceiling=0.0)
+    if search.problem.is_section:
+        lowest = yield from _maximize(search, ratio.denominator.opposite(), feasible, known_bound=0.0)
         if lowest.x is None:
             search.tighten(-np.inf, lowest.prover)
             return None
-        return ratio, _floor(search, ratio, lowest, index, solve)
+        return ratio, (yield from _floor(search, ratio, lowest, index))
     if feasible.integers:
         try:  # the relaxation is cheaper, and mostly enough
-            found = _oriented(search, ratio, feasible.relaxed(), index, solve)
+            found = yield from _oriented(search, ratio, feasible.relaxed(), index)
             if found is None or found[1] > 0:
                 return found
         except DenominatorError:
             pass
-    return _oriented(search, ratio, feasible, index, solve)
+    return (yield from _oriented(search, ratio, feasible, index))
 
 
 def _oriented(
-    search: Search, ratio: Ratio, feasible: FeasibleSet, index: int, solve: Solve
-) -> tuple[Ratio, float] | None:
+    search: Search, ratio: Ratio, feasible: FeasibleSet, index: int
+) -> Solving[tuple[Ratio, float] | None]:
     bottom = ratio.denominator
     lowest = None
     if bottom.is_convex:
-        lowest = _maximize(search, bottom.opposite(), feasible, solve, ceiling=-_least_by_squares(bottom))
-    seen = lowest or _maximize(search, Quadratic.affine(np.zeros(feasible.size)), feasible, solve)
+        lowest = yield from _maximize(
+            search, bottom.opposite(), feasible, known_bound=-_least_by_squares(bottom)
+        )
+    seen = lowest or (yield from _maximize(search, Quadratic.affine(np.zeros(feasible.size)), feasible))
     if seen.x is None:
         search.tighten(-np.inf, seen.prover)
         return None
     if lowest is None and (ratio.root or bottom(seen.x) >= 0):
-        lowest = _maximize(search, bottom.opposite(), feasible, solve)
+        lowest = yield from _maximize(search, bottom.opposite(), feasible)
     if lowest is None or _reaches_above_zero(lowest):
-        below = seen.x if lowest is None else _witness(lowest, solve)
+        below = seen.x if lowest is None else (yield from _witness(lowest))
         if ratio.root:
             raise DenominatorError("the expression under its square root is negative", index, below)
-        lowest = _maximize(search, bottom, feasible, solve)
+        lowest = yield from _maximize(search, bottom, feasible)
         if _reaches_above_zero(lowest):
-            raise sign_change(bottom, index, below, _witness(lowest, solve), feasible)
+            raise sign_change(bottom, index, below, (yield from _witness(lowest)), feasible)
         ratio = Ratio(ratio.numerator.negated, bottom.negated)
-    return ratio, _floor(search, ratio, lowest, index, solve)
+    return ratio, (yield from _floor(search, ratio, lowest, index))
 
 
 def _least_by_squares(convex: Quadratic) -> float:
@@ -101,9 +121,11 @@ def _least_by_squares(convex: Quadratic) -> float:
     return float(alone @ alone) - _ROUNDING * convex.constant if alone.any() else -np.inf
 
 
-def _floor(search: Search, ratio: Ratio, lowest: Search, index: int, solve: Solve) -> float:
+def _floor(search: Search, ratio: Ratio, lowest: Search, index: int) -> Solving[float]:
     """The least denominator, after checking the numerator where that is zero."""
-    top, bottom, x = ratio.numerator, ratio.denominator, lowest.x
+    top = ratio.numerator
+    bottom = ratio.denominator
+    x = lowest.x
     assert x is not None
     if lowest.bound < 0 and -lowest.value > _RESOLVED * bottom.magnitude(x):
         search.offer(x)
@@ -120,8 +142,8 @@ def _floor(search: Search, ratio: Ratio, lowest: Search, index: int, solve: Solv
         )
         feasible = lowest.problem.feasible.with_rows(level_set, level_set @ x, level_set @ x)
         if top(x) <= _noise(top, x):
-            highest = _maximize(search, top, feasible, solve, start=x)
-            x = _witness(highest, solve)
+            highest = yield from _maximize(search, top, feasible, start=x)
+            x = yield from _witness(highest)
     if top(x) > _noise(top, x):
         raise VanishingError(index, x)
     if top(x) >= -_noise(top, x):
@@ -133,17 +155,16 @@ def _maximize(
     search: Search,
     objective: Quadratic,
     feasible: FeasibleSet,
-    solve: Solve,
     start: Array | None = None,
-    ceiling: float = np.inf,
-) -> Search:
+    known_bound: float = np.inf,
+) -> Solving[Search]:
     """Only the sign matters much, so the gap is wide."""
     gap = Gap(_WIDE_GAP, zero=_noise(objective, np.zeros(feasible.size)))
     aside = search.aside(Problem.polynomial(objective, feasible), gap)
-    aside.tighten(ceiling, "interval")
+    aside.tighten(known_bound, "interval")
     if start is not None:
         aside.offer(start)
-    solve(aside)
+    yield aside
     if aside.x is None and aside.bound > -np.inf:
         search.run.note("No backend found a feasible point or proved that there is none.")
         raise Stopped(Status.FAILED)
@@ -159,14 +180,15 @@ def _reaches_above_zero(found: Search) -> bool:
     return max(found.value, found.limit) > _noise(found.problem.ratio.numerator, found.x)
 
 
-def _witness(found: Search, solve: Solve) -> Array:
+def _witness(found: Search) -> Solving[Array]:
     """The search's point; for an unbounded objective, a point far enough out to be positive."""
     assert found.x is not None
-    objective, reach = found.problem.ratio.numerator, 1 + largest(found.x)
+    objective = found.problem.ratio.numerator
+    reach = 1 + largest(found.x)
     while found.limit == np.inf and found.value <= _noise(objective, found.x) and reach < RUNAWAY:
         reach *= NEARBY
         boxed = found.aside(replace(found.problem, feasible=found.problem.feasible.within(reach)), found.gap)
-        solve(boxed)
+        yield boxed
         if boxed.x is not None:
             found.offer(boxed.x)
     return found.x
@@ -176,7 +198,8 @@ def sign_change(
     height: Callable[[Array], float], index: int, negative: Array, positive: Array, feasible: FeasibleSet
 ) -> DenominatorError:
     """The error for a denominator that has both signs; without integers it names a zero between them."""
-    cause, sides = "it changes sign on the feasible set", (negative, positive)
+    cause = "it changes sign on the feasible set"
+    sides = (negative, positive)
     if feasible.integers:
         return DenominatorError(f"{cause}, and is positive", index, positive, sides)
     for _ in range(_BISECTIONS):

@@ -1,29 +1,30 @@
 """Integer problems that a backend cannot be trusted with whole.
 
 Its tolerance lets a big-M leak, and a nonconvex problem without bounds can end with any status. So
-we branch ourselves, until each piece is one that it can take. Until then a row with a huge big-M
-is left out, and a piece without bounds gets its continuous relaxation; both only widen the set.
+we branch ourselves (Land and Doig, 1960), until each piece is one that it can take. Until then a
+row with a huge big-M is left out, and a piece without bounds gets its continuous relaxation. Both
+only widen the set.
 """
 
 import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, largest
 from ..convex.extent import with_implied_bounds
-from ..feasible_set import FeasibleSet
+from ..core.arrays import Array, largest
+from ..core.feasible_set import FeasibleSet
+from ..core.problem import Problem
+from ..core.rays import Ray
+from ..core.search import Patience, Search
+from ..core.tolerances import DISTANCES
 from ..methods.integer import find_integer_point, is_linear
-from ..problem import Problem
-from ..rays import Ray
-from ..search import Patience, Search, Solve, attempt
-from ..tolerances import DISTANCES
 from . import loose_limits
+from .best_first import explore
+from .contract import Reduction, Solving, attempt
 from .presolve import big_m_sizes, presolved
-from .scaling import solve_rescaled
-from .tree import explore
+from .scaling import rescaled
 
 _LEAKY = 1e4  # from here on a big-M times the backend's 1e-9 can show in the gap
 _UNSAFE = 1e7  # and from here on the backend's bounds and claims of emptiness go wrong
@@ -40,33 +41,31 @@ class _Box:
     upper: Array
 
 
-def accepts(problem: Problem) -> bool:
-    feasible = problem.feasible
-    if not feasible.integers or problem.suits_backend:
-        return False
-    return largest(big_m_sizes(feasible)[2]) >= _LEAKY or not _is_boxed(problem)
+class IntegerTree(Reduction):
+    def accepts(self, search: Search) -> bool:
+        problem = search.problem
+        if not problem.feasible.integers or problem.suits_backend:
+            return False
+        return largest(big_m_sizes(problem.feasible)[2]) >= _LEAKY or not _is_boxed(problem)
 
-
-def solve(search: Search, solve_rest: Solve) -> None:
-    """The denominators must be positive on the set."""
-    feasible = search.problem.feasible
-    explore(search, _Box(feasible.lower, feasible.upper), _Visitor(search, solve_rest))
+    def reduce(self, search: Search) -> Solving[None]:
+        feasible = search.problem.feasible
+        return explore(search, _Box(feasible.lower, feasible.upper), _Visitor(search))
 
 
 class _Visitor:
-    def __init__(self, search: Search, solve_rest: Solve) -> None:
+    def __init__(self, search: Search) -> None:
         self._search = search
-        self._solve = partial(solve_rescaled, solve=partial(loose_limits.solve, solve_rest=solve_rest))
-        self._solve_boxed = partial(solve_rescaled, solve=solve_rest)
         self._unboxed = 0
 
-    def __call__(self, box: _Box) -> tuple[Search, list[_Box]]:
+    def __call__(self, box: _Box) -> Solving[tuple[Search, list[_Box]]]:
         search = self._search
-        before, feasible = search.value, self._presolved(box)
+        before = search.value
+        feasible = self._presolved(box)
         row, column, size = big_m_sizes(feasible)
         problem = _without_rows(replace(search.problem, feasible=feasible), row[size >= _UNSAFE])
         search.rejected = None
-        piece = self._bound(problem, is_widened=largest(size) >= _UNSAFE)
+        piece = yield from self._bound(problem, is_widened=largest(size) >= _UNSAFE)
         if piece.bound <= search.level(search.limit) or search.limit == np.inf:
             return piece, []
         leak = None if search.rejected is None else feasible.snapped(search.rejected)
@@ -76,7 +75,7 @@ class _Visitor:
             else np.maximum(feasible.misses(leak), 0.0)[row] * size * (size >= _LEAKY)
         )
         if leak is not None and misses.any():
-            self._complete(feasible, leak)
+            yield from self._complete(feasible, leak)
             if search.value > before == -np.inf:
                 return piece, [box]  # with a cutoff its big-Ms may shrink
             return piece, _split(feasible, column[misses.argmax()], leak)
@@ -86,7 +85,7 @@ class _Visitor:
         unfixed = feasible.is_integer & (feasible.lower < feasible.upper)
         if piece.problem.feasible.integers or not unfixed.any() or self._unboxed > _MOST_UNBOXED:
             return piece, []
-        self._complete(feasible, feasible.snapped(x))
+        yield from self._complete(feasible, feasible.snapped(x))
         fractions = np.abs(x - np.round(x)) * unfixed
         widths = np.where(unfixed, feasible.upper - feasible.lower, -1.0)
         return piece, _split(
@@ -96,7 +95,8 @@ class _Visitor:
     def _presolved(self, box: _Box) -> FeasibleSet:
         """Points that are worse than the best one may be lost, which bounds what the objective pays for."""
         search = self._search
-        problem, feasible = search.problem, replace(search.problem.feasible, lower=box.lower, upper=box.upper)
+        problem = search.problem
+        feasible = replace(search.problem.feasible, lower=box.lower, upper=box.upper)
         if search.x is None or len(problem.ratios) > 1 or not all(part.is_affine for part in problem.parts):
             return presolved(feasible)
         excess = problem.ratio.numerator.plus(problem.ratio.denominator.times(-search.value))
@@ -105,19 +105,18 @@ class _Visitor:
             feasible, feasible.with_rows(excess.linear[None], -excess.constant - rounding, np.inf)
         )
 
-    def _bound(self, problem: Problem, is_widened: bool) -> Search:
+    def _bound(self, problem: Problem, is_widened: bool) -> Solving[Search]:
         """By the backend where it can be trusted, and else by the continuous relaxation."""
-        search, feasible = self._search, problem.feasible
+        search = self._search
+        feasible = problem.feasible
         is_boxed = _is_boxed(problem)
         if not is_boxed or (feasible.lower == feasible.upper)[feasible.is_integer].all():
             self._unboxed += 1
-            piece = search.relaxed(
-                replace(problem, feasible=feasible.relaxed(), least_denominator=0.0), False
-            )
+            piece = search.relaxed(replace(problem.on(feasible.relaxed()), is_as_typed=True), False)
             piece.auxiliary = True
             if is_widened or (feasible.lower < feasible.upper)[feasible.is_integer].any():
                 piece.patience = Patience(_PATIENCE)
-            attempt(piece, self._solve)
+            yield from attempt(piece, rescaled(piece))
             if piece.ray is not None:
                 finder = search.relaxed(replace(problem, suits_backend=True), whole=False)
                 if not find_integer_point(finder) and finder.bound == -np.inf:
@@ -127,13 +126,14 @@ class _Visitor:
                 return piece
             if piece.ray is not None and problem.ratio.denominator.is_constant:
                 return piece
-        piece = search.relaxed(replace(problem, suits_backend=True), whole=False)
-        attempt(piece, self._solve_boxed if is_boxed else self._solve)
+        piece = search.relaxed(replace(problem, suits_backend=True, is_as_typed=not is_boxed), whole=False)
+        yield from attempt(piece, rescaled(piece))
         return piece
 
     def _follow(self, problem: Problem, ray: Ray) -> None:
         """Offer the relaxation's ray in whole steps."""
-        search, feasible = self._search, problem.feasible
+        search = self._search
+        feasible = problem.feasible
         direction = _in_whole_steps(ray.cleaned(feasible).direction, feasible.is_integer)
         for start in (search.x, feasible.snapped(ray.start)):
             if start is not None and search.offer_ray(whole := Ray(start, direction)):
@@ -141,29 +141,30 @@ class _Visitor:
                     if search.level() < search.limit < np.inf:
                         search.offer(whole.at(distance))
 
-    def _complete(self, feasible: FeasibleSet, x: Array) -> None:
+    def _complete(self, feasible: FeasibleSet, x: Array) -> Solving[None]:
         """Fix the integers as at x, but for the switches of the rows that it misses, and solve the rest."""
         row, column, size = big_m_sizes(feasible)
         missed = (size >= _LEAKY) & (feasible.misses(x) > 0)[row]
-        x, switched = x.copy(), column[missed]
+        x = x.copy()
+        switched = column[missed]
         x[switched] += np.where(x[switched] < feasible.upper[switched], 1.0, -1.0)
         fixed = feasible.with_integers_at(x)
-        rest = replace(self._search.problem, feasible=presolved(fixed).relaxed())
+        rest = replace(self._search.problem, feasible=presolved(fixed).relaxed(), is_as_typed=True)
         piece = self._search.relaxed(rest, whole=False)
-        piece.auxiliary, piece.patience = True, Patience(0.0)
-        attempt(piece, self._solve)
+        piece.auxiliary = True
+        piece.patience = Patience(0.0)
+        yield from attempt(piece, rescaled(piece))
         self._search.offer_ray(piece.ray)
 
 
 def _is_boxed(problem: Problem) -> bool:
     feasible = with_implied_bounds(problem.feasible)
-    needed = np.any([(part.term_sizes > 0) | (part.linear != 0) for part in problem.parts], axis=0)
-    return largest(np.maximum(-feasible.lower, feasible.upper)[needed]) < loose_limits.HUGE
+    return largest(np.maximum(-feasible.lower, feasible.upper)[problem.used]) < loose_limits.HUGE
 
 
 def _is_convex(problem: Problem) -> bool:
     """Whether each of Dinkelbach's problems is convex but for its integers."""
-    if len(problem.ratios) > 1 or problem.ratio.root:
+    if not problem.is_quotient:
         return False
     return is_linear(problem) or (
         problem.ratio.numerator.negated.is_convex and problem.ratio.denominator.is_affine
@@ -176,7 +177,7 @@ def _without_rows(problem: Problem, rows: Array) -> Problem:
     row_lower, row_upper = problem.feasible.row_lower.copy(), problem.feasible.row_upper.copy()
     row_lower[rows], row_upper[rows] = -np.inf, np.inf
     feasible = replace(problem.feasible, row_lower=row_lower, row_upper=row_upper)
-    return replace(problem, feasible=feasible, least_denominator=0.0)
+    return problem.on(feasible)
 
 
 def _split(feasible: FeasibleSet, column: int | np.integer, x: Array) -> list[_Box]:

@@ -5,40 +5,47 @@ the optimum. If not, they come back, the smallest first.
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from ..search import Search, Solve, attempt
-from ..tolerances import DISTANCES
+from ..core.arrays import Array
+from ..core.feasible_set import FeasibleSet
+from ..core.search import Search
+from ..core.tolerances import DISTANCES
+from .contract import Reduction, Solving, attempt
 from .presolve import limit_sizes, presolved, without_limits
-from .scaling import solve_rescaled
+from .scaling import rescaled
 
 HUGE = 1e5  # times the variables' natural size
 _TIER = 1e3  # limits within this factor of each other come back together
 
 
-def solve(search: Search, solve_rest: Solve) -> None:
-    problem = search.problem
-    feasible = problem.feasible
+class LooseLimits(Reduction):
+    def accepts(self, search: Search) -> bool:
+        return search.problem.is_as_typed and bool(len(_huge_sizes(search.problem.feasible)))
+
+    def reduce(self, search: Search) -> Solving[None]:
+        problem = replace(search.problem, is_as_typed=False)
+        sizes = _huge_sizes(problem.feasible)
+        while len(sizes):
+            looser = presolved(without_limits(problem.feasible, sizes.min()))
+            relaxation = search.relaxed(problem.on(looser))
+            fault = yield from attempt(relaxation, rescaled(relaxation))
+            if relaxation.ray is not None and not search.offer_ray(relaxation.ray):
+                for distance in DISTANCES:  # close to a supremum, and still within the limits
+                    search.offer(relaxation.ray.cleaned(looser).at(distance))
+            is_ours = fault is None and relaxation.limit < relaxation.value <= search.value
+            if search.settled or (is_ours and search.is_local):
+                return
+            sizes = sizes[sizes > _TIER * sizes.min()]
+        yield from rescaled(search.reduced(problem))
+
+
+def _huge_sizes(feasible: FeasibleSet) -> Array:
     row_lower, row_upper = limit_sizes(feasible)
-    is_range, is_free = feasible.row_lower < feasible.row_upper, feasible.lower < feasible.upper
+    is_range = feasible.row_lower < feasible.row_upper
+    is_free = feasible.lower < feasible.upper
     sizes = np.concatenate(
         [-row_lower[is_range], row_upper[is_range], -feasible.lower[is_free], feasible.upper[is_free]]
     )
-    sizes = sizes[np.isfinite(sizes) & (sizes >= HUGE)]
-    if not len(sizes):
-        solve_rest(search)
-        return
-    while len(sizes):
-        looser = presolved(without_limits(feasible, sizes.min()))
-        relaxation = search.relaxed(replace(problem, feasible=looser, least_denominator=0.0))
-        fault = attempt(relaxation, partial(solve_rescaled, solve=solve_rest))
-        if relaxation.ray is not None and not search.offer_ray(relaxation.ray):
-            for distance in DISTANCES:  # close to a supremum, and still within the limits
-                search.offer(relaxation.ray.cleaned(looser).at(distance))
-        is_ours = fault is None and relaxation.limit < relaxation.value <= search.value
-        if search.settled or (is_ours and search.is_local):
-            return
-        sizes = sizes[sizes > _TIER * sizes.min()]
-    solve_rescaled(search, solve_rest)
+    return sizes[np.isfinite(sizes) & (sizes >= HUGE)]

@@ -10,12 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
 from ..convex.extent import bounded, with_implied_bounds
-from ..feasible_set import FeasibleSet
-from ..penalty import Penalty
-from ..problem import Problem
-from ..search import Gap, Patience, Search, Solve, attempt
+from ..core.arrays import Array
+from ..core.feasible_set import FeasibleSet
+from ..core.penalty import Penalty
+from ..core.problem import Problem
+from ..core.search import Gap, Patience, Search
+from .contract import Reduction, Solving, attempt
 from .presolve import presolved
 
 _DOMINANCES = (1e3, 1e6, 1e8)  # over the real costs: enough for linear terms, for squares, for fine gaps
@@ -23,35 +24,40 @@ _PATIENCE = 0.2  # nominal seconds for a rough bound without the penalties
 _PAID = 1e-6  # of its size: a penalty this large at the best point sets the scale of the gap
 
 
-def solve(search: Search, solve_rest: Solve) -> None:
+class Penalties(Reduction):
+    def accepts(self, search: Search) -> bool:
+        return bool(search.problem.penalties)
+
+    def reduce(self, search: Search) -> Solving[None]:
+        return _between_restriction_and_relaxation(search)
+
+
+def _between_restriction_and_relaxation(search: Search) -> Solving[None]:
     problem = search.problem
-    if not problem.penalties:
-        solve_rest(search)
-        return
     zeros = [0.0] * len(problem.penalties)
     unpenalised = replace(problem.with_penalties_merged(zeros), feasible=_within(problem, zeros))
     restriction = search.reduced(unpenalised, whole=False)
-    is_avoidable = attempt(restriction, solve_rest) is None and restriction.x is not None
+    is_avoidable = (yield from attempt(restriction)) is None and restriction.x is not None
     if search.limit == np.inf:
         return
     if not is_avoidable or not all(_hurts(problem, each, restriction.x) for each in problem.penalties):
-        solve_rest(search.reduced(problem.with_penalties_merged()))
+        yield search.reduced(problem.with_penalties_merged())
         return
     if search.is_local:
         return
-    allowances = _allowances(search, solve_rest)
+    allowances = yield from _allowances(search)
     for dominance in _DOMINANCES:
         shares = [min(dominance / penalty.dominance, 1.0) for penalty in problem.penalties]
         feasible = _within(problem, [most / share for most, share in zip(allowances, shares, strict=True)])
         relaxation = search.relaxed(replace(problem.with_penalties_merged(shares), feasible=feasible), False)
-        attempt(relaxation, solve_rest)
+        yield from attempt(relaxation)
         search.tighten(max(relaxation.bound, search.value), relaxation.prover)
         if search.settled:
             return
         if min(shares) == 1:
             break
     typed = search.reduced(problem.with_penalties_merged(), whole=False)
-    solve_rest(typed)
+    yield typed
     if search.x is not None and any(abs(each(search.x)) >= _PAID * each.size for each in problem.penalties):
         search.tighten(typed.bound, typed.prover)
     elif not search.settled:
@@ -63,17 +69,19 @@ def _within(problem: Problem, allowances: list[float]) -> FeasibleSet:
     feasible = problem.feasible
     lower, upper = feasible.lower.copy(), feasible.upper.copy()
     for penalty, most in zip(problem.penalties, allowances, strict=True):
-        columns, reach = penalty.columns, most / np.abs(penalty.slopes)
+        columns = penalty.columns
+        reach = most / np.abs(penalty.slopes)
         reach = np.where(feasible.is_integer[columns], np.floor(reach), reach)
         lower[columns] = np.maximum(lower[columns], penalty.zeros - reach)
         upper[columns] = np.minimum(upper[columns], penalty.zeros + reach)
         lengths = np.abs(penalty.squares[:, :-1]).max(axis=1)
-        rows, reach = penalty.squares / lengths[:, None], np.sqrt(most) / lengths
+        rows = penalty.squares / lengths[:, None]
+        reach = np.sqrt(most) / lengths
         feasible = feasible.with_rows(rows[:, :-1], -rows[:, -1] - reach, -rows[:, -1] + reach)
     return presolved(replace(feasible, lower=lower, upper=upper))
 
 
-def _allowances(search: Search, solve_rest: Solve) -> list[float]:
+def _allowances(search: Search) -> Solving[list[float]]:
     """The most of each penalty that a point as good as the best can pay. This bounds slack variables."""
     problem = search.problem
     endless = [np.inf] * len(problem.penalties)
@@ -81,19 +89,20 @@ def _allowances(search: Search, solve_rest: Solve) -> list[float]:
         return endless
     free = search.aside(problem.with_penalties_merged([0.0] * len(endless)), Gap(0.5, zero=search.gap.zero))
     free.patience = Patience(_PATIENCE)
-    if attempt(free, solve_rest) is not None or not search.value <= free.bound < np.inf:
+    if (yield from attempt(free)) is not None or not search.value <= free.bound < np.inf:
         return endless
-    gain, allowances = 2 * (free.bound - search.value + abs(search.value)) + search.gap.zero, []
+    room = 2 * (free.bound - search.value + abs(search.value)) + search.gap.zero
+    allowances = []
     for penalty in problem.penalties:
         ratio = problem.ratios[penalty.part // 2]
-        used = (ratio.denominator.term_sizes > 0) | (ratio.denominator.linear != 0)
+        used = ratio.denominator.used
         feasible = bounded(problem.feasible.relaxed(), used, search.run)
         if feasible is None or (penalty.part % 2 and (ratio.root or problem.offset)):
             allowances.append(np.inf)
             continue
         reach = np.where(used, np.maximum(-feasible.lower, feasible.upper), 0.0)
         most = ratio.denominator.most(reach) ** ratio.power
-        allowances.append(most * gain / (search.value if penalty.part % 2 else 1.0))
+        allowances.append(most * room / (search.value if penalty.part % 2 else 1.0))
     return allowances
 
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, entries, from_entries, largest
-from ..feasible_set import FeasibleSet
+from ..core.arrays import Array, entries, from_entries, largest
+from ..core.feasible_set import FeasibleSet
+from ..core.rays import Ray
+from ..core.search import Search
+from ..core.tolerances import DISTANCES, NEARBY
 from ..methods.ascent import Ascent
 from ..methods.starts import first_point
-from ..rays import Ray
-from ..search import Search
-from ..tolerances import DISTANCES, NEARBY
 
 _AT_INFINITY_ON_CONES = 1e-6  # of z's size: a t that an interior-point solver cannot tell from 0
 _AT_INFINITY = 1e-8  # likewise for the other backends
@@ -22,20 +22,21 @@ _TIE_AT_ZERO = 1e-3  # of what counts as zero
 
 def cone_over(feasible: FeasibleSet) -> FeasibleSet:
     """All (t * x, t) with x in the set and t > 0, and their limits. Rows read >= 0 or = 0."""
-    size, count = feasible.size, len(feasible.row_lower)
+    size = feasible.size
+    count = len(feasible.row_lower)
     row, column, value = entries(feasible.rows)
     row, column = np.concatenate([row, count + np.arange(size)]), np.concatenate([column, np.arange(size)])
     value = np.concatenate([value, np.ones(size)])
-    low, high = (
-        np.concatenate([feasible.row_lower, feasible.lower]),
-        np.concatenate([feasible.row_upper, feasible.upper]),
-    )
+    low = np.concatenate([feasible.row_lower, feasible.lower])
+    high = np.concatenate([feasible.row_upper, feasible.upper])
     is_row = np.arange(count + size) < count
     floored = np.isfinite(low) & (is_row | (low != 0))
     capped = np.isfinite(high) & (is_row | (high != 0)) & (low != high)
-    pieces, first = [], 0
+    pieces = []
+    first = 0
     for chosen, limits, sign in ((floored, low, 1.0), (capped, high, -1.0)):
-        number, kept = first + np.cumsum(chosen) - 1, chosen[row]
+        number = first + np.cumsum(chosen) - 1
+        kept = chosen[row]
         pieces.append((number[row[kept]], column[kept], sign * value[kept]))
         pieces.append((number[chosen], np.full(chosen.sum(), size), -sign * limits[chosen]))
         first += chosen.sum()
@@ -71,13 +72,15 @@ def settle_ray(search: Search, ray: Array, limit: float) -> None:
     Either some point ties with it, or the supremum is not attained. Then the search gets the
     nearest point of the ray that is within the gap.
     """
-    problem, origin = search.problem, first_point(search)
+    problem = search.problem
+    origin = first_point(search)
     if origin is None:
         return
     if largest(origin) > _FAR_START:
         near = search.aside(problem, search.gap)
         origin = origin if first_point(near) is None or near.x is None else near.x
-    ray, reach = ray / (largest(ray) or 1.0), 1 + largest(origin)
+    ray = ray / (largest(ray) or 1.0)
+    reach = 1 + largest(origin)
     boxed = replace(problem, feasible=problem.feasible.within(_TIE_BOX * reach))
     tie = Ascent(boxed, search.run).follow(origin + NEARBY * reach * ray, origin)
     search.offer(tie)

@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, entries, from_entries, largest
 from ..convex.propagation import HalfRows, implied_box
-from ..feasible_set import FeasibleSet
-from ..tolerances import INFINITE
+from ..core.arrays import Array, entries, from_entries, largest
+from ..core.feasible_set import FeasibleSet
+from ..core.tolerances import INFINITE
 
 _FAR = 1e2  # a limit this many times beyond what can be reached is worth changing
-_LARGE = 1e3  # without integers or limits beyond this, there is nothing to gain
+_LARGE = 1e3  # without integers or limits beyond this, there is nothing to do
 _WORTH_SHRINKING = 2.0  # a big-M within this factor of its need is left as typed
 _MARGIN = 1e-9  # of a shrunken big-M, for the rounding of its bound
 _HOLDS = 1e-12  # of its terms: how far a row of fixed integers may miss its limit by rounding
@@ -117,7 +117,9 @@ def _with_smaller_big_ms(feasible: FeasibleSet, low: Array, high: Array) -> Feas
     starts = np.searchsorted(halves.row, np.arange(len(halves.limit) + 1))
     value = halves.value.copy()
     for half in chosen.tolist():
-        own, source, side = slice(starts[half], starts[half + 1]), halves.source[half], halves.side[half]
+        own = slice(starts[half], starts[half + 1])
+        source = halves.source[half]
+        side = halves.side[half]
         big = is_big[own]
         limit = [halves.limit[half], side * errors[source], *-most[own][big]]
         rest = most[own][~big]
@@ -132,7 +134,8 @@ def _with_smaller_big_ms(feasible: FeasibleSet, low: Array, high: Array) -> Feas
             (row_upper if side > 0 else row_lower)[source] = side * math.fsum(limit)
             errors[source] = side * math.fsum([*limit, -math.fsum(limit)])
     row, column, old = entries(feasible.rows)
-    kept, changed = ~np.isin(row, halves.source[chosen]), np.isin(halves.row, chosen)
+    kept = ~np.isin(row, halves.source[chosen])
+    changed = np.isin(halves.row, chosen)
     rows = from_entries(
         np.concatenate([row[kept], halves.source[halves.row[changed]]]),
         np.concatenate([column[kept], halves.column[changed]]),
@@ -155,8 +158,10 @@ def _without_slack_rows(feasible: FeasibleSet) -> FeasibleSet:
 def big_m_sizes(feasible: FeasibleSet) -> tuple[Array, Array, Array]:
     """For each nonzero its row, its column, and how many times an integer's dwarfs the row's small ones."""
     row, column, value = entries(feasible.rows)
-    count, sizes = len(feasible.row_lower), np.abs(value)
-    heaviest, small = np.zeros(count), np.zeros(count)
+    count = len(feasible.row_lower)
+    sizes = np.abs(value)
+    heaviest = np.zeros(count)
+    small = np.zeros(count)
     np.maximum.at(heaviest, row, sizes)
     is_big = feasible.is_integer[column] & (sizes * _FAR >= heaviest[row])
     np.maximum.at(small, row[~is_big], sizes[~is_big])

@@ -2,7 +2,7 @@
 
 On the cone over the set, the ratio of the homogenised forms is the same along each ray. So one
 cross-section of the cone, a bounded set, holds every value, with those at infinity. Two things
-stand in the way of a cross-section:
+stand in the way of a cross-section, which generalises that of Charnes and Cooper (1962):
 
 - Idle rays, on which both forms vanish with their gradients. Moving along one changes nothing,
   so the limits that it leaves behind are dropped, and restored afterwards by moving along it.
@@ -15,15 +15,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Array, cholesky, dense, largest, row_and_null_space, unit_rows
 from ..convex.program import ConvexProgram
-from ..errors import DenominatorError, VanishingError
-from ..feasible_set import FeasibleSet
+from ..core.arrays import Array, cholesky, dense, largest, row_and_null_space, unit_rows
+from ..core.errors import DenominatorError, VanishingError
+from ..core.feasible_set import FeasibleSet
+from ..core.problem import Problem, Ratio
+from ..core.run import Run
+from ..core.search import Search
+from ..core.tolerances import NEARBY
 from ..methods.ascent import Ascent
-from ..problem import Problem, Ratio
-from ..run import Run
-from ..search import Search, Solve
-from ..tolerances import NEARBY
+from .contract import PASS_ON, Ending, Reduction, Solving
 from .perspective import cone_over, follow_ray, point_of, settle_ray
 
 _MOST_ROUNDS = 30  # each finds a better point, so few are needed
@@ -39,9 +40,22 @@ _DEFINITE = 1e-15  # of the slopes' size: rounding error
 _RISING = 1e-9  # of the numerator's curvature: safely above rounding
 
 
-def solve(search: Search, solve_bounded: Solve) -> bool:
+class CrossSection(Reduction):
+    def accepts(self, search: Search) -> bool:
+        return not search.problem.is_section
+
+    def reduce(self, search: Search) -> Solving[Ending]:
+        if (yield from _solve_on_cone(search)):
+            return None
+        if search.problem.apex is not None:
+            raise search.problem.apex
+        return PASS_ON
+
+
+def _solve_on_cone(search: Search) -> Solving[bool]:
     """Solve on a cross-section; False when the ratio is not defined on all of it."""
-    feasible, ratio = search.problem.feasible, search.problem.ratio
+    feasible = search.problem.feasible
+    ratio = search.problem.ratio
     forms = Ratio(ratio.numerator.homogenized, ratio.denominator.homogenized)
     curvatures = [
         part.curvature / (largest(part.curvature) or 1.0) for part in (forms.numerator, forms.denominator)
@@ -57,9 +71,10 @@ def solve(search: Search, solve_bounded: Solve) -> bool:
     lines = _lines(cone.relaxed)
     busy, idle = (lines @ part for part in row_and_null_space(np.vstack(curvatures) @ lines, _FLAT_LINE))
     if len(lines.T) and largest(np.vstack(curvatures) @ lines) < _FLAT:
-        busy, idle = lines[:, :0], lines
+        busy = lines[:, :0]
+        idle = lines
     try:
-        solved = _solve_sections(on_cone, busy, idle, solve_bounded)
+        solved = yield from _solve_sections(on_cone, busy, idle)
     except VanishingError as error:
         point = restore(error.point)
         if point is not None:
@@ -87,11 +102,13 @@ class _Cone:
         whole = replace(whole, rows=unit_rows(dense(whole.rows)))
         if not null_space.size:
             return cls(whole, whole, np.zeros(whole.size))
-        signs, equal = _signs(whole), whole.row_upper == 0
+        signs = _signs(whole)
+        equal = whole.row_upper == 0
         rows = np.vstack([whole.rows, np.diag(signs)]) @ null_space
         rows[np.abs(rows) < _NOISE] = 0.0
         # Maximise the sum of the slacks, each capped at 1: on a cone all that can be positive reach it.
-        count, width = len(rows) + len(whole.cones), null_space.shape[1]
+        count = len(rows) + len(whole.cones)
+        width = null_space.shape[1]
         can_be_slack = np.concatenate([~equal, signs != 0, np.ones(len(whole.cones), dtype=bool)])
         pinned = (whole.lower == whole.upper)[:, None] * null_space
         cones = []
@@ -125,7 +142,8 @@ class _Cone:
         """z moved along the idle ray just far enough to meet the dropped limits."""
         if not self.idle.any():
             return z
-        z, rows = _unit(z), np.vstack([self.whole.rows, np.diag(_signs(self.whole))])
+        z = _unit(z)
+        rows = np.vstack([self.whole.rows, np.diag(_signs(self.whole))])
         rates = rows @ self.idle
         distance = (-(rows @ z)[rates > _RATE] / rates[rates > _RATE]).max(initial=-np.inf)
         if self.idle[-1] > 0:
@@ -138,16 +156,17 @@ class _Cone:
         return z + distance * self.idle
 
 
-def _solve_sections(on_cone: Search, busy: Array, idle: Array, solve_bounded: Solve) -> bool:
-    cone, ratio = on_cone.problem.feasible, on_cone.problem.ratio
+def _solve_sections(on_cone: Search, busy: Array, idle: Array) -> Solving[bool]:
+    cone = on_cone.problem.feasible
+    ratio = on_cone.problem.ratio
     top, bottom = ratio.numerator.curvature, ratio.denominator.curvature
     normal = (
         dense(cone.rows)[cone.row_upper > 0].sum(axis=0) + _signs(cone) + sum(c[0, :-1] for c in cone.cones)
     )
     section = cone.with_rows(idle.T, 0.0, 0.0).with_rows(_unit(normal)[None], 1.0, 1.0)
     if not busy.size:
-        piece = on_cone.reduced(Problem((ratio,), section), lambda z: z)
-        solve_bounded(piece)
+        piece = on_cone.reduced(Problem((ratio,), section, is_section=True), lambda z: z)
+        yield piece
         return piece.x is not None
     _offer_best_line(on_cone, busy)
     ascent = Ascent(replace(on_cone.problem, feasible=cone.within(NEARBY)), on_cone.run)  # else steps run off
@@ -161,9 +180,9 @@ def _solve_sections(on_cone: Search, busy: Array, idle: Array, solve_bounded: So
         if cholesky(slopes @ busy, -_DEFINITE * largest(slopes)) is None:
             return False
         stationary = section.with_rows(row_and_null_space(slopes, 0.0)[0].T, 0.0, 0.0)
-        piece = on_cone.reduced(Problem((ratio,), stationary), lambda z: z, whole=False)
+        piece = on_cone.reduced(Problem((ratio,), stationary, is_section=True), lambda z: z, whole=False)
         if normal.any():
-            solve_bounded(piece)
+            yield piece
         if piece.bound <= level or not normal.any():
             on_cone.tighten(level, piece.prover or "convex")
             return True

@@ -1,17 +1,32 @@
-"""A single square over a convex denominator is two concave-convex problems, one for each sign."""
+"""A single square over a convex denominator is two Sharpe ratios, one for each sign.
+
+max (w @ x)^2 / D is the larger of (max +-(w @ x) / sqrt(D))^2, and each is convex (Schaible, 1974).
+"""
 
 import numpy as np
 
+from ..core.problem import Problem, Ratio
+from ..core.quadratic import Quadratic
+from ..core.search import Search, ValueMap
 from ..methods.regions import record_region
-from ..problem import Problem, Ratio
-from ..quadratic import Quadratic
-from ..search import Search, ValueMap
 from . import sharpe
+from .contract import PASS_ON, Ending, Method
 
 _SQUARE = ValueMap(sharpe.SIGNED_ROOT.inward, sharpe.SIGNED_ROOT.outward)
 
 
-def accepts(problem: Problem) -> bool:
+class RankOne(Method):
+    def accepts(self, search: Search) -> bool:
+        problem = search.problem
+        is_due = problem.is_quotient and not (problem.is_section or problem.is_enclosed or problem.apex)
+        return search.method == search.certificate == "auto" and is_due and _is_one_square(problem)
+
+    def solve(self, search: Search) -> Ending:
+        _solve_each_sign(search)
+        return PASS_ON if not search.closed and search.limit < search.value else None
+
+
+def _is_one_square(problem: Problem) -> bool:
     top = problem.ratio.numerator.factored
     if list(top.signs) != [1.0] or problem.ratio.denominator.is_constant:
         return False
@@ -19,7 +34,7 @@ def accepts(problem: Problem) -> bool:
     return squares is not None and len(squares) == 1 and sharpe.is_concave_convex(problem)
 
 
-def solve(search: Search) -> None:
+def _solve_each_sign(search: Search) -> None:
     problem = search.problem
     squares = problem.ratio.numerator.factored.squares()
     assert squares is not None

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, entries
-from ..errors import DenominatorError
-from ..problem import Problem
-from ..search import Search, Solve
-from ..tolerances import TINY
+from ..core.arrays import Array, entries
+from ..core.errors import DenominatorError
+from ..core.problem import Problem
+from ..core.search import Search
+from ..core.tolerances import TINY
+from .contract import Solving
 from .presolve import big_m_sizes
 
+_CANCELLED = 1e-12  # of a numerator's terms: a smaller constant is what a shift of origin left over
 _SWEEPS = 12  # the fit is rounded to powers of two, so it need not converge
 _BIG_M = 1e5  # a coefficient that dwarfs its row so far says nothing of the variables' sizes
 _WORTH_RESCALING = 6  # powers of two; below that a copy of the matrices is not worth making
@@ -23,10 +25,12 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
     """Units for the variables and scales for the rows.
 
     The units fit the logarithms of all coefficients by least squares, so they undo any rescaling
-    of the variables, the rows, the numerator or the denominator.
+    of the variables, the rows, the numerator or the denominator. They minimise the sum of
+    (log |a_ij| + log unit_j - level_i)^2, as in Curtis and Reid, 1972.
     """
     feasible = problem.feasible
-    size, count = feasible.size, len(feasible.row_lower)
+    size = feasible.size
+    count = len(feasible.row_lower)
     row, column, value = entries(feasible.rows)
     telling = (np.isfinite(feasible.row_lower) | np.isfinite(feasible.row_upper))[row]
     if feasible.integers:
@@ -42,7 +46,8 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
         fitted = np.bincount(member, weight * (level[group] - logarithm), size + 1) / np.where(
             seen, member_weight, 1
         )
-        change, exponent = np.abs(fitted - exponent).max(), fitted
+        change = np.abs(fitted - exponent).max()
+        exponent = fitted
         if change < _CONVERGED:
             break
     exponent = np.where(seen, exponent - exponent[-1], 0.0)[:-1]
@@ -54,11 +59,11 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
     return units, 2.0 ** -np.round(np.log2(np.where(heaviest > 0, heaviest, 1.0)))
 
 
-def solve_rescaled(search: Search, solve: Solve) -> None:
+def rescaled(search: Search) -> Solving[None]:
     """For a problem whose sizes may differ from those of the problem that it came from."""
     units, row_scales = choose_units(search.problem)
     try:
-        solve(search.rescaled(units, row_scales))
+        yield search.rescaled(units, row_scales)
     except DenominatorError as error:
         error.move(lambda x: x * units)
         raise
@@ -67,17 +72,19 @@ def solve_rescaled(search: Search, solve: Solve) -> None:
 def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> tuple[Array, Array, Array, Array]:
     """Groups of coefficients that should be alike: each one's group, variable, size and weight."""
     feasible = problem.feasible
-    size, count = feasible.size, len(feasible.row_lower)
+    size = feasible.size
+    count = len(feasible.row_lower)
     vectors = [np.linalg.norm(cone, axis=0) for cone in feasible.cones]
-    for part in problem.parts:
-        vectors.append(np.append(part.term_sizes, abs(part.constant) ** 0.5))
-        vectors.append(np.append(part.linear, part.constant))
+    bounds = _finite_size(feasible.lower, feasible.upper)
+    for index, part in enumerate(problem.parts):
+        is_noise = index % 2 == 0 and abs(part.constant) <= _CANCELLED * part.magnitude(bounds)
+        constant = 0.0 if is_noise else part.constant
+        vectors.append(np.append(part.term_sizes, abs(constant) ** 0.5))
+        vectors.append(np.append(part.linear, constant))
     is_whole_row = np.bincount(row, minlength=count) == (feasible.rows != 0).sum(axis=1)  # no big-M left out
-    sides, bounds = (
-        _finite_size(feasible.row_lower, feasible.row_upper) * is_whole_row,
-        _finite_size(feasible.lower, feasible.upper),
-    )
-    variables, boxed = np.arange(size), count + len(vectors) + np.arange(size)
+    sides = _finite_size(feasible.row_lower, feasible.row_upper) * is_whole_row
+    variables = np.arange(size)
+    boxed = count + len(vectors) + np.arange(size)
     pieces: list[tuple[Any, ...]] = [
         (row, column, value, 1.0),
         (np.arange(count), size, sides, 1.0),

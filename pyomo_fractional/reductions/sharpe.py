@@ -1,7 +1,7 @@
 """Affine over the square root of a quadratic.
 
 With a convex denominator and a numerator that is positive somewhere, it is one convex program
-(Schaible): min z'Pz with a @ z = 1 on the cone over the set. Otherwise the sign of the best
+(Schaible, 1974): min z'Pz with a @ z = 1 on the cone over the set. Otherwise the sign of the best
 numerator is settled first, and the ratio is squared with that sign kept.
 """
 
@@ -9,14 +9,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..arrays import Array, entries, from_entries, largest
-from ..errors import VanishingError
-from ..feasible_set import FeasibleSet
+from ..core.arrays import Array, entries, from_entries, largest
+from ..core.errors import VanishingError
+from ..core.feasible_set import FeasibleSet
+from ..core.problem import Problem, Ratio
+from ..core.quadratic import Quadratic
+from ..core.rays import Ray
+from ..core.search import Gap, Search, ValueMap
 from ..methods.concave import solve_concave
-from ..problem import Problem, Ratio
-from ..quadratic import Quadratic
-from ..rays import Ray
-from ..search import Gap, Search, Solve, ValueMap, attempt
+from .contract import Reduction, Solving, attempt
 from .denominator import Indeterminate, make_positive
 from .perspective import cone_over, follow_ray, point_of, settle_ray
 
@@ -27,8 +28,14 @@ _NO_RISK = 1e-13  # of its terms: a denominator that is rounding error
 _NOISE_FLOOR = 1e-3  # of the point's size is added to each entry's
 
 
-def accepts(problem: Problem) -> bool:
-    return problem.ratio.root and problem.ratio.numerator.is_affine
+class Sharpe(Reduction):
+    def accepts(self, search: Search) -> bool:
+        ratio, *others = search.problem.ratios
+        return not others and ratio.root and ratio.numerator.is_affine
+
+    def reduce(self, search: Search) -> Solving[None]:
+        if not (is_concave_convex(search.problem) and solve_positive(search)):
+            yield from _solve_by_sign(search)
 
 
 def is_concave_convex(problem: Problem) -> bool:
@@ -37,23 +44,22 @@ def is_concave_convex(problem: Problem) -> bool:
     return not problem.feasible.integers and (bottom if plain else bottom.homogenized).is_convex
 
 
-def solve(search: Search, solve_other: Solve) -> None:
-    if is_concave_convex(search.problem) and solve_positive(search):
-        return
+def _solve_by_sign(search: Search) -> Solving[None]:
     problem = search.problem
     if not problem.ratio.denominator.homogenized.is_convex:
         with suppress(Indeterminate):  # squaring would hide a negative value under the root
-            make_positive(search, 0, solve_other)
-    top, feasible = problem.ratio.numerator, problem.feasible
+            yield from make_positive(search, 0)
+    top = problem.ratio.numerator
+    feasible = problem.feasible
     size = top.magnitude(np.ones(feasible.size)) or 1.0
     highest = search.aside(Problem.polynomial(top, feasible), Gap(0.5, zero=_ZERO * size))
-    solve_other(highest)
+    yield highest
     if highest.bound == -np.inf:
         search.tighten(-np.inf, highest.prover)
         return
     square = Quadratic.of_squares(np.append(top.linear, top.constant)[None])
     if max(highest.value, highest.limit) > _ZERO * size:
-        if feasible.integers and _solve_conic(search, highest.x, solve_other):
+        if feasible.integers and (yield from _solve_conic(search, highest.x)):
             return
         feasible = feasible.with_rows(top.linear[None] / size, -top.constant / size, np.inf)
     elif highest.bound <= _NOT_POSITIVE * size:
@@ -61,13 +67,15 @@ def solve(search: Search, solve_other: Solve) -> None:
     else:
         return
     squared = Problem((Ratio(square, problem.ratio.denominator),), feasible)
-    solve_other(search.reduced(squared, values=SIGNED_ROOT))
+    yield search.reduced(squared, values=SIGNED_ROOT)
 
 
-def _solve_conic(search: Search, start: Array | None, solve_other: Solve) -> bool:
+def _solve_conic(search: Search, start: Array | None) -> Solving[bool]:
     """With a variable s >= sqrt(D), each of Dinkelbach's problems is convex but for its integers."""
-    feasible, ratio = search.problem.feasible, search.problem.ratio
-    rows, size = ratio.denominator.squares(), feasible.size
+    feasible = search.problem.feasible
+    ratio = search.problem.ratio
+    rows = ratio.denominator.squares()
+    size = feasible.size
     if rows is None or feasible.contains(feasible.snapped(np.zeros(size))):
         return False  # at a feasible origin s could vanish with the numerator
     height = np.eye(1, size + 2, size)
@@ -86,7 +94,7 @@ def _solve_conic(search: Search, start: Array | None, solve_other: Solve) -> boo
     conic = search.reduced(problem, lambda z: z[:-1])
     if start is not None:
         conic.offer(np.append(start, np.linalg.norm(rows @ np.append(start, 1.0)) / largest(rows)))
-    fault = attempt(conic, solve_other)
+    fault = yield from attempt(conic)
     if conic.ray is not None:
         search.offer_ray(Ray(conic.ray.start[:-1], conic.ray.direction[:-1]))
     return fault is None
@@ -94,19 +102,17 @@ def _solve_conic(search: Search, start: Array | None, solve_other: Solve) -> boo
 
 def solve_positive(search: Search) -> bool:
     """Solve the convex program; False if the numerator is nowhere positive."""
-    feasible, top, bottom = (
-        search.problem.feasible,
-        search.problem.ratio.numerator,
-        search.problem.ratio.denominator,
-    )
-    gain = np.append(top.linear, top.constant)
-    unit = largest(gain) or 1.0
+    feasible = search.problem.feasible
+    top = search.problem.ratio.numerator
+    bottom = search.problem.ratio.denominator
+    linear_term = np.append(top.linear, top.constant)
+    unit = largest(linear_term) or 1.0
     form = bottom.homogenized
     vars(form)["is_convex"] = True  # known to the caller, so not factorised again
     values = ValueMap(
         lambda v: unit / np.sqrt(-v) if v < 0 else np.inf, lambda v: -((unit / v) ** 2) if v > 0 else -np.inf
     )
-    section = cone_over(feasible).with_rows(gain[None] / unit, 1.0, 1.0)
+    section = cone_over(feasible).with_rows(linear_term[None] / unit, 1.0, 1.0)
     convex = search.reduced(
         Problem.polynomial(form.negated, section), lambda z: point_of(feasible, z), values
     )

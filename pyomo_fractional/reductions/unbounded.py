@@ -5,35 +5,49 @@ Our provers hold on any set, but a climb that runs away has found no maximum.
 
 import numpy as np
 
-from ..arrays import largest
+from ..core.arrays import largest
+from ..core.problem import Problem
+from ..core.rays import Ray, limit_along
+from ..core.search import Search
 from ..methods import concave
 from ..methods.ascent import Ascent
 from ..methods.default import solve_default
 from ..methods.region_check import solve_local
-from ..problem import Problem
-from ..rays import Ray, limit_along
-from ..search import Search
+from .contract import PASS_ON, Ending, Method
 
 _FAR = 1e5  # a scaled point this large has most likely run away, and a bound near it is not trusted
 _LARGE_PART = 1e-4  # of a runaway point: the entries that grew
 _SAME = 1e-12  # a relative difference that is rounding error
 
 
-def solve_if_concave(search: Search) -> bool:
-    """When N - level * D is concave, a summit at a finite point is proved by one convex program."""
-    top, bottom = search.problem.ratio.numerator, search.problem.ratio.denominator
-    if not (top.negated.is_convex and bottom.is_convex) or search.method != "auto":
-        return False
-    assert search.x is not None
-    summit = Ascent(search.problem, search.run).climb(search.x)
-    if largest(summit) >= _FAR or not (bottom.is_affine or search.problem(summit) >= 0):
-        return False
-    search.offer(summit)
-    _search_in_place(search)
-    return search.closed
+class ConcaveInPlace(Method):
+    """When N - level * D is concave, a local maximum at a finite point is proved by one convex program."""
+
+    def accepts(self, search: Search) -> bool:
+        problem = search.problem
+        if search.method != "auto" or problem.is_section or problem.apex:
+            return False
+        return problem.ratio.numerator.negated.is_convex and problem.ratio.denominator.is_convex
+
+    def solve(self, search: Search) -> Ending:
+        assert search.x is not None
+        x = Ascent(search.problem, search.run).climb(search.x)
+        if largest(x) >= _FAR or not (search.problem.ratio.denominator.is_affine or search.problem(x) >= 0):
+            return PASS_ON
+        search.offer(x)
+        _search_in_place(search)
+        return None if search.closed else PASS_ON
 
 
-def solve(search: Search) -> None:
+class Unbounded(Method):
+    def accepts(self, search: Search) -> bool:
+        return True
+
+    def solve(self, search: Search) -> None:
+        _follow_ascent(search)
+
+
+def _follow_ascent(search: Search) -> None:
     _search_in_place(search)
     assert search.x is not None
     if not search.closed and largest(search.x) >= _FAR:
@@ -48,11 +62,12 @@ def solve(search: Search) -> None:
 
 
 def _bound_near_limit(search: Search) -> None:
-    ratio, level = search.problem.ratio, search.level(search.limit)
-    if np.isfinite(level) and search.method not in ("local", "fast"):
+    ratio = search.problem.ratio
+    level = search.level(search.limit)
+    if np.isfinite(level) and not search.is_local:
         excess = ratio.numerator.plus(ratio.denominator.times(-level))
         test = search.aside(Problem.polynomial(excess, search.problem.feasible), search.gap)
-        if concave.accepts(test):
+        if concave.is_concave(test.problem):
             concave.solve_concave(test)
             if test.x is not None and test.bound <= 0:
                 search.tighten(level, "convex")
@@ -60,9 +75,9 @@ def _bound_near_limit(search: Search) -> None:
 
 def _search_in_place(search: Search) -> None:
     trial = search.reduced(search.problem, whole=False)
-    if search.method in ("local", "fast"):
+    if search.is_local:
         solve_local(trial)
     else:
-        solve_default(trial, trust_gurobi=False)
+        solve_default(trial)
     if trial.x is not None and largest(trial.x) < _FAR:
         search.tighten(trial.bound, trial.prover)

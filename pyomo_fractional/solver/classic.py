@@ -13,10 +13,10 @@ from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from ..problem import Status
+from ..core.problem import Status
 from .engine import Solved, run_solver
 from .loader import RatioSolutionLoader
-from .options import merged, parse_options_string
+from .options import documented, merged, parse_options_string
 from .regioncheck import RegionCheck
 
 _STATUSES = {
@@ -65,6 +65,10 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
     def warm_start_capable(self) -> bool:
         return True
 
+    @documented(
+        "SolverResults. `solver.termination_condition` is `optimal` only if the gap is proved, and\n"
+        "`problem.lower_bound` and `upper_bound` enclose the optimum. `extra_info` holds the details."
+    )
     def solve(self, model: Any, *, suffixes: Sequence[str] | None = None, **options: Any) -> SolverResults:
         clock = time.perf_counter()
         options = {name: value for name, value in options.items() if name not in _WITHOUT_EFFECT}
@@ -88,8 +92,11 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
         return results
 
     def _results(self, model: Any, solved: Solved) -> SolverResults:
-        results, reading, outcome = SolverResults(), solved.reading, solved.outcome
-        solver, problem = results.solver, results.problem
+        results = SolverResults()
+        reading = solved.reading
+        outcome = solved.outcome
+        solver = results.solver
+        problem = results.problem
         solver.name = self.name
         solver.termination_condition, solver.status, _ = _STATUSES[outcome.status]
         solver.message = solver.termination_message = solved.message
@@ -102,7 +109,9 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
         )
 
         integers = [reading.variables[column] for column in reading.problem.feasible.integers]
-        problem.name, problem.sense, problem.number_of_objectives = model.name, reading.objective.sense, 1
+        problem.name = model.name
+        problem.sense = reading.objective.sense
+        problem.number_of_objectives = 1
         problem.number_of_variables = sum(variable is not None for variable in reading.variables)
         problem.number_of_integer_variables = len(integers)
         problem.number_of_binary_variables = sum(variable.is_binary() for variable in integers)
@@ -110,7 +119,8 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
         problem.number_of_constraints = len(
             {*reading.rows, *(source[0] for source in reading.cones if source)} - {None}
         )
-        value, bound = float(reading.sign * outcome.value) + 0.0, float(reading.sign * outcome.bound) + 0.0
+        value = float(reading.sign * outcome.value) + 0.0
+        bound = float(reading.sign * outcome.bound) + 0.0
         problem.lower_bound, problem.upper_bound = (value, bound) if reading.sign > 0 else (bound, value)
         return results
 
@@ -118,8 +128,10 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
 def _solution(
     solved: Solved, loader: RatioSolutionLoader, suffixes: set[str], symbols: SymbolMap
 ) -> Solution:
-    outcome, solution = solved.outcome, Solution()
-    solution.status, solution.gap = _STATUSES[outcome.status][2], float(outcome.bound - outcome.value)
+    outcome = solved.outcome
+    solution = Solution()
+    solution.status = _STATUSES[outcome.status][2]
+    solution.gap = float(outcome.bound - outcome.value)
     solution.objective[symbols.getSymbol(solved.reading.objective)] = {
         "Value": float(solved.reading.sign * outcome.value)
     }

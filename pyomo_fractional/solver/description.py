@@ -1,10 +1,10 @@
 """A problem and its result in words, for the log and the termination message."""
 
-from ..arrays import entries
-from ..modeling.reading import Reading
-from ..problem import Outcome, Status
-from ..quadratic import Quadratic
-from ..run import Run
+from ..core.arrays import entries
+from ..core.problem import Outcome, Status
+from ..core.quadratic import Quadratic
+from ..core.run import Run
+from ..reading.model import Reading
 
 # Without colons, which results.write() would escape.
 _ENDINGS = {
@@ -36,7 +36,8 @@ def size_line(reading: Reading) -> str:
 def shape_line(reading: Reading) -> str:
     if reading.objective is None:
         return "Shape:   no objective, so any feasible point"
-    first, count = reading.summands[0], sum(summand.divisor is not None for summand in reading.summands)
+    first = reading.summands[0]
+    count = sum(summand.divisor is not None for summand in reading.summands)
     shape = _kind(first.ratio.numerator)
     if len(reading.summands) > 1:
         shape = f"a sum of {count} ratios" if count > 1 else "a ratio"

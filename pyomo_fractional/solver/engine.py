@@ -11,15 +11,16 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from ..backends import blas, gurobi, highs
-from ..errors import BackendError, ModelError, OptionError
-from ..modeling.components import no_objective
+from ..backends import blas, highs
+from ..core.errors import BackendError, ModelError, OptionError
+from ..core.problem import Outcome
+from ..core.run import Run, Stopped
+from ..core.version import __version__
 from ..modeling.constants import brief
-from ..modeling.reading import Reading, read_model, unread
-from ..problem import Outcome
-from ..proofs.claims import uncovered
-from ..run import Run, Stopped
-from ..version import __version__
+from ..proof_files.claims import uncovered
+from ..provers import registry
+from ..reading.components import no_objective
+from ..reading.model import Reading, read_model, unread
 from . import description
 from .options import RegionCheckConfig, settings_from
 from .progress import Monitor, figure, relative_gap
@@ -52,9 +53,11 @@ def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> 
         monitor.write(f"regioncheck {__version__}")
         stack.enter_context(_interrupt_as_request(run))
         try:
-            reading, outcome = read_model(model, run.check), None
+            reading = read_model(model, run.check)
+            outcome = None
         except Stopped as stop:
-            reading, outcome = unread(model), Outcome(stop.status, None, -math.inf, math.inf)
+            reading = unread(model)
+            outcome = Outcome(stop.status, None, -math.inf, math.inf)
         if reading.objective is None and needs_objective:
             raise no_objective(model)
         monitor.sign = reading.sign
@@ -94,13 +97,15 @@ def _solve(
     monitor.write(
         f"Options: method {config.method}, certificate {config.certificate}, rel_gap {config.rel_gap:g}"
     )
+    provers = registry.offered(config.certificate, is_recorded=config.certificate_file is not None)
+    monitor.write(f"Provers: {', '.join(prover.option for prover in provers)}")
     is_large = len(reading.variables) > _ONE_THREAD_UP_TO
     try:
         with blas.limited(config.threads if is_large and config.threads else 1):
             return solve_model(model, reading, config, run, monitor)
     except BackendError as error:
-        if config.certificate == "gurobi" and not reading.problem.feasible.integers:
-            raise _without_gurobi(error) from error
+        if config.certificate != "auto" and not reading.problem.feasible.integers:
+            raise _cannot_run(config.certificate, error) from error
         raise
     finally:
         highs.release_threads()
@@ -113,24 +118,24 @@ def _check_request(reading: Reading, config: RegionCheckConfig, run: Run) -> Non
             f"Objective '{reading.objective.name}': the denominator {brief(opaque.divisor)} is not "
             "quadratic. If it is convex, set `subsolver` to a nonlinear Pyomo solver for a local optimum."
         )
-    if config.certificate == "gurobi":
+    if config.certificate != "auto":
         try:
-            gurobi.require(run)
+            registry.by_name()[config.certificate].require(run)
         except BackendError as error:
-            raise _without_gurobi(error) from error
+            raise _cannot_run(config.certificate, error) from error
     if config.certificate_file is not None:
         obstacle = "a nonquadratic denominator" if opaque else uncovered(reading.problem)
         if obstacle is not None:
             raise OptionError(f"certificate_file does not cover a model with {obstacle}; solve without it.")
-        if config.certificate == "gurobi" or config.method in ("local", "fast"):
+        if not registry.offered(config.certificate, is_recorded=True) or config.method in ("local", "fast"):
             raise OptionError(
                 "certificate_file needs a proof of our own; leave `method` and `certificate` at 'auto'."
             )
 
 
-def _without_gurobi(error: BackendError) -> BackendError:
+def _cannot_run(certificate: str, error: BackendError) -> BackendError:
     return BackendError(
-        f"certificate='gurobi' cannot run: {error}. Use certificate='auto', which needs no licence."
+        f"certificate={certificate!r} cannot run: {error}. Use certificate='auto', which needs no licence."
     )
 
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 from pyomo.core.expr import is_fixed
 
-from ..arrays import Array
-from ..errors import DenominatorError
+from ..core.arrays import Array
+from ..core.errors import DenominatorError
+from ..core.problem import Outcome, Status
+from ..core.run import Run
 from ..modeling.constants import number
-from ..modeling.evaluation import Evaluator
 from ..modeling.objective import compact_expression
-from ..modeling.reading import Reading
-from ..problem import Outcome, Status
-from ..run import Run
+from ..reading.evaluation import Evaluator
+from ..reading.model import Reading
 
 TOLERANCE = 1e-7  # of a continuous variable's distance from the origin: ten times what the search allows
 _FLOOR = 0.1  # of its natural size is added to that distance, for the noise in a value of 0
@@ -43,7 +43,7 @@ def checked(outcome: Outcome, reading: Reading, run: Run, tolerance: float = TOL
         run.note(f"The best point was discarded, since {fault or 'the objective is undefined there'}.")
         bound = np.inf if outcome.status == Status.UNBOUNDED else outcome.bound
         return replace(_weakened(outcome, Status.FAILED), x=None, value=-np.inf, bound=bound)
-    room = outcome.ceiling - outcome.value if math.isfinite(outcome.ceiling) else 0.0
+    room = outcome.proving_bound - outcome.value if math.isfinite(outcome.proving_bound) else 0.0
     rounding = min(error, _VALUE_ROUNDING * abs(value) + _SPARE * room)
     if abs(value - outcome.value) <= _SAME * abs(value):
         value = outcome.value

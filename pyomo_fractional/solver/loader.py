@@ -9,16 +9,18 @@ from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 
 from ..convex.sensitivity import Sensitivity, sensitivity
-from ..modeling.reading import Reading
-from ..problem import Outcome, Status
-from ..reductions.driver import conditioned
-from ..run import Run
-from ..settings import Settings
+from ..core.problem import Outcome, Status
+from ..core.run import Run
+from ..core.settings import Settings
+from ..pipeline.driver import conditioned
+from ..reading.model import Reading
 
 
 class RatioSolutionLoader(SolutionLoader):
     def __init__(self, model: Any, reading: Reading, outcome: Outcome) -> None:
-        self._pyomo_model, self._reading, self._outcome = model, reading, outcome
+        self._pyomo_model = model
+        self._reading = reading
+        self._outcome = outcome
 
     def get_number_of_solutions(self) -> int:
         return int(self._outcome.x is not None)
@@ -34,7 +36,9 @@ class RatioSolutionLoader(SolutionLoader):
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         """The rate at which the objective changes with each constraint's limit."""
-        found, reading, x = self._sensitivity, self._reading, self._outcome.x
+        found = self._sensitivity
+        reading = self._reading
+        x = self._outcome.x
         if found is None or x is None:
             raise NoDualsError
         duals = dict(zip(reading.rows, (reading.sign * found.rows + 0.0).tolist(), strict=True))
@@ -69,7 +73,8 @@ class RatioSolutionLoader(SolutionLoader):
 
     @cached_property
     def _sensitivity(self) -> Sensitivity | None:
-        problem, x = self._reading.problem, self._outcome.x
+        problem = self._reading.problem
+        x = self._outcome.x
         smooth = not problem.feasible.integers and not any(
             summand.opaque for summand in self._reading.summands
         )

@@ -4,20 +4,41 @@ import math
 import os
 import re
 import shlex
+import textwrap
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import fields
-from typing import Any
+from typing import Any, TypeVar
 
 from pyomo.common.config import Bool, ConfigValue
 from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 
-from ..errors import OptionError, unknown_option
+from ..core.errors import OptionError, unknown_option
+from ..core.settings import Settings
 from ..methods.decomposition import DECOMPOSITIONS
-from ..reductions.pipeline import METHODS
-from ..settings import Settings
+from ..provers import registry
+from ..reductions.direct import METHODS
 
 _MOST_THREADS = 1024  # Gurobi's own limit
+Solve = TypeVar("Solve", bound=Callable[..., Any])
+_HELP_WIDTH = 100  # characters
+_HELP = """Find the global optimum of the model's objective, prove it, and load the point.
+
+An option may also be given in `options={{...}}`, in `options_string="a=1 b=2"` or in `solver.options`.
+`tee`, `load_solutions` and `symbolic_solver_labels` mean what they do elsewhere in Pyomo.
+
+Args:
+    model: A ConcreteModel or a Block. Loading the solution is the only change that is made to it.
+{options}
+
+Returns:
+{returns}
+
+Raises:
+    ModelError: The model or its data is invalid or unsupported. The message names the component.
+    OptionError: An option is unknown, out of range or unsuited to the model.
+    BackendError: An outside solver that the request needs is missing, unlicensed or failing.
+"""
 _ALIASES = {"timelimit": "time_limit", "mip_max_nodes": "node_limit"}
 
 
@@ -27,7 +48,9 @@ class _Rule:
     def __init__(
         self, wants: str, cast: Callable[[Any], Any], holds: Callable[[Any], bool] = lambda _: True
     ) -> None:
-        self.wants, self._cast, self._holds = wants, cast, holds
+        self.wants = wants
+        self._cast = cast
+        self._holds = holds
 
     def __call__(self, given: Any) -> Any:
         try:
@@ -44,6 +67,16 @@ class _Rule:
 
 def _one_of(*choices: str) -> _Rule:
     return _Rule("one of " + ", ".join(map(repr, choices)), str, lambda value: value in choices)
+
+
+class _ProverName:
+    """The choices are read at each use, so that a prover which is registered later is one of them."""
+
+    def __call__(self, given: Any) -> Any:
+        return _one_of("auto", *registry.by_name())(given)
+
+    def domain_name(self) -> str:
+        return _one_of("auto", *registry.by_name()).wants
 
 
 def _whole(given: Any) -> int:
@@ -65,7 +98,7 @@ _FILE = _Rule(
 )
 _DECLARED: dict[str, tuple[Any, str]] = {
     "method": (_one_of(*METHODS), "How the best point is sought."),
-    "certificate": (_one_of("auto", "branch", "semidefinite", "gurobi"), "Which prover closes the gap."),
+    "certificate": (_ProverName(), "Which prover closes the gap."),
     "decomposition": (_one_of("auto", *DECOMPOSITIONS), "Which factors define the sign regions."),
     "subsolver": (
         _Rule("the name of a Pyomo solver", _as_is, lambda name: isinstance(name, str)),
@@ -112,6 +145,22 @@ class RegionCheckConfig(BranchAndBoundConfig):
             self.declare(
                 name, ConfigValue(default=_DEFAULTS.get(name), domain=domain, description=description)
             )
+
+
+def documented(returns: str) -> Callable[[Solve], Solve]:
+    """Give an interface's `solve` its docstring, with the options as they are declared here."""
+
+    def decorate(solve: Solve) -> Solve:
+        options = [
+            f"    {name}: {description} Default: {_DEFAULTS.get(name)!r}."
+            + (f" It is {domain.domain_name()}." if hasattr(domain, "domain_name") else "")
+            for name, (domain, description) in _DECLARED.items()
+        ]
+        wrapped = (textwrap.fill(line, _HELP_WIDTH, subsequent_indent="        ") for line in options)
+        solve.__doc__ = _HELP.format(options="\n".join(wrapped), returns=textwrap.indent(returns, "    "))
+        return solve
+
+    return decorate
 
 
 def merged(base: RegionCheckConfig, *layers: Mapping[str, Any]) -> RegionCheckConfig:

@@ -1,12 +1,12 @@
-"""The log, the history and the callback, all fed with the same `Progress` records."""
+"""The history and the callback, which get the same `Progress` records, and the log, which prints some."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TextIO
 
-from ..run import Run
-from ..search import Search
+from ..core.run import Run
+from ..core.search import Search
 
 _LINE_INTERVAL = 1.0  # seconds
 _COLUMNS = "{:>9}{:>10}{:>10}{:>17}{:>17}{:>10}{:>10}"
@@ -30,7 +30,9 @@ class Monitor:
     def __init__(
         self, run: Run, streams: Sequence[TextIO], callback: Callable[[Progress], Any] | None
     ) -> None:
-        self._run, self._streams, self._callback = run, streams, callback
+        self._run = run
+        self._streams = streams
+        self._callback = callback
         self.sign = 1.0
         self.history: list[Progress] = []
         self.lines: list[str] = []
@@ -59,8 +61,10 @@ class Monitor:
         ):
             return
         first_point = self._last[0] == -math.inf < value
-        self._last, self._recorded_at = (value, bound), now
-        run, bound = self._run, max(bound, value)
+        self._last = (value, bound)
+        self._recorded_at = now
+        run = self._run
+        bound = max(bound, value)
         shown = self.sign * value + 0.0 if math.isfinite(value) else None
         progress = Progress(
             now, shown, self.sign * bound, relative_gap(value, bound), run.regions, run.nodes, run.iterations
@@ -75,7 +79,8 @@ class Monitor:
         except KeyboardInterrupt:
             run.interrupted = True
         except Exception as error:  # raised again once the search has unwound
-            self.failure, run.interrupted = error, True
+            self.failure = error
+            run.interrupted = True
 
     def _print(self, progress: Progress) -> None:
         if not self._has_header:

@@ -10,11 +10,11 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
-from ..problem import Status
-from ..version import __version__
+from ..core.problem import Status
+from ..core.version import __version__
 from .engine import run_solver
 from .loader import RatioSolutionLoader
-from .options import RegionCheckConfig, merged
+from .options import RegionCheckConfig, documented, merged
 
 _CONDITIONS = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
@@ -58,16 +58,24 @@ class RegionCheck(SolverBase):
     def version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in __version__.split("."))
 
+    @documented(
+        "Results. `solution_status` is `optimal` only if the gap is proved, and `incumbent_objective`\n"
+        "and `objective_bound` enclose the optimum. `extra_info` holds the details."
+    )
     def solve(self, model: Any, **options: Any) -> Results:
-        started, clock = datetime.datetime.now(datetime.timezone.utc), time.perf_counter()
+        started = datetime.datetime.now(datetime.timezone.utc)
+        clock = time.perf_counter()
         config = merged(self.config, options)
         # This interface's contract is that a model without an objective is a feasibility problem.
         solved = run_solver(model, config, needs_objective=False)
-        outcome, sign = solved.outcome, solved.reading.sign
+        outcome = solved.outcome
+        sign = solved.reading.sign
 
         results = Results()
-        results.solver_name, results.solver_version = self.name, self.version()
-        results.solver_config, results.solver_log = config, solved.log
+        results.solver_name = self.name
+        results.solver_version = self.version()
+        results.solver_config = config
+        results.solver_log = solved.log
         results.solution_loader = RatioSolutionLoader(model, solved.reading, outcome)
         results.termination_condition = _CONDITIONS[outcome.status]
         if outcome.x is not None:
@@ -92,8 +100,6 @@ class RegionCheck(SolverBase):
         StaleFlagManager.mark_all_as_stale()
         if config.load_solutions:
             results.solution_loader.load_solution()
-        results.timing_info.start_timestamp, results.timing_info.wall_time = (
-            started,
-            time.perf_counter() - clock,
-        )
+        results.timing_info.start_timestamp = started
+        results.timing_info.wall_time = time.perf_counter() - clock
         return results

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..certificates.recording import record_proof
-from ..errors import ModelError, RewardedNormError
-from ..modeling.builder import NONCONVEX_KINK
-from ..modeling.origin import first_origin, is_lost_in_offsets
-from ..modeling.penalties import with_penalties_apart
-from ..modeling.reading import Reading, read_model
-from ..problem import Outcome, Status
-from ..reductions.driver import conditioned, maximize
-from ..run import Run, Stopped
+from ..core.arrays import Array
+from ..core.errors import ModelError, RewardedNormError
+from ..core.problem import Outcome, Status
+from ..core.run import Run, Stopped
+from ..pipeline.driver import conditioned, maximize
+from ..provers.recording import record_proof
+from ..reading.builder import NONCONVEX_KINK
+from ..reading.model import Reading, read_model
+from ..reading.origin import first_origin, is_lost_in_offsets
+from ..reading.penalties import with_penalties_apart
 from . import gate
 from .options import RegionCheckConfig
 from .progress import Monitor

@@ -7,13 +7,13 @@ import numpy as np
 from pyomo.core import Constraint, value
 from pyomo.opt import SolverFactory, TerminationCondition
 
-from ..arrays import Array
-from ..errors import BackendError, OptionError
-from ..modeling.reading import Reading
-from ..modeling.subproblems import RegionSubproblems, kept_values
-from ..modeling.transformation import EmptySet, add_subproblems
-from ..problem import Outcome, Status
-from ..run import Run, Stopped
+from ..core.arrays import Array
+from ..core.errors import BackendError, OptionError
+from ..core.problem import Outcome, Status
+from ..core.run import Run, Stopped
+from ..reading.model import Reading
+from ..transformation.plugin import EmptySet, add_subproblems
+from ..transformation.subproblems import RegionSubproblems, kept_values
 from .progress import Monitor
 
 _MOST_STEPS = 300  # in one region; there is no Newton step here to end a creeping climb
@@ -40,19 +40,18 @@ class SubsolverLoop:
                 f"subsolver={name!r} is not an available Pyomo solver; install it, or name another, such as "
                 "'highs'."
             )
-        self._name, self._solver, self._reading, self._run, self._monitor = (
-            name,
-            solver,
-            reading,
-            run,
-            monitor,
-        )
+        self._name = name
+        self._solver = solver
+        self._reading = reading
+        self._run = run
+        self._monitor = monitor
         self._x: Array | None = None
         self._value = -math.inf
         self._trouble: str | None = None
 
     def solve(self, model: Any) -> Outcome:
-        run, status = self._run, Status.LOCAL
+        run = self._run
+        status = Status.LOCAL
         run.observer = lambda: self._monitor.update(self._value, math.inf)
         most = {"local": 1, "auto": _REGIONS_BY_DEFAULT, "ibaraki": 1}.get(run.settings.method)
         # A block's copy shares the variables that live outside the block.
@@ -96,7 +95,8 @@ class SubsolverLoop:
             x = self._step(model, block)
             if x is None:
                 break
-            before, reached = reached, max(reached, here := value(block._original[0]))
+            before = reached
+            reached = max(reached, here := value(block._original[0]))
             if here > self._value:
                 self._x, self._value = x, here
             if here - before <= _SETTLED * max(self._run.settings.rel_gap, _FINEST_GAP) * abs(here):

@@ -3,17 +3,25 @@
 import os
 from typing import Any
 
-from ..errors import CertificateError
-from ..modeling.reading import read_with_objective
-from ..proofs import storage
-from ..proofs.verification import proved_bound
+from ..core.errors import CertificateError
+from ..proof_files import storage
+from ..proof_files.verification import proved_bound
+from ..reading.model import read_with_objective
 
 
 def verify(model: Any, path: str | os.PathLike[str]) -> float:
     """Return the bound on the model's objective that the proof file at `path` proves.
 
-    It is an upper bound for a maximisation and a lower bound for a minimisation. Raises
-    CertificateError, with the reason, if the file is damaged, is for another model, or is wrong.
+    Args:
+        model: The model, built in the same way as when it was solved. It is not changed.
+        path: A file that the option `certificate_file` wrote.
+
+    Returns:
+        An upper bound for a maximisation, and a lower bound for a minimisation.
+
+    Raises:
+        CertificateError: The file is damaged, is for another model, or does not prove its bound.
+        ModelError: The model cannot be read.
     """
     reading = read_with_objective(model)
     try:

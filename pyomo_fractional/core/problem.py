@@ -1,0 +1,191 @@
+"""What is solved, and what comes back, as frozen NumPy data."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .arrays import Array
+from .errors import DenominatorError
+from .feasible_set import FeasibleSet
+from .norms import Norm
+from .penalty import Penalty
+from .quadratic import Quadratic
+
+_LOST = 1e-15  # of a denominator's terms: a smaller value is rounding error
+
+
+@dataclass(frozen=True, eq=False)
+class Ratio:
+    """numerator / denominator, or numerator / sqrt(denominator) when `root` is set."""
+
+    numerator: Quadratic
+    denominator: Quadratic
+    root: bool = False
+
+    @classmethod
+    def over_one(cls, numerator: Quadratic) -> Ratio:
+        return cls(numerator, Quadratic.affine(np.zeros(numerator.size), 1.0))
+
+    @property
+    def power(self) -> float:
+        return 0.5 if self.root else 1.0
+
+    def __call__(self, x: Array, top_penalty: float = 0.0, bottom_penalty: float = 0.0) -> float:
+        """The value; minus infinity where the denominator is lost in rounding."""
+        bottom = self.denominator(x) + bottom_penalty
+        if abs(bottom) <= _LOST * self.denominator.magnitude(x) or (self.root and bottom < 0):
+            return -np.inf
+        return (self.numerator(x) + top_penalty) / bottom**self.power
+
+    def gradient(self, x: Array) -> Array:
+        top, top_slope = self.numerator.with_gradient(x)
+        bottom, bottom_slope = self.denominator.with_gradient(x)
+        return (top_slope - self.power * top / bottom * bottom_slope) / bottom**self.power
+
+    def hessian(self, x: Array, columns: Array) -> Array:
+        top, top_slope = self.numerator.with_gradient(x)
+        bottom, bottom_slope = self.denominator.with_gradient(x)
+        power = self.power
+        relative = bottom_slope[columns] / bottom
+        cross = np.outer(power * ((power + 1) / 2 * top * relative - top_slope[columns]), relative)
+        curved = self.numerator.block(columns, columns) - power * top / bottom * self.denominator.block(
+            columns, columns
+        )
+        return (2 * curved + cross + cross.T) / bottom**power
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Maximise the sum of `ratios` plus `offset` over `feasible`.
+
+    The standard form has one ratio without a root, no offset, a denominator that is not
+    negative on the set, and a set that is bounded in the variables of the objective.
+    The fields after `penalties` hold what is known, and tell the reductions which of them is due.
+    """
+
+    ratios: tuple[Ratio, ...]
+    feasible: FeasibleSet
+    offset: float = 0.0
+    norms: dict[int, Norm] = field(default_factory=dict)  # the objective's columns that must equal these
+    penalties: tuple[Penalty, ...] = ()  # further terms of the parts
+    floors: tuple[float, ...] | None = None  # proved lower bounds on the denominators, none of them negative
+    apex: DenominatorError | None = None  # a point where the ratio is 0 / 0, and the error if that is fatal
+    is_as_typed: bool = False  # its limits are the user's, so a huge one may mean "none"
+    is_section: bool = False  # the set is a bounded cross-section of a cone on which D is not negative
+    is_enclosed: bool = False  # every variable of the objective has finite bounds
+    suits_backend: bool = False  # whether an integer backend's tolerances are known to be fine enough
+
+    @classmethod
+    def polynomial(cls, objective: Quadratic, feasible: FeasibleSet) -> Problem:
+        return cls((Ratio.over_one(objective),), feasible, floors=(1.0,))
+
+    @property
+    def ratio(self) -> Ratio:
+        (only,) = self.ratios
+        return only
+
+    @property
+    def is_quotient(self) -> bool:
+        """Whether the objective is one quadratic over another."""
+        return len(self.ratios) == 1 and not self.ratio.root
+
+    @property
+    def least_denominator(self) -> float:
+        """This turns N - L*D <= e into a bound on N / D."""
+        return 0.0 if self.floors is None else self.floors[0]
+
+    @property
+    def used(self) -> Array:
+        """Which variables the objective holds."""
+        return np.any([part.used for part in self.parts], axis=0)
+
+    def on(self, feasible: FeasibleSet) -> Problem:
+        """The same objective on a set that may be larger, of which nothing is known."""
+        return replace(self, feasible=feasible, floors=None, is_enclosed=False)
+
+    @property
+    def parts(self) -> list[Quadratic]:
+        return [part for ratio in self.ratios for part in (ratio.numerator, ratio.denominator)]
+
+    def with_parts(self, parts: list[Quadratic]) -> Problem:
+        triples = zip(parts[::2], parts[1::2], self.ratios, strict=True)
+        return replace(self, ratios=tuple(Ratio(top, bottom, ratio.root) for top, bottom, ratio in triples))
+
+    def in_units(self, units: Array, row_scales: Array) -> Problem:
+        """The same problem in x / units. With powers of two nothing is rounded."""
+        ratios = self.ratios
+        if (units != 1).any():
+            ratios = tuple(
+                Ratio(r.numerator.in_units(units), r.denominator.in_units(units), r.root) for r in ratios
+            )
+        return replace(
+            self,
+            ratios=ratios,
+            feasible=self.feasible.in_units(units, row_scales),
+            norms={column: norm.in_units(units, units[column]) for column, norm in self.norms.items()},
+            penalties=tuple(penalty.in_units(units) for penalty in self.penalties),
+        )
+
+    def with_penalties_merged(self, shares: list[float] | None = None) -> Problem:
+        """Each penalty, or a share of it, as ordinary terms of its part."""
+        parts = self.parts
+        for penalty, share in zip(self.penalties, shares or [1.0] * len(self.penalties), strict=True):
+            parts[penalty.part] = parts[penalty.part].plus(penalty.quadratic().times(share))
+        ratios = list(self.with_parts(parts).ratios)
+        offset = self.offset
+        last = ratios[-1]
+        if len(ratios) > 1 and last.numerator.is_constant and last.denominator.is_constant:
+            offset += ratios.pop()(np.zeros(self.feasible.size))
+        return replace(self, ratios=tuple(ratios), offset=offset, penalties=())
+
+    def bound_from(self, level: float, excess: float) -> float:
+        """What N - level * D <= excess proves about the ratio."""
+        if excess <= 0:
+            return level
+        return level + excess / self.least_denominator if self.least_denominator > 0 else np.inf
+
+    def __call__(self, x: Array) -> float:
+        if not self.penalties:
+            return sum(ratio(x) for ratio in self.ratios) + self.offset
+        extra = [0.0] * (2 * len(self.ratios))
+        for penalty in self.penalties:
+            extra[penalty.part] += penalty(x)
+        return sum(ratio(x, *extra[2 * k : 2 * k + 2]) for k, ratio in enumerate(self.ratios)) + self.offset
+
+    def gradient(self, x: Array) -> Array:
+        return sum((ratio.gradient(x) for ratio in self.ratios), np.zeros(len(x)))
+
+
+class Status(enum.Enum):
+    OPTIMAL = "optimal"
+    LOCAL = "locally optimal"
+    UNPROVED = "feasible"
+    NOT_ATTAINED = "supremum not attained"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    TIME_LIMIT = "time limit"
+    NODE_LIMIT = "node limit"
+    MEMORY_LIMIT = "memory limit"
+    INTERRUPTED = "interrupted"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The end of a maximisation: value <= optimum <= bound."""
+
+    status: Status
+    x: Array | None
+    value: float
+    bound: float
+    prover: str | None = None
+    limit: float = -np.inf  # a value that is approached but not attained
+    proving_bound: float = -np.inf  # the highest bound that would prove the value optimal
+    level: float = -np.inf  # a little below that: the bound that the provers aim at
+    saved: bool = False  # whether a proof file was written
+    units: Array | float = 1.0  # the size that is natural to each variable
+    far: Array | None = None  # a point far along the ray on which the objective tends to `limit`
+    fault: DenominatorError | None = None  # raised once its points are confirmed

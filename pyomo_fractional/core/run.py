@@ -1,0 +1,94 @@
+"""What every phase of one solve shares: the settings, the clock and the counters."""
+
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .problem import Status
+from .settings import Settings
+
+Resource = TypeVar("Resource")
+_OVERRUN = 0.2  # seconds by which one step may pass the time limit
+
+
+class Stopped(Exception):
+    """Unwinds the search. The best point and bound are recorded as they come, so nothing is lost."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        self.status = status
+
+
+class Run:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.started = time.perf_counter()
+        self.deadline = self.started + (np.inf if settings.time_limit is None else settings.time_limit)
+        self.random = np.random.default_rng(settings.seed)
+        self.regions = 0
+        self.iterations = 0
+        self.nodes = 0
+        self.work = 0.0  # nominal seconds, counted from sizes and not from the clock
+        self.fallbacks = 0
+        self.lost_tasks = 0
+        self.region_values: dict[str, float] = {}
+        self.notes: list[str] = []
+        self.interrupted = False
+        self.outside_outpaced = False
+        self.observer: Callable[[], None] | None = None
+        self._resources: dict[Any, Any] = {}
+
+    def shared(self, make: Callable[[], Resource]) -> Resource:
+        """What `make` returns, made at most once, and closed with the run."""
+        if make not in self._resources:
+            self._resources[make] = make()
+        return self._resources[make]
+
+    def close(self) -> None:
+        while self._resources:
+            self._resources.popitem()[1].close()
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    def remaining(self) -> float:
+        return max(self.deadline - time.perf_counter(), 0.0)
+
+    def check(self) -> None:
+        """Report progress, and raise Stopped when the time is up or a stop was asked for."""
+        if self.observer is not None:
+            self.observer()
+        if self.interrupted:
+            raise Stopped(Status.INTERRUPTED)
+        if time.perf_counter() >= self.deadline:
+            raise Stopped(Status.TIME_LIMIT)
+
+    def can_afford(self, effort: float) -> bool:
+        """Whether a step of these nominal seconds, which cannot be interrupted, fits the time limit."""
+        return effort <= self.remaining() + _OVERRUN
+
+    def spend(self, effort: float) -> None:
+        """`check`, before such a step."""
+        self.check()
+        if effort > _OVERRUN and not self.can_afford(effort):
+            raise Stopped(Status.TIME_LIMIT)
+        self.work += effort
+
+    def keep_going(self) -> bool:
+        """`check` for a backend's callback, through which nothing may be raised."""
+        try:
+            self.check()
+        except Stopped:
+            return False
+        return True
+
+    def nodes_left(self) -> float:
+        limit = self.settings.node_limit
+        return np.inf if limit is None else limit - self.nodes
+
+    def note(self, remark: str) -> None:
+        """Add a sentence to the termination message."""
+        if remark not in self.notes:
+            self.notes.append(remark)

@@ -1,0 +1,270 @@
+"""The best point and the best bound so far, for a problem and for each reduction of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .arrays import Array
+from .norms import tightened
+from .problem import Problem
+from .rays import Ray, limit_along
+from .run import Run
+from .tolerances import LAST_DIGITS
+
+_AIM = 0.95  # prove a little more than was asked, so that rounding cannot reopen the gap
+_ROUNDING = 1e-13  # the finest gap that two computed values can show
+_CANCELLED = 1e-12  # of the terms at the point: what is left when they cancel
+_FINEST = 1e-10  # provers would never finish a finer gap
+
+
+@dataclass(frozen=True)
+class Gap:
+    """When a bound is close enough to a value. Values within `zero` of 0 count as 0."""
+
+    relative: float
+    absolute: float = 0.0
+    zero: float = 0.0
+
+    def limit(self, value: float) -> float:
+        """The highest bound that proves `value` optimal."""
+        return self._above(value, max(self.relative, _ROUNDING), 1.0)
+
+    def aim(self, value: float) -> float:
+        return self._above(value, max(self.relative, _FINEST), _AIM)
+
+    def _above(self, value: float, relative: float, share: float) -> float:
+        if not np.isfinite(value):
+            return value
+        level = value + share * max(relative * abs(value), self.absolute)
+        if abs(value) <= self.zero:
+            return max(level, share * self.zero, value + share * relative * self.zero)
+        return level
+
+
+@dataclass(frozen=True)
+class ValueMap:
+    """An increasing map from a reduced problem's values to its parent's, and its inverse."""
+
+    outward: Callable[[float], float] = float
+    inward: Callable[[float], float] = float
+
+
+@dataclass
+class Patience:
+    """The nominal seconds that the provers may still take, shared by a search and all below it."""
+
+    left: float = np.inf
+
+
+class Search:
+    """Keeps `value <= optimum <= bound`. A bound of minus infinity says that the set is empty.
+
+    `limit` is a value that is approached along `ray` and that no point reaches; infinity for an
+    unbounded problem. An `auxiliary` search answers a side question, always by the default method.
+    """
+
+    def __init__(self, problem: Problem, run: Run, gap: Gap, auxiliary: bool = False) -> None:
+        self.problem = problem
+        self.run = run
+        self._gap = gap
+        self.auxiliary = auxiliary
+        self.x: Array | None = None
+        self.value = -np.inf
+        self.bound = np.inf
+        self.limit = -np.inf
+        self.ray: Ray | None = None
+        self.rejected: Array | None = None  # the latest point that missed a constraint
+        self.patience = Patience()
+        self.notes: list[str] = []  # of a search that was only an attempt
+        self.prover: str | None = None
+        self.starts: list[Array] = []
+
+    @property
+    def gap(self) -> Gap:
+        return self._gap
+
+    @property
+    def method(self) -> str:
+        return "auto" if self.auxiliary else self.run.settings.method
+
+    @property
+    def is_local(self) -> bool:
+        """Whether no proof is sought."""
+        return self.method in ("local", "fast") and not self.problem.feasible.integers
+
+    @property
+    def certificate(self) -> str:
+        return "auto" if self.auxiliary else self.run.settings.certificate
+
+    def level(self, value: float = -np.inf) -> float:
+        """The bound to prove, given the best value known here or above."""
+        return self.gap.aim(max(value, self.value))
+
+    @property
+    def closed(self) -> bool:
+        level = self.level()
+        return self.bound <= level + LAST_DIGITS * abs(level) if np.isfinite(level) else self.bound <= level
+
+    @property
+    def settled(self) -> bool:
+        """`closed`, also by a limit at infinity, and using up the part of the gap that the aim spares."""
+        best = max(self.value, self.limit)
+        if not np.isfinite(best):
+            return self.closed or best == np.inf
+        return self.closed or self.bound <= best + (self.level(best) - best) * (1 + _AIM) / (2 * _AIM)
+
+    def outermost(self, value: float) -> float:
+        """A value of this problem as one of the problem that was first posed."""
+        return value
+
+    def aside(self, problem: Problem, gap: Gap) -> Search:
+        """A search for a side question, on the same clock."""
+        side = Search(problem, self.run, gap, auxiliary=True)
+        side.patience = self.patience
+        return side
+
+    def approach(self, limit: float, ray: Ray | None = None) -> None:
+        if limit > self.limit or (limit == self.limit and ray is not None):
+            self.limit = limit
+            self.ray = ray
+
+    def offer_ray(self, ray: Ray | None) -> bool:
+        """Keep a ray if it stays in the set and goes beyond the best value."""
+        limit = -np.inf if ray is None else limit_along(self.problem, ray)
+        if limit > self.value:
+            self.approach(limit, ray)
+        return limit > self.value
+
+    def reject(self, x: Array) -> None:
+        self.rejected = x
+
+    def offer(self, x: Array) -> bool:
+        """Keep x if it is feasible and the best so far."""
+        x = tightened(self.problem.norms, self.problem.feasible.snapped(x))
+        if not self.problem.feasible.contains(x):
+            self.reject(x)
+            return False
+        value = self.problem(x)
+        if not value > self.value:
+            return False
+        self.x, self.value = x, value
+        self._widen_zero(x)
+        return True
+
+    def _widen_zero(self, x: Array) -> None:
+        """A value that is only what is left when its terms cancel counts as zero too."""
+        if self._gap.zero:
+            terms = sum(
+                r.numerator.magnitude(x) / abs(r.denominator(x)) ** r.power for r in self.problem.ratios
+            )
+            residue = _CANCELLED * (terms + abs(self.problem.offset))
+            if max(abs(self.value), self._gap.zero) < residue:
+                self._gap = replace(self._gap, zero=residue)
+
+    def tighten(self, bound: float, prover: str | None = None) -> None:
+        """Record a proved bound. Without a prover's name it is reported but claims no optimum."""
+        if bound < self.bound or (bound == self.bound and self.prover is None):
+            self.bound = float(bound)
+            self.prover = prover
+
+    def reduced(
+        self,
+        problem: Problem,
+        restore: Callable[[Array], Array | None] | None = None,
+        values: ValueMap | None = None,
+        whole: bool = True,
+    ) -> Search:
+        """A search that passes its points up, and its bounds too if it covers the `whole` set."""
+        return _Reduced(self, problem, restore, values or ValueMap(), whole)
+
+    def relaxed(self, problem: Problem, whole: bool = True) -> Search:
+        """`reduced`, for a problem whose points and rays may not be ours, or may be worth less here."""
+        return _Relaxed(self, problem, None, ValueMap(), whole)
+
+    def rescaled(self, units: Array, row_scales: Array) -> Search:
+        """The same search in x / units."""
+        return _Rescaled(self, units, row_scales)
+
+
+class _Reduced(Search):
+    def __init__(
+        self,
+        parent: Search,
+        problem: Problem,
+        restore: Callable[[Array], Array | None] | None,
+        values: ValueMap,
+        whole: bool,
+    ) -> None:
+        super().__init__(problem, parent.run, Gap(0.0), parent.auxiliary)
+        self._parent = parent
+        self._restore = restore
+        self._values = values
+        self._whole = whole
+        self.patience = parent.patience
+        if restore is None:
+            self.starts = parent.starts
+            self.bound = values.inward(parent.bound)
+            self.prover = parent.prover
+            if parent.x is not None:
+                self.offer(parent.x)
+
+    @property
+    def gap(self) -> Gap:
+        return self._parent.gap
+
+    def level(self, value: float = -np.inf) -> float:
+        return self._values.inward(self._parent.level(self._values.outward(max(value, self.value))))
+
+    def outermost(self, value: float) -> float:
+        return self._parent.outermost(self._values.outward(value))
+
+    def approach(self, limit: float, ray: Ray | None = None) -> None:
+        super().approach(limit, ray)
+        if self._restore is None:  # else the reduction turns the ray into one of its own
+            self._parent.approach(self._values.outward(limit), ray)
+
+    def reject(self, x: Array) -> None:
+        super().reject(x)
+        if self._restore is None:
+            self._parent.reject(x)
+
+    def offer(self, x: Array) -> bool:
+        if not super().offer(x):
+            return False
+        assert self.x is not None
+        restored = self.x if self._restore is None else self._restore(self.x)
+        if restored is not None:
+            self._parent.offer(restored)
+        return True
+
+    def tighten(self, bound: float, prover: str | None = None) -> None:
+        super().tighten(bound, prover)
+        if self._whole:
+            self._parent.tighten(self._values.outward(bound), prover)
+
+
+class _Relaxed(_Reduced):
+    def approach(self, limit: float, ray: Ray | None = None) -> None:
+        Search.approach(self, limit, ray)
+
+
+class _Rescaled(_Reduced):
+    def __init__(self, parent: Search, units: Array, row_scales: Array) -> None:
+        problem = parent.problem.in_units(units, row_scales)
+        super().__init__(parent, problem, lambda x: x * units, ValueMap(), True)
+        self.units = units
+        self.starts = [start / units for start in parent.starts]
+        self.bound = parent.bound
+        self.prover = parent.prover
+        if parent.x is not None:
+            self.offer(parent.x / units)
+
+    def approach(self, limit: float, ray: Ray | None = None) -> None:
+        Search.approach(self, limit, ray)
+        self._parent.approach(limit, None if ray is None else ray.in_units(1 / self.units))
+
+    def reject(self, x: Array) -> None:
+        self._parent.reject(x * self.units)

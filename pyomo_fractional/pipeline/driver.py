@@ -1,0 +1,140 @@
+"""One solve from end to end: presolve, scale, search and judge the result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..convex.propagation import implied_box
+from ..core.arrays import Array, largest
+from ..core.errors import DenominatorError
+from ..core.norms import tightened
+from ..core.problem import Outcome, Problem, Status
+from ..core.run import Run, Stopped
+from ..core.search import Gap, Search
+from ..reductions import loose_limits
+from ..reductions.presolve import presolved, without_limits
+from ..reductions.scaling import choose_units
+from .steps import drive, solve
+from .verdict import check_witnesses, status_of
+
+_FIRST_REVIEW = 300  # nodes and steps, by when the best point has mostly been found
+_FAR_ALONG = 1e4  # times the start's size
+_WITNESS_NOISE = 1e-8  # of a witness's size: an interior-point solver's distance from a bound of 0
+_NOISE = 1e-14  # of the best point's size: rounding error
+_HARMLESS = 1e-10  # a relative change of value that is below the finest gap
+_CANCELLED = 1e-15  # of the largest term
+_ZERO = 1e-8  # of the smallest term: a value that the backends cannot tell from 0
+_UNRESOLVED = 1e-12  # of the largest: what the provers cannot resolve
+_MOST_ZERO = 1e-5  # of the smallest, so that a huge term never hides a real one
+_ZERO_OF_NOTHING = 1e-12  # for an objective without terms
+
+
+def conditioned(problem: Problem) -> tuple[Problem, Array, Array]:
+    """The problem presolved and scaled; the variables' units; and the rows' scales."""
+    problem = replace(problem, feasible=presolved(problem.feasible))
+    units, row_scales = choose_units(
+        replace(problem, feasible=without_limits(problem.feasible, loose_limits.HUGE))
+    )
+    return problem.in_units(units, row_scales), units, row_scales
+
+
+def maximize(
+    problem: Problem,
+    run: Run,
+    starts: Sequence[Array],
+    observe: Callable[[Search], None],
+    is_hopeless: Callable[[Array], bool],
+) -> Outcome:
+    """A long proof is given up if `is_hopeless` says that rounding at the best point will defeat it."""
+    scaled, units, _ = conditioned(problem)
+    search = Search(replace(scaled, is_as_typed=True), run, _gap(scaled, run))
+    search.starts = [scaled.feasible.snapped(start / units) for start in starts]
+    next_review = run.nodes + run.iterations + _FIRST_REVIEW
+
+    def watch() -> None:
+        nonlocal next_review
+        observe(search)
+        if run.nodes + run.iterations >= next_review and search.x is not None:
+            next_review *= 2
+            if is_hopeless(search.x * units):
+                search.patience.left = -1.0
+
+    run.observer = watch
+    stopped = None
+    fault = None
+    try:
+        for start in search.starts:
+            search.offer(start)
+        solve(search)
+    except Stopped as stop:
+        stopped = stop.status
+    except KeyboardInterrupt:
+        stopped = Status.INTERRUPTED
+    except MemoryError:
+        stopped = Status.MEMORY_LIMIT
+    except DenominatorError as error:
+        stopped = Status.FAILED
+        fault = error
+        search.bound = np.inf
+        search.prover = None
+        error.move(lambda x: _without_noise(scaled, x, _WITNESS_NOISE) * units)
+    stopped = drive(check_witnesses(search)) or stopped
+    run.observer = None
+    status = status_of(search, stopped)
+    proved = status in (Status.OPTIMAL, Status.NOT_ATTAINED, Status.INFEASIBLE)
+    far = None
+    if search.ray is not None and status in (Status.UNBOUNDED, Status.NOT_ATTAINED):
+        far = tightened(scaled.norms, search.ray.cleaned(scaled.feasible).at(_FAR_ALONG)) * units
+    return Outcome(
+        status,
+        None if search.x is None else _tidied(search) * units,
+        search.value,
+        np.inf if status == Status.UNBOUNDED else max(search.bound, search.value),
+        prover=search.prover if proved else None,
+        limit=search.limit,
+        proving_bound=search.gap.limit(search.value),
+        level=search.level(),
+        units=units,
+        far=far,
+        fault=fault,
+    )
+
+
+def _without_noise(problem: Problem, x: Array, share: float) -> Array:
+    return problem.feasible.snapped(np.where(np.abs(x) < share * largest(x), 0.0, x))
+
+
+def _tidied(search: Search) -> Array:
+    """The best point, with entries that are only rounding error set to 0 where that changes nothing."""
+    problem = search.problem
+    x = search.x
+    assert x is not None
+    feasible = problem.feasible
+    tidy = _without_noise(problem, x, _NOISE)
+    if feasible.integers:  # so that what is switched off is 0 exactly
+        lower, upper = implied_box(presolved(feasible.with_integers_at(x)))
+        tidy = np.where((lower == 0) & (upper == 0), 0.0, tidy)
+    is_equal = abs(problem(tidy) - search.value) <= _HARMLESS * abs(search.value)
+    return tidy if is_equal and feasible.contains(tidy) else x
+
+
+def _gap(problem: Problem, run: Run) -> Gap:
+    """Without `abs_gap`, a value counts as zero far below the objective's smallest term."""
+    settings = run.settings
+    if settings.abs_gap is not None:
+        return Gap(settings.rel_gap, settings.abs_gap)
+    lower, upper = problem.feasible.lower, problem.feasible.upper
+    x = np.minimum(np.maximum(np.maximum(lower, -upper), 1.0), np.maximum(upper, -lower))
+    zero = 0.0
+    merged = problem.with_penalties_merged() if problem.penalties else problem
+    for ratio, whole in zip(problem.ratios, merged.ratios, strict=False):
+        top, bottom = (
+            np.concatenate([(part.term_sizes * x) ** 2, np.abs(part.linear * x), [abs(part.constant)]])
+            for part in (ratio.numerator, whole.denominator)
+        )
+        if top.any() and bottom.any():
+            terms = top[top > _CANCELLED * top.max()]  # smaller ones are what is left of terms that cancel
+            least = max(_ZERO * terms.min(), min(_UNRESOLVED * terms.max(), _MOST_ZERO * terms.min()))
+            zero += least / bottom.max() ** ratio.power
+    return Gap(settings.rel_gap, zero=zero or _ZERO_OF_NOTHING)

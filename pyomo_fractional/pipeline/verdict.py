@@ -1,0 +1,192 @@
+"""The status that a finished search has earned. A claim without a checked witness is weakened."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arrays import Array, largest
+from ..core.problem import Problem, Ratio, Status
+from ..core.quadratic import Quadratic
+from ..core.rays import Ray, limit_along
+from ..core.run import Stopped
+from ..core.search import Gap, Patience, Search
+from ..core.tolerances import FEASIBILITY
+from ..methods.ascent import Ascent
+from ..reductions.contract import Solving, attempt
+
+_TIE = 1e-8  # the gap to which the absence of a finite optimum is proved
+_TIE_PATIENCE = 2.0  # nominal seconds for that proof
+_CANCELS = 1e-11  # of a coefficient: the error in the limit
+_MOST_BONUSES = 8  # each is at most a quarter of the last
+_SAME_LIMIT = 1e-5  # a ray from an interior-point solver is only this good
+_CONTRADICTION = 1e-6  # a bound this far below a point is more than the point's tolerance explains
+_RAN_AWAY = 1e8  # a scaled point this large is no local optimum
+_SAME = 1e-12  # a relative difference that is rounding error
+
+
+def check_witnesses(search: Search) -> Solving[Status | None]:
+    """Withdraw the claims that have no witness. Returns the limit, if any, that cut this short."""
+    is_confirmed = False
+    stopped = None
+    try:
+        if search.x is None and search.bound == -np.inf:
+            is_confirmed = yield from _is_empty(search)
+        elif search.x is not None and search.limit >= search.value:
+            is_confirmed = _has_ray(search) and (
+                search.limit == np.inf or (yield from _excludes_ties(search))
+            )
+        else:
+            return None
+    except Stopped as stop:
+        stopped = stop.status
+    except KeyboardInterrupt:
+        stopped = Status.INTERRUPTED
+    if not is_confirmed:
+        _withdraw(search)
+    return stopped
+
+
+def status_of(search: Search, stopped: Status | None) -> Status:
+    if search.x is None:
+        return Status.INFEASIBLE if search.bound == -np.inf else stopped or Status.FAILED
+    if search.limit == np.inf:
+        return Status.UNBOUNDED
+    best = max(search.value, search.limit)
+    if search.bound < best - (search.gap.aim(best) - best) - _CONTRADICTION * abs(best):
+        search.run.note(
+            "A bound contradicted a feasible point and was withdrawn; the data may be too ill-conditioned."
+        )
+        search.bound = np.inf
+        search.prover = None
+    if search.prover is not None and search.bound <= search.gap.limit(best):
+        return Status.NOT_ATTAINED if search.limit >= search.value else Status.OPTIMAL
+    if stopped is not None:
+        return stopped
+    expected = search.method in ("local", "fast") or len(search.problem.ratios) > 1
+    runaway = np.abs(search.x).max() > _RAN_AWAY or bool(search.problem.feasible.integers)
+    return Status.LOCAL if expected and not runaway and search.ray is None else Status.UNPROVED
+
+
+def _withdraw(search: Search) -> None:
+    if search.x is None:
+        search.run.note("The model looks infeasible, but no certificate of that passed its check.")
+        search.bound = np.inf
+    elif search.limit == np.inf:
+        search.run.note("The objective looks unbounded, but no ray that shows it passed its check.")
+        search.bound = np.inf
+    elif search.limit > -np.inf:
+        search.run.note("The best value is approached far away, and whether a point attains it is open.")
+    else:
+        return  # a tie was found
+    search.limit = -np.inf
+    search.prover = None
+
+
+def _is_empty(search: Search) -> Solving[bool]:
+    """A reduction may have changed the set, so the certificate is sought again, for the set itself.
+
+    With integers the claim comes from a finished tree, which is its own witness.
+    """
+    feasible = search.problem.feasible
+    if feasible.integers or feasible.has_crossed_limits:
+        return True
+    # A contradiction within the tolerance of the rows may be no more than the rounding of their data.
+    room = FEASIBILITY * np.asarray(abs(feasible.rows).sum(axis=1))
+    feasible = replace(feasible, row_lower=feasible.row_lower - room, row_upper=feasible.row_upper + room)
+    nothing = Problem.polynomial(Quadratic.affine(np.zeros(feasible.size)), feasible)
+    alone = search.aside(replace(nothing, is_as_typed=True), search.gap)
+    yield from attempt(alone)
+    return alone.x is None and alone.bound == -np.inf
+
+
+def _has_ray(search: Search) -> bool:
+    if search.ray is None:
+        return False
+    assert search.x is not None
+    for ray in (search.ray, Ray(search.x, search.ray.direction)):
+        limit = limit_along(search.problem, ray)
+        room = _SAME_LIMIT * abs(limit) + search.gap.zero
+        if limit == search.limit or (np.isfinite(limit) and abs(limit - search.limit) <= room):
+            search.ray = ray
+            return True
+    return False
+
+
+def _excludes_ties(search: Search) -> Solving[bool]:
+    """Add a bonus to the numerator. It lifts every finite point, and leaves the limit as it is.
+
+    If still no point beats the limit, none tied with it before. If one does, either it ties or the
+    bonus was too large.
+    """
+    problem = search.problem
+    limit = search.limit
+    x = search.x
+    assert search.ray is not None and x is not None
+    if len(problem.ratios) > 1 or not search.bound <= search.gap.limit(limit):
+        return search.bound > search.gap.limit(limit)  # nothing is claimed without a bound
+    ratio = problem.ratio
+    level = limit - problem.offset
+    if not (ratio.root or ratio.numerator.is_affine) and (yield from _ties_at_peak(search, problem)):
+        return False
+    bonus = min(_shortfall(ratio, level, start) for start in (search.ray.start, x)) / 2
+    if bonus <= 0:
+        bonus = _shortfall(ratio, level, search.ray.start) / 2
+    for _ in range(_MOST_BONUSES):
+        if not bonus > 0:
+            return False
+        extra = Quadratic.affine(np.zeros(len(x)), bonus * np.sign(ratio.denominator(x)))
+        lifted = replace(problem, ratios=(replace(ratio, numerator=ratio.numerator.plus(extra)),), offset=0.0)
+        test = search.aside(lifted, Gap(_TIE, zero=search.gap.zero))
+        test.patience = Patience(_TIE_PATIENCE)
+        yield from attempt(test)
+        if test.bound <= test.gap.limit(max(level, test.limit)) + _TIE * abs(level):
+            return True
+        if test.x is None or test.value <= level or _finds_tie(search, test.x):
+            return False
+        bonus = min(bonus, _shortfall(ratio, level, test.x)) / 4
+    return False
+
+
+def _ties_at_peak(search: Search, problem: Problem) -> Solving[bool]:
+    """A tie is a zero of N - limit * D, whose terms cancel along the ray. That finds ties further out."""
+    assert search.ray is not None and search.x is not None
+    ratio = problem.ratio
+    level = search.limit - problem.offset
+    excess = ratio.numerator.plus(ratio.denominator.times(-level)).times(np.sign(ratio.denominator(search.x)))
+    size = ratio.numerator.term_sizes
+    curvature = np.where(np.abs(excess.curvature) > _CANCELS * np.outer(size, size), excess.curvature, 0.0)
+    linear = np.where(np.abs(excess.linear) > _CANCELS * np.abs(ratio.numerator.linear), excess.linear, 0.0)
+    cleaned = replace(
+        Quadratic.affine(linear, excess.constant), matrix=curvature if curvature.any() else None
+    )
+    start = _shortfall(ratio, level, search.ray.start)
+    peak = search.aside(Problem.polynomial(cleaned, problem.feasible), Gap(0.5, zero=_TIE * abs(start)))
+    peak.patience = Patience(0.0)
+    yield from attempt(peak)
+    is_finite = peak.x is not None and peak.limit < peak.value and abs(peak.value) <= _TIE * abs(start)
+    return is_finite and peak.x is not None and _finds_tie(search, peak.x)
+
+
+def _shortfall(ratio: Ratio, level: float, x: Array) -> float:
+    """What the numerator lacks at x for the ratio to reach the level."""
+    return (level - ratio(x)) * abs(ratio.denominator(x)) ** ratio.power
+
+
+def _finds_tie(search: Search, x: Array) -> bool:
+    problem = search.problem
+    points = [x]
+    if (
+        not (problem.feasible.integers or problem.norms or problem.penalties)
+        and problem.ratio.denominator(x) > 0
+    ):
+        nearby = replace(problem, feasible=problem.feasible.within(2 * (1 + largest(x))))
+        points.append(Ascent(nearby, search.run).climb(x))
+    for point in points:
+        value = problem(point)
+        if value >= search.limit - _SAME * abs(search.limit) and problem.feasible.contains(point):
+            search.x = point
+            search.value = value
+            search.limit = -np.inf
+            search.ray = None
+            return True
+    return False

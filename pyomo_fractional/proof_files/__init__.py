@@ -1,0 +1,1 @@
+"""Saved proofs and their checker, which shares only `core`'s arrays with the search."""

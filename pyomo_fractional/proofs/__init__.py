@@ -1,1 +1,0 @@
-"""Saved proofs and their checker, which shares no code with the search."""

@@ -1,0 +1,57 @@
+"""Bounds that need no search, from the sizes and the signs of the terms."""
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.problem import Problem
+
+_SUM_ROUNDING = 1e-12  # of a sum of thousands of terms
+_TERM_ROUNDING = 1e-13  # of a coefficient, which is itself a sum over the factors
+_BLOCK = 128  # rows at a time, so that no whole matrix is formed
+
+
+def bound_by_sizes(problem: Problem) -> float:
+    """A crude bound at once, so that even an early stop reports a finite one."""
+    top = problem.ratio.numerator
+    reach = np.maximum(-problem.feasible.lower, problem.feasible.upper)
+    reach = np.where(top.used, reach, 0.0)
+    bound = np.inf
+    if np.isfinite(reach).all():
+        most = np.sum((np.abs(top.factors[top.signs > 0]) @ reach) ** 2) + np.abs(top.linear) @ reach
+        if top.matrix is not None:
+            most += reach @ np.abs(top.matrix) @ reach
+        bound = problem.bound_from(
+            0.0, most * (1 + _SUM_ROUNDING) + top.constant + _SUM_ROUNDING * abs(top.constant)
+        )
+    is_minus_squares = not top.is_convex and top.negated.homogenized.is_convex
+    return min(bound, 0.0) if is_minus_squares else bound
+
+
+def holds_by_signs(problem: Problem, level: float, incumbent: Array) -> bool:
+    """Whether no term of N - level * D can be positive, given the signs of the variables.
+
+    This settles at once what a search finds hardest: an optimum on a whole face, or a convex
+    objective whose optimum is a single asset.
+    """
+    top = problem.ratio.numerator
+    bottom = problem.ratio.denominator
+    feasible = problem.feasible
+    signs = np.where(feasible.lower >= 0, 1.0, np.where(feasible.upper <= 0, -1.0, 0.0))
+
+    def never_positive(ours: Array, theirs: Array, sign: Array) -> bool:
+        terms = ours - level * theirs
+        rounding = _TERM_ROUNDING * np.abs(level * theirs)
+        return bool((np.where(sign != 0, terms * sign, np.abs(terms)) + rounding <= 0).all())
+
+    top_affine, bottom_affine = (np.append(part.linear, part.constant) for part in (top, bottom))
+    if not never_positive(top_affine, bottom_affine, np.append(signs, 1.0)):
+        return False
+    # Nearly every problem fails in the rows of the incumbent's largest entries.
+    order = np.argsort(-np.abs(incumbent))
+    columns = np.arange(feasible.size)
+    for rows in np.split(order, range(2, len(order), _BLOCK)):
+        products = np.outer(signs[rows], signs)
+        products[np.arange(len(rows)), rows] = 1.0
+        if not never_positive(top.block(rows, columns), bottom.block(rows, columns), products):
+            return False
+    return True

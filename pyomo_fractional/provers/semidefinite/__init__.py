@@ -1,0 +1,1 @@
+"""A semidefinite certificate from products of the inequalities."""

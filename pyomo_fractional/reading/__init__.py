@@ -1,0 +1,1 @@
+"""A Pyomo model as a `Problem`, and the model's own expressions evaluated at a point."""

@@ -1,0 +1,251 @@
+"""Constraints, domains and abs() or sqrt() terms, gathered into a `FeasibleSet`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array, from_entries
+from ..core.errors import ModelError
+from ..core.feasible_set import FeasibleSet
+from ..core.norms import Norm
+from ..core.quadratic import Quadratic
+from ..core.tolerances import INFINITE
+from ..modeling.constants import Unreadable, naming, number
+from ..modeling.objective import compact_expression
+from . import cones
+from .expressions import ExpressionReader
+from .terms import Terms
+
+NONCONVEX_KINK = (
+    "abs() or sqrt() stands in a nonconvex position, where a larger value of it helps. "
+    "Only limit it from above or penalise it, or model its sign with a binary variable"
+)
+_DATA_ROUNDING = 1e-9  # in a limit that was computed, as in 0.1 * 30
+_OVERFLOWING = 1e300  # a coefficient that is finite, but whose sums are not
+
+
+@dataclass(frozen=True, eq=False)
+class _Row:
+    linear: dict[int, float]
+    lower: float
+    upper: float
+    source: Any = None
+    limit_error: float = 0.0
+
+
+class Builder:
+    def __init__(self, check: Callable[[], None], origin: dict[int, float]) -> None:
+        self.reader = ExpressionReader(check, origin)
+        self.rows: list[_Row] = []
+        self.cone_sources: list[tuple[Any, Quadratic] | None] = []
+        self.lifts: dict[int, Norm] = {}
+        self.is_curved = False
+        self._curved: list[tuple[Any, Terms, float, float]] = []
+        self._absolutes: dict[int, Terms] = {}
+        self._roots: dict[int, tuple[Any, Terms]] = {}
+
+    def add_objective(self, objective: Any, sign: float) -> Terms:
+        terms = self.reader.read(compact_expression(objective))
+        _require_convex_position(terms.roots, sign)
+        self._lift(terms, objective)
+        for weight, fraction in terms.fractions:
+            bottom = fraction.bottom
+            # Other positions of sqrt() depend on signs over the set, and are judged at the solution.
+            is_positive = bottom is not None and fraction.root
+            _require_convex_position(fraction.top.roots, sign * weight * is_positive)
+            self._lift(fraction.top, objective)
+            if bottom is not None:
+                self._lift(bottom, objective)
+            self.is_curved |= fraction.top.is_curved or fraction.root or bottom is None or bottom.is_curved
+        return terms
+
+    def add_constraint(self, constraint: Any) -> None:
+        try:
+            low, body, high = constraint.to_bounded_expression()
+        except ValueError as error:
+            raise Unreadable("its limits hold variables; split it into two constraints") from error
+        terms = self.reader.read(body)
+        lower, upper = -np.inf if low is None else number(low), np.inf if high is None else number(high)
+        if math.isnan(lower) or math.isnan(upper) or not math.isfinite(terms.constant):
+            raise Unreadable("a limit or the constant term is nan or infinite; check the data")
+        if terms.fractions:
+            raise Unreadable("it divides by variables; multiply both sides by the denominator")
+        if not math.isfinite(sum(terms.linear.values())):
+            self.require_finite(Quadratic.affine(terms.vector(len(self.reader.variables))), "")
+        if terms.is_affine and not any(terms.linear.values()):
+            room = _DATA_ROUNDING * (1 + abs(terms.constant))
+            holds = lower - room <= terms.constant <= upper + room
+            self.rows.append(_Row({}, *((-np.inf, np.inf) if holds else (1.0, -1.0)), constraint))
+            return
+        if not terms.is_polynomial:
+            kinks = terms.absolutes + terms.roots
+            if (
+                not terms.linear
+                and not terms.is_curved
+                and all(w >= 0 for w, _ in kinks)
+                and lower <= terms.constant
+            ):
+                lower = -np.inf  # as in 0 <= abs(x) <= c
+            for limit, wanted in ((lower, 1.0), (upper, -1.0)):
+                if math.isfinite(limit):
+                    _require_convex_position(kinks, wanted)
+            self._lift(terms, constraint)
+        if terms.is_curved:
+            self._curved.append((constraint, terms, lower, upper))
+            self.is_curved = True
+        elif lower == np.inf or upper == -np.inf:
+            self.rows.append(_Row({}, 1.0, -1.0, constraint))
+        else:
+            limits = lower - terms.constant, upper - terms.constant
+            self.rows.append(_Row(terms.linear, *limits, constraint, _limit_error(terms, lower, upper)))
+
+    def _lift(self, terms: Terms, component: Any) -> None:
+        """Replace each abs() and sqrt() by a column that is at least its value."""
+        for weight, inner in terms.absolutes:
+            column = self.reader.column(None)
+            terms.linear[column] = weight
+            self._absolutes[column] = inner
+            for side in (1.0, -1.0):
+                linear = {key: side * coefficient for key, coefficient in inner.linear.items()}
+                if not math.isfinite(sum(linear.values()) + inner.constant):
+                    raise Unreadable("a term inside abs() is nan or infinite; check the data")
+                self.rows.append(_Row({**linear, column: -1.0}, -np.inf, -side * inner.constant))
+        for weight, inner in terms.roots:
+            column = self.reader.column(None)
+            terms.linear[column] = weight
+            self._roots[column] = (component, inner)
+            self.is_curved = True
+        terms.absolutes = []
+        terms.roots = []
+
+    def feasible_set(self, size: int) -> FeasibleSet:
+        lower, upper, integers = self._domains(size)
+        cone_list = []
+        for constraint, terms, low, high in self._curved:
+            with naming(constraint):
+                cone_list += self._quadratic_limits(constraint, terms, low, high, size)
+        reach = np.maximum(-lower, upper)
+        for column, inner in self._absolutes.items():
+            self.lifts[column] = Norm(
+                np.array([*inner.linear], dtype=int), np.array([[*inner.linear.values(), inner.constant]])
+            )
+        for column, (component, inner) in self._roots.items():
+            with naming(component):
+                rows = cones.norm_rows(self.require_finite(inner.quadratic(size), " under sqrt()"))
+                if rows is None:
+                    raise Unreadable(
+                        "sqrt() is supported only of a sum of squares or a positive semidefinite form"
+                    )
+            used = np.flatnonzero(rows[:, :-1].any(axis=0))
+            self.lifts[column] = Norm(used, rows[:, [*used, -1]])
+            cone_list.append(np.vstack([np.eye(1, size + 1, column), rows]))
+            self.cone_sources.append(None)
+        for column, norm in self.lifts.items():
+            upper[column] = 2 * norm.most(reach)  # never active, and a finite bound helps the provers
+        counts = [len(row.linear) for row in self.rows]
+        matrix = from_entries(
+            np.repeat(np.arange(len(counts)), counts),
+            np.array([column for row in self.rows for column in row.linear], dtype=int),
+            np.array([value for row in self.rows for value in row.linear.values()], dtype=float),
+            (len(counts), size),
+        )
+        row_lower = np.array([row.lower for row in self.rows])
+        row_upper = np.array([row.upper for row in self.rows])
+        errors = np.array([row.limit_error for row in self.rows]) if integers else None
+        return FeasibleSet(matrix, row_lower, row_upper, lower, upper, tuple(cone_list), integers, errors)
+
+    def _quadratic_limits(
+        self, constraint: Any, terms: Terms, lower: float, upper: float, size: int
+    ) -> list[Array]:
+        body = self.require_finite(terms.quadratic(size), "")
+        found = []
+        if body.is_affine:
+            self.rows.append(
+                _Row(dict(enumerate(body.linear)), lower - body.constant, upper - body.constant, constraint)
+            )
+            return []
+        for limit, side in ((upper, 1.0), (lower, -1.0)):
+            if math.isinf(limit):
+                continue
+            excess = body.plus(Quadratic.affine(np.zeros(size), -limit)).times(side)
+            convex = cones.as_convex(excess)
+            if convex is not None:
+                found.append(cones.sublevel_cone(convex))
+                self.cone_sources.append((constraint, body))
+            elif cones.norm_rows(excess.negated) is None:  # else it always holds, as in 0 <= x**2
+                raise Unreadable(
+                    "this quadratic constraint is not convex. A convex quadratic may have an upper limit "
+                    "and a concave one a lower limit; write a cone as sqrt(quadratic) <= linear"
+                )
+        return found
+
+    def _domains(self, size: int) -> tuple[Array, Array, tuple[int, ...]]:
+        lower = np.zeros(size)
+        upper = np.zeros(size)
+        integers = []
+        for column, variable in enumerate(self.reader.variables):
+            if variable is None:
+                continue
+            try:
+                low, high = variable.bounds
+            except (ValueError, TypeError) as error:
+                with naming(variable):
+                    for bound in (variable.lower, variable.upper):
+                        number(0 if bound is None else bound)
+                    raise Unreadable(f"its bounds cannot be read ({error})") from error
+            lower[column], upper[column] = -np.inf if low is None else low, np.inf if high is None else high
+            if not variable.is_continuous():
+                if not variable.is_integer():
+                    raise ModelError(
+                        f"Var '{variable.name}': its domain {variable.domain} is not supported; use an "
+                        "interval of reals or integers."
+                    )
+                integers.append(column)
+        for column in np.flatnonzero(np.isnan(lower) | np.isnan(upper)).tolist():
+            raise ModelError(
+                f"Var '{self.reader.variables[column].name}': a bound is nan; give a number or None."
+            )
+        lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
+        lower[integers] = np.ceil(lower[integers] - _DATA_ROUNDING)
+        upper[integers] = np.floor(upper[integers] + _DATA_ROUNDING)
+        origin = self.origin(size)
+        return lower - origin, upper - origin, tuple(integers)
+
+    def origin(self, size: int) -> Array:
+        if not self.reader.origin:
+            return np.zeros(size)
+        return np.array([self.reader.origin.get(id(variable), 0.0) for variable in self.reader.variables])
+
+    def require_finite(self, part: Quadratic, place: str) -> Quadratic:
+        for array in (part.matrix, part.factors, part.linear):
+            if array is not None and not np.isfinite(array.sum()):
+                position = np.argwhere(~np.isfinite(array) | (np.abs(array) > _OVERFLOWING))[0]
+                columns = position if array is part.matrix else position[-1:]
+                names = "*".join(
+                    getattr(self.reader.variables[column], "name", "abs()") for column in columns
+                )
+                raise Unreadable(
+                    f"the coefficient of {names}{place} is {array[tuple(position)]}; check the data"
+                )
+        if not math.isfinite(part.constant):
+            raise Unreadable(f"the constant term{place} is {part.constant}; check the data")
+        return part
+
+
+def _limit_error(terms: Terms, lower: float, upper: float) -> float:
+    """What rounding takes from a row's one limit when the constant is moved across."""
+    if not terms.constant or (lower != upper and math.isinf(lower) == math.isinf(upper)):
+        return 0.0
+    limit = lower if math.isinf(upper) else upper
+    return math.fsum([limit, -terms.constant, -terms.constant_error, -(limit - terms.constant)])
+
+
+def _require_convex_position(kinks: list[tuple[float, Terms]], wanted: float) -> None:
+    """A larger sum is wanted if `wanted` is positive; then abs() and sqrt() must lower it."""
+    if any(weight * wanted > 0 for weight, _ in kinks):
+        raise Unreadable(NONCONVEX_KINK)

@@ -1,0 +1,51 @@
+"""Which components of a model take part in a solve, and which would be wrongly ignored."""
+
+from typing import Any
+
+from pyomo.core import Block, Constraint, Expression, Objective, Param, RangeSet, Set, SetOf, Suffix, Var
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+
+from ..core.errors import ModelError
+
+_UNDERSTOOD = (Block, Constraint, Objective, Var, Param, Expression, Set, SetOf, RangeSet, Suffix)
+_WAYS_OUT = {
+    "SOSConstraint": "model it with binary variables",
+    "Disjunct": "apply TransformationFactory('gdp.bigm') first",
+    "Disjunction": "apply TransformationFactory('gdp.bigm') first",
+    "LogicalConstraint": "apply TransformationFactory('core.logical_to_linear') first",
+    "Arc": "apply TransformationFactory('network.expand_arcs') first",
+}
+_MOST_NAMED = 5  # in a message
+
+
+def active_parts(model: Any) -> tuple[Any | None, list[Any]]:
+    """The active objective, if there is one, and the active constraints."""
+    if not isinstance(model, BlockData):
+        raise ModelError(f"Expected a Pyomo ConcreteModel or Block, not {type(model).__name__}.")
+    if not model.parent_component().is_constructed():
+        raise ModelError(f"Model '{model.name}' is abstract; solve the result of its create_instance().")
+    for component in model.component_objects(active=True, descend_into=True):
+        kind = component.ctype
+        if kind in _UNDERSTOOD or not isinstance(component, ActiveComponent):
+            continue
+        if any(data.active for data in component.values()):
+            raise ModelError(
+                f"{kind.__name__} '{component.name}' is active, and regioncheck cannot honour it; "
+                f"{_WAYS_OUT.get(kind.__name__, 'transform it to constraints')}, or deactivate it."
+            )
+    objectives = list(model.component_data_objects(Objective, active=True, descend_into=True))
+    if len(objectives) > 1:
+        names = ", ".join(f"'{objective.name}'" for objective in objectives[:_MOST_NAMED])
+        raise ModelError(
+            f"Model '{model.name}' has {len(objectives)} active objectives ({names}); deactivate all but one."
+        )
+    constraints = list(model.component_data_objects(Constraint, active=True, descend_into=True))
+    return (objectives[0] if objectives else None), constraints
+
+
+def no_objective(model: Any) -> ModelError:
+    return ModelError(
+        f"Model '{model.name}' has no active objective; add one, or activate it. "
+        "To find any feasible point, add Objective(expr=0)."
+    )

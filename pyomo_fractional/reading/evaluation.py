@@ -1,0 +1,157 @@
+"""Pyomo expressions evaluated as they were typed, with nothing expanded, scaled or stored in the model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core import expr as nodes
+from pyomo.core.expr.numvalue import native_types, value
+
+from ..core.arrays import Array
+from ..modeling.objective import FractionalObjectiveData, compact_expression
+from ..modeling.quadratic_form import QuadraticForm
+
+Estimate = tuple[float, float]  # a value, and how far the variables' tolerances and rounding can move it
+_ROUNDING = 4e-16  # of an operation on two rounded values
+_DATA_ROUNDING = 1e-12  # of a sum's terms, whose coefficients are rounded decimals
+_MOST_DATA_ROUNDING = 1e-9  # beyond this it would be a big-M that hides a violation
+_UNDEFINED = (math.nan, math.inf)
+
+
+class Evaluator:
+    """At the point where `variables` have the values x, each to within its tolerance."""
+
+    def __init__(self, variables: Sequence[Any], x: Array, tolerances: Array) -> None:
+        pairs = zip(x.tolist(), tolerances.tolist(), strict=True)
+        self._known: dict[int, Estimate] = dict(zip(map(id, variables), pairs, strict=True))
+        self._alive: list[Any] = []  # an id is unique only while its object lives
+
+    def __call__(self, expression: Any) -> Estimate:
+        known = self._known
+        stack = [expression]
+        sums: dict[int, tuple[list[float], float, list[Any]]] = {}
+        while stack:
+            node = stack[-1]
+            if id(node) in known:
+                stack.pop()
+                continue
+            if isinstance(node, nodes.SumExpression):
+                if id(node) not in sums:
+                    sums[id(node)] = self._simple_terms(node.args)
+                children: Sequence[Any] = sums[id(node)][2]
+            else:
+                children = _children(node)
+            unknown = [child for child in children if id(child) not in known]
+            if unknown:
+                stack += unknown
+                continue
+            estimates = [known[id(child)] for child in children]
+            if id(node) in sums:
+                known[id(node)] = _sum(*sums.pop(id(node))[:2], estimates)
+            else:
+                known[id(node)] = self._apply(node, estimates)
+            self._alive.append(node)
+        return known[id(expression)]
+
+    def _simple_terms(self, args: Sequence[Any]) -> tuple[list[float], float, list[Any]]:
+        """The hot loop: the values of x, c * x and c * x * y, their error, and all the other terms."""
+        get = self._known.get
+        monomial = nodes.MonomialTermExpression
+        product = nodes.ProductExpression
+        values = []
+        error = 0.0
+        others = []
+        for term in args:
+            kind = term.__class__
+            if kind is monomial:
+                coefficient, variable = term.args
+                held = get(id(variable))
+                if held is not None and coefficient.__class__ in native_types:
+                    values.append(coefficient * held[0])
+                    error += abs(coefficient) * held[1]
+                    continue
+            elif kind is product and term.args[0].__class__ is monomial:
+                coefficient, variable = term.args[0].args
+                held = get(id(variable))
+                other = get(id(term.args[1]))
+                if held is not None and other is not None and coefficient.__class__ in native_types:
+                    values.append(coefficient * held[0] * other[0])
+                    error += abs(coefficient) * (
+                        abs(held[0]) * other[1] + (abs(other[0]) + other[1]) * held[1]
+                    )
+                    continue
+            elif (held := get(id(term))) is not None:
+                values.append(held[0])
+                error += held[1]
+                continue
+            others.append(term)
+        return values, error, others
+
+    def _apply(self, node: Any, estimates: list[Estimate]) -> Estimate:
+        if isinstance(node, QuadraticForm):
+            return self._form(node)
+        if not estimates:
+            held = value(node, exception=False)
+            return _UNDEFINED if held is None else (float(held), 0.0)
+        if node.is_named_expression_type():
+            return estimates[0]
+        if isinstance(node, nodes.ProductExpression):
+            (left, left_error), (right, right_error) = estimates
+            return left * right, abs(left) * right_error + (abs(right) + right_error) * left_error
+        if isinstance(node, nodes.Expr_ifExpression):
+            return estimates[1 if estimates[0][0] else 2]
+        return _perturbed(node, estimates)
+
+    def _form(self, node: QuadraticForm) -> Estimate:
+        variables, form = node._read()
+        get = self._known.get
+        x, tolerances = np.array([get(id(v)) or (value(v), 0.0) for v in variables]).T
+        height, slope = form.with_gradient(x)
+        error = np.abs(slope) @ tolerances + (form.term_sizes @ tolerances) ** 2
+        return height, float(error + _ROUNDING * form.magnitude(x))
+
+
+def _children(node: Any) -> Sequence[Any]:
+    if node.__class__ in native_types or isinstance(node, QuadraticForm):
+        return ()
+    if isinstance(node, FractionalObjectiveData):
+        return (compact_expression(node),)
+    return node.args if getattr(node, "is_expression_type", bool)() else ()
+
+
+def _sum(values: list[float], error: float, estimates: list[Estimate]) -> Estimate:
+    for held, own in estimates:
+        values.append(held)
+        error += own
+    size = sum(map(abs, values))
+    if not math.isfinite(size):
+        return _UNDEFINED
+    total = math.fsum(values)
+    if not (total.is_integer() and float(size).is_integer()):
+        error += _ROUNDING * size + min(_DATA_ROUNDING * size, _MOST_DATA_ROUNDING)
+    return total, error
+
+
+def _perturbed(node: Any, estimates: list[Estimate]) -> Estimate:
+    """Any other operation: move each argument by its error. At the edge of a domain one side suffices."""
+
+    def at(arguments: list[float]) -> float:
+        try:
+            result = node._apply_operation(arguments)
+        except (ArithmeticError, ValueError):
+            return math.nan
+        return math.nan if isinstance(result, complex) else float(result)
+
+    arguments = [held for held, _ in estimates]
+    result = at(arguments)
+    error = 0.0
+    for place, (held, own) in enumerate(estimates):
+        if own:
+            moved = [at([*arguments[:place], held + step, *arguments[place + 1 :]]) for step in (-own, own)]
+            moved = [each for each in moved if not math.isnan(each)]
+            if math.isnan(result) and moved and not isinstance(node, nodes.DivisionExpression):
+                result = moved[0]
+                error = abs(moved[0])
+            error += max((abs(each - result) for each in moved), default=0.0)
+    return result, error + _ROUNDING * abs(result)

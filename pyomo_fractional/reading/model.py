@@ -1,0 +1,168 @@
+"""A Pyomo model as a `Problem`, with what is needed to carry the answer back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.errors import DenominatorError, ModelError
+from ..core.norms import Norm, tightened
+from ..core.problem import Problem
+from ..core.quadratic import Quadratic
+from ..modeling.constants import Unreadable, naming
+from .builder import Builder
+from .components import active_parts, no_objective
+from .ratios import Summand, gather_ratios
+from .terms import Terms
+
+MOST_QUADRATIC_VARIABLES = 10_000  # one dense matrix then takes 800 MB
+_MOST_NAMED = 12  # variables in a message
+_NOISE = 1e-12  # a value that is shown as 0
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """`problem` maximises `sign` times the objective.
+
+    A column is its variable less `origin`. Columns without a variable stand for abs() and sqrt()
+    terms, whose values `lifts` compute.
+    `rows` and `cones` give the constraint behind each, or None; for a cone, also its function.
+    """
+
+    problem: Problem
+    objective: Any  # None in a model without one
+    sign: float
+    variables: list[Any]
+    rows: list[Any]
+    cones: list[tuple[Any, Quadratic] | None]
+    summands: list[Summand]
+    origin: Array
+    lifts: dict[int, Norm] = field(default_factory=dict)
+    constraints: list[Any] = field(default_factory=list)
+    centres: dict[int, float] = field(default_factory=dict)  # by id, a c that was typed as x - c
+
+    def tightened(self, x: Array) -> Array:
+        return tightened(self.lifts, x)
+
+    def values_at(self, x: Array) -> Array:
+        """The variables' values at a point. Adding the origin rounds, and must not cross a bound."""
+        values = x + self.origin
+        for column in np.flatnonzero(self.origin).tolist():
+            low, high = self.variables[column].bounds
+            values[column] = (
+                np.clip(values[column], low, high) if (low, high) != (None, None) else values[column]
+            )
+        return values
+
+    def by_id(self, values: Array) -> dict[int, float]:
+        pairs = zip(self.variables, values.tolist(), strict=True)
+        return {id(variable): held for variable, held in pairs if variable is not None and held}
+
+    def point_from(self, values: dict[int, float]) -> Array:
+        """The point at which the variables, by id, have these values, and the others 0."""
+        return self.tightened(
+            np.array([values.get(id(variable), 0.0) for variable in self.variables]) - self.origin
+        )
+
+    def present_point(self) -> Array:
+        """The variables' values, with 0 for those that have none."""
+        values = [getattr(variable, "value", None) for variable in self.variables]
+        held = np.nan_to_num([0.0 if value is None else float(value) for value in values], posinf=0, neginf=0)
+        return self.tightened(held - self.origin)
+
+    def explained(self, error: DenominatorError) -> ModelError:
+        which = f"denominator {error.index + 1}" if len(self.summands) > 1 else "the denominator"
+        either = "" if self.summands[error.index].ratio.root else ", or negative,"
+        where = self._describe(self.values_at(error.point))
+        return ModelError(
+            f"Objective '{self.objective.name}': {which} must keep away from zero, but {error.cause} at "
+            f"{where}. Add a constraint that keeps it positive{either} throughout."
+        )
+
+    def _describe(self, x: Array) -> str:
+        pairs = [
+            (variable.name, value)
+            for variable, value in zip(self.variables, x, strict=True)
+            if variable is not None
+        ]
+        if len(pairs) <= _MOST_NAMED:
+            return ", ".join(f"{name} = {value + 0.0:.6g}" for name, value in pairs)
+        shown = [f"{name} = {value:.6g}" for name, value in pairs if abs(value) > _NOISE]
+        return (
+            ", ".join([*shown[:_MOST_NAMED], "..." if len(shown) > _MOST_NAMED else "all else 0"])
+            if shown
+            else "all variables 0"
+        )
+
+
+def unread(model: Any) -> Reading:
+    """What stands for a model whose reading was stopped: its objective and its sense."""
+    objective = active_parts(model)[0]
+    builder = Builder(lambda: None, {})
+    builder.reader.column(None)
+    problem = Problem.polynomial(Quadratic.affine(np.zeros(1)), builder.feasible_set(1))
+    return Reading(problem, objective, _sign(objective), [None], [], [], [], np.zeros(1))
+
+
+def _sign(objective: Any) -> float:
+    return -1.0 if objective is not None and objective.is_minimizing() else 1.0
+
+
+def read_with_objective(model: Any) -> Reading:
+    reading = read_model(model)
+    if reading.objective is None:
+        raise no_objective(model)
+    return reading
+
+
+def read_model(
+    model: Any, check: Callable[[], None] = lambda: None, origin: dict[int, float] | None = None
+) -> Reading:
+    """`check` may raise to stop the reading of a large model. `origin` is keyed by the variables' ids."""
+    objective, constraints = active_parts(model)
+    builder = Builder(check, origin or {})
+    sign = _sign(objective)
+    terms = Terms()
+    if objective is not None:
+        with naming(objective):
+            terms = builder.add_objective(objective, sign)
+    for constraint in constraints:
+        with naming(constraint):
+            builder.add_constraint(constraint)
+    size = len(builder.reader.variables) or builder.reader.column(None) + 1
+    if size > MOST_QUADRATIC_VARIABLES and (builder.is_curved or terms.is_curved or len(terms.fractions) > 1):
+        raise ModelError(
+            f"Model '{model.name}' has {size:,} variables and quadratic terms; the limit is "
+            f"{MOST_QUADRATIC_VARIABLES:,}, since their matrices are dense. Fix or remove variables, or use "
+            "a sparse solver."
+        )
+    with naming(objective):
+        summands, offset = gather_ratios(terms, sign, size)
+        for ratio in (summand.ratio for summand in summands):
+            for part, role in ((ratio.numerator, "numerator"), (ratio.denominator, "denominator")):
+                builder.require_finite(part, f" in the {role}")
+        if not math.isfinite(offset):
+            raise Unreadable(f"its constant term is {offset}; check the data")
+    feasible = builder.feasible_set(size)
+    problem = Problem(tuple(summand.ratio for summand in summands), feasible, offset)
+    is_in_objective = np.any([part.linear != 0 for part in problem.parts], axis=0)
+    problem = replace(problem, norms={c: norm for c, norm in builder.lifts.items() if is_in_objective[c]})
+    rows = [row.source for row in builder.rows]
+    return Reading(
+        problem,
+        objective,
+        sign,
+        builder.reader.variables,
+        rows,
+        builder.cone_sources,
+        summands,
+        builder.origin(size),
+        builder.lifts,
+        constraints,
+        builder.reader.centres,
+    )

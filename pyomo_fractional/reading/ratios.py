@@ -1,0 +1,80 @@
+"""An objective's terms gathered into as few ratios as possible."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..core.problem import Ratio
+from ..core.quadratic import Quadratic
+from ..modeling.constants import Unreadable, brief
+from .terms import Fraction, Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Summand:
+    """A ratio and the Pyomo expression of its divisor, which is None for the polynomial part.
+
+    An `opaque` divisor is not quadratic; the ratio's denominator is then only a placeholder.
+    """
+
+    ratio: Ratio
+    divisor: Any = None
+    opaque: bool = False
+    top: Terms | None = None  # the parts as typed, where they are known
+    bottom: Terms | None = None
+
+
+def gather_ratios(terms: Terms, sign: float, size: int) -> tuple[list[Summand], float]:
+    """The summands of sign * terms, and its constant."""
+    groups: list[tuple[Fraction, Quadratic | None, Terms]] = []
+    for weight, fraction in terms.fractions:
+        same = next((group for group in groups if group[0].divisor is fraction.divisor), None)
+        if same is None:
+            bottom = None if fraction.bottom is None else fraction.bottom.quadratic(size)
+            same = next((g for g in groups if g[0].root == fraction.root and _equal(g[1], bottom)), None)
+            if same is None:
+                groups.append(same := (fraction, bottom, Terms()))
+        same[2].add(fraction.top, sign * weight)
+
+    plain = Terms().add(replace(terms, fractions=[]), sign) if sign < 0 else terms
+    polynomial = terms.quadratic(size).times(sign)
+    summands = []
+    for fraction, bottom, top in groups:
+        numerator = top.quadratic(size)
+        if bottom is None:
+            summands.append(Summand(Ratio.over_one(numerator), fraction.divisor, opaque=True))
+        elif bottom.is_constant:
+            weight = _reciprocal(bottom.constant, fraction)
+            polynomial = polynomial.plus(numerator.times(weight))
+            plain = Terms().add(plain, 1.0).add(top, weight)
+        else:
+            summands.append(
+                Summand(
+                    Ratio(numerator, bottom, fraction.root), fraction.divisor, False, top, fraction.bottom
+                )
+            )
+    if summands and polynomial.is_constant:
+        return summands, polynomial.constant
+    return [*summands, Summand(Ratio.over_one(polynomial), top=plain)], 0.0
+
+
+def _reciprocal(value: float, fraction: Fraction) -> float:
+    if value == 0 or (fraction.root and value < 0):
+        raise Unreadable(
+            f"it divides by {brief(fraction.divisor)}, which is 0 or undefined at its Params' values"
+        )
+    return value ** (-0.5 if fraction.root else -1)
+
+
+def _equal(first: Quadratic | None, second: Quadratic | None) -> bool:
+    if (
+        first is None
+        or second is None
+        or first.constant != second.constant
+        or first.is_affine != second.is_affine
+    ):
+        return False
+    return np.array_equal(first.linear, second.linear) and (
+        first.is_affine or np.array_equal(first.curvature, second.curvature)
+    )

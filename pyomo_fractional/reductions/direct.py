@@ -1,0 +1,72 @@
+"""The shapes that a method solves as they are."""
+
+import numpy as np
+
+from ..core.effort import CHOLESKY
+from ..core.search import Search
+from ..methods.concave import is_concave, solve_concave
+from ..methods.default import solve_default
+from ..methods.ibaraki import solve_ibaraki
+from ..methods.integer import solve_integer
+from ..methods.region_check import solve_exact, solve_fast, solve_local
+from ..methods.sums import solve_sum
+from ..provers.intervals import bound_by_sizes
+from .contract import PASS_ON, Ending, Method
+
+METHODS = {
+    "auto": solve_default,
+    "local": solve_local,
+    "fast": solve_fast,
+    "exact": solve_exact,
+    "ibaraki": solve_ibaraki,
+}
+
+
+class CrossedLimits(Method):
+    """Every search passes here first, so this also refuses one whose test of convexity would overrun."""
+
+    def accepts(self, search: Search) -> bool:
+        return True
+
+    def solve(self, search: Search) -> Ending:
+        problem = search.problem
+        is_untested = problem.floors is None and any(part.matrix is not None for part in problem.parts)
+        search.run.spend(CHOLESKY(problem.feasible.size) * is_untested)
+        if not problem.feasible.has_crossed_limits:
+            return PASS_ON
+        search.tighten(-np.inf, "interval")
+        return None
+
+
+class Concave(Method):
+    def accepts(self, search: Search) -> bool:
+        return not search.problem.feasible.integers and is_concave(search.problem)
+
+    def solve(self, search: Search) -> None:
+        solve_concave(search)
+
+
+class IntegerRatio(Method):
+    def accepts(self, search: Search) -> bool:
+        return bool(search.problem.feasible.integers) and search.problem.is_quotient
+
+    def solve(self, search: Search) -> None:
+        search.tighten(bound_by_sizes(search.problem), "interval")
+        solve_integer(search)
+
+
+class SumOfRatios(Method):
+    def accepts(self, search: Search) -> bool:
+        return not search.problem.is_quotient
+
+    def solve(self, search: Search) -> None:
+        solve_sum(search)
+
+
+class StandardForm(Method):
+    def accepts(self, search: Search) -> bool:
+        return search.problem.is_enclosed
+
+    def solve(self, search: Search) -> None:
+        search.tighten(bound_by_sizes(search.problem), None if search.is_local else "interval")
+        METHODS[search.method](search)

@@ -1,0 +1,1 @@
+"""The `fractional.regions` plugin, its blocks, and the regions' outlines."""

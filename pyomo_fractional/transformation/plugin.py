@@ -1,0 +1,153 @@
+"""`fractional.regions`: the paper's reformulation, as a Pyomo transformation."""
+
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from pyomo.core import Transformation, TransformationFactory
+
+from ..core.arrays import Array
+from ..core.errors import DenominatorError, ModelError, OptionError, unknown_option
+from ..core.problem import Problem
+from ..core.quadratic import Quadratic
+from ..core.run import Run, Stopped
+from ..core.search import Gap, Search
+from ..core.settings import Settings
+from ..methods.decomposition import checked_name, decompose, fewest_regions
+from ..methods.regions import Region
+from ..methods.starts import first_point
+from ..pipeline.steps import drive
+from ..reading.cones import as_convex
+from ..reading.model import Reading, read_with_objective
+from ..reductions.denominator import Indeterminate, make_positive
+from .subproblems import RegionSubproblems
+
+BLOCK_NAME = "fractional_regions"
+_MOST_REGIONS = 256  # by default; each is a block of Pyomo components
+_SURELY_MORE = 16  # times the limit: an estimate this high needs no count
+
+
+class EmptySet(ModelError):
+    pass
+
+
+@TransformationFactory.register(
+    "fractional.regions", doc="One concave subproblem for each sign region of a ratio."
+)
+class RegionTransformation(Transformation):
+    """Deactivates the objective and adds the block `model.fractional_regions`, with region 0 active.
+
+    Args:
+        decomposition: The factors whose signs make the regions: "auto", "given", "eigen" or "ldl".
+        max_regions: The most regions to build blocks for; 256 by default.
+
+    Returns:
+        From `apply_to`, the block; see `RegionSubproblems` for its methods.
+
+    Raises:
+        ModelError: The objective is not of the transform's shape, or the model is infeasible.
+        OptionError: An option is unknown or invalid, or there are more than `max_regions` regions.
+    """
+
+    def _apply_to(
+        self, model: Any, decomposition: str = "auto", max_regions: int = _MOST_REGIONS, **others: Any
+    ) -> RegionSubproblems:
+        for name in others:
+            raise unknown_option(name, ("decomposition", "max_regions"))
+        if not isinstance(max_regions, int) or max_regions < 1:
+            raise OptionError(f"max_regions must be a positive integer, not {max_regions!r}.")
+        try:
+            return add_subproblems(
+                model, Run(Settings(decomposition=checked_name(decomposition))), max_regions, all_or_none=True
+            )
+        except Stopped:
+            raise ModelError(
+                f"No feasible point of model '{model.name}' could be found; check its scaling."
+            ) from None
+
+
+def add_subproblems(model: Any, run: Run, most: int, all_or_none: bool) -> RegionSubproblems:
+    """Add the block, with at most `most` regions. On any error the model is left as it was."""
+    if hasattr(model, BLOCK_NAME):
+        raise ModelError(f"Model '{model.name}' already has '{BLOCK_NAME}'; call its restore() first.")
+    reading = read_with_objective(model)
+    squared = _squared_numerators(reading)
+    point = _interior_start(model, reading, run)
+    feasible = reading.problem.feasible.relaxed()
+    tops = [top for top in squared if top is not None]
+    way = "given"
+    regions = [Region("", (np.zeros(0), np.zeros(0)), point)]
+    if tops:
+        way, tree = fewest_regions(tops, feasible, point, run.settings.decomposition, run)
+        too_many = all_or_none and tree.estimate(_SURELY_MORE * most) > _SURELY_MORE * most
+        regions = [] if too_many else list(islice(tree, most + all_or_none))
+        if too_many or len(regions) > most:
+            raise OptionError(
+                f"Objective '{reading.objective.name}' has more than {most:,} nonempty regions (up to "
+                f"2^{len(tree.factors)}), and each needs a block. Raise the transformation's max_regions, or "
+                "solve with regioncheck's method='auto', which does not list the regions."
+            )
+    block = RegionSubproblems()
+    model.add_component(BLOCK_NAME, block)
+    try:
+        block._build(reading, [None if top is None else decompose(top, way) for top in squared], regions)
+    except BaseException:
+        reading.objective.activate()
+        model.del_component(block)
+        raise
+    return block
+
+
+def _squared_numerators(reading: Reading) -> list[Quadratic | None]:
+    """For each ratio its numerator as a sum of squares, or None for an affine one."""
+
+    def refusal(cause: str) -> ModelError:
+        return ModelError(
+            f"Objective '{reading.objective.name}': {cause}. The quadratic transform maximises sums of "
+            "squares or nonnegative linear terms over convex denominators; regioncheck without `subsolver` "
+            "needs none of that."
+        )
+
+    numerators: list[Quadratic | None] = []
+    for summand in reading.summands:
+        top, bottom = summand.ratio.numerator, summand.ratio.denominator
+        if any(top.linear[column] for column in reading.lifts):
+            raise refusal("it has abs() or sqrt() outside a denominator")
+        if summand.divisor is None:
+            if len(reading.summands) == 1 or not top.negated.is_convex:
+                raise refusal(
+                    "it has no ratio" if len(reading.summands) == 1 else "its added term is not concave"
+                )
+        elif reading.sign < 0:
+            raise refusal("it is minimised (maximise the reciprocal instead)")
+        elif as_convex(bottom) is None:
+            raise refusal("a denominator is not convex")
+        elif top.is_affine:
+            numerators.append(None)
+        elif top.squares() is None:
+            raise refusal("a numerator is not a sum of squares")
+        else:
+            numerators.append(top)
+    return numerators
+
+
+def _interior_start(model: Any, reading: Reading, run: Run) -> Array:
+    """A feasible point at which the ratios are defined, after checking the denominators' signs."""
+    problem: Problem = replace(reading.problem, feasible=reading.problem.feasible.relaxed())
+    search = Search(problem, run, Gap(run.settings.rel_gap))
+    for index, ratio in enumerate(problem.ratios):
+        try:
+            found = drive(make_positive(search, index))
+        except Indeterminate:
+            continue
+        except DenominatorError as error:
+            raise reading.explained(error) from None
+        if found is not None and found[0] is not ratio:
+            raise ModelError(
+                f"Objective '{reading.objective.name}': a denominator is negative; negate both parts."
+            )
+    point = None if search.bound == -np.inf else first_point(search)
+    if point is None:
+        raise EmptySet(f"Model '{model.name}' is infeasible, so it has no region; check its constraints.")
+    return point

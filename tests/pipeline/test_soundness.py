@@ -1,0 +1,77 @@
+"""Properties of random small problems, held to independent answers."""
+
+import numpy as np
+import pytest
+
+from benchmarks.habits import HABITS
+from benchmarks.small_problems import OBJECTIVES, SETS, draw_case
+from benchmarks.soundness import DISGUISES, judge, run_trial
+from pyomo_fractional.provers.branch import boxes
+from pyomo_fractional.provers.semidefinite import relaxation
+
+SINGLE_RATIOS = [objective for objective in OBJECTIVES if objective != "sum"]
+WELL_CONDITIONED = [objective for objective in SINGLE_RATIOS if objective != "ill conditioned"]
+POLYHEDRA = [region for region in SETS if region not in ("ellipsoid", "integer")]
+
+
+def drawn(count, objectives, salt):
+    """Cases on polyhedra, each with the generator that goes on to disguise it."""
+    for seed in range(count):
+        random = np.random.default_rng([seed, *salt.encode()])
+        yield draw_case(random, random.choice(objectives), random.choice(POLYHEDRA)), random
+
+
+@pytest.mark.parametrize("first", range(5))
+def test_no_method_or_prover_is_ever_wrong(first):
+    for seed in range(first, 2000, 85):
+        *_, verdict = run_trial(seed)
+        assert verdict.outcome != "wrong", (seed, verdict.remark)
+
+
+@pytest.mark.parametrize("seed", [5873, 4975, 1996, 2775, 3126, 3262])
+def test_seeds_that_found_a_fault(seed):
+    assert run_trial(seed)[-1].outcome != "wrong"
+
+
+@pytest.mark.parametrize("ways", [*((way,) for way in DISGUISES), DISGUISES], ids="+".join)
+def test_the_proved_answer_survives_disguise(ways):
+    for case, random in drawn(40, SINGLE_RATIOS, "+".join(ways)):
+        verdict = judge(case, {}, random, ways)
+        assert verdict.outcome in ("proved", "not attained"), verdict.remark
+
+
+@pytest.mark.parametrize("habit", HABITS)
+def test_the_proved_answer_survives_users_habits(habit):
+    for case, random in drawn(25, WELL_CONDITIONED, habit):
+        verdict = judge(case, {"time_limit": 20}, random, (habit,))
+        assert verdict.outcome in ("proved", "not attained"), verdict.remark
+
+
+@pytest.mark.parametrize("objective", SINGLE_RATIOS)
+@pytest.mark.parametrize("region", ["simplex", "one point", "implied equality"])
+def test_degenerate_problems_are_proved_without_gurobi(objective, region, no_gurobi):
+    random = np.random.default_rng(1)
+    verdict = judge(draw_case(random, objective, region), {"rel_gap": 1e-6}, random)
+    assert verdict.outcome == "proved", verdict.remark
+
+
+def wrong_answers(certificate):
+    for seed in range(60):
+        random = np.random.default_rng(seed)
+        if (
+            judge(draw_case(random, "indefinite", "box"), {"certificate": certificate}, random).outcome
+            == "wrong"
+        ):
+            return True
+    return False
+
+
+def test_a_wrong_pruning_rule_is_caught(monkeypatch):
+    assert not wrong_answers("branch")
+    monkeypatch.setattr(boxes, "is_pruned", lambda excess: excess <= 10)
+    assert wrong_answers("branch")
+
+
+def test_a_wrong_semidefinite_test_is_caught(monkeypatch):
+    monkeypatch.setattr(relaxation.Relaxation, "proves", lambda self: True)
+    assert wrong_answers("semidefinite")
