@@ -10,6 +10,7 @@ import numpy as np
 from .arrays import Array, Rows, dense, entries, from_entries, largest, stack
 from .tolerances import FEASIBILITY
 
+_CONE_SHARE = 0.2  # of that share, since a constraint that was typed as squares doubles a cone's miss
 _EXACT = 1e-5  # of that share: an integer carries no error, so its terms allow only for rounding
 _BIG_M = 1e3  # and beyond this many times the row's least coefficient, for none
 _NOISE_FLOOR = 1e-2  # of the point's size, up to 1, is added to each entry's
@@ -144,7 +145,7 @@ class FeasibleSet:
         for cone in self.cones:
             image = x @ cone[:, :-1].T + cone[:, -1]
             size = (sizes @ np.abs(cone[:, :-1].T) + np.abs(cone[:, -1])).max(axis=-1)
-            inside &= np.linalg.norm(image[..., 1:], axis=-1) - image[..., 0] <= tolerance * size
+            inside &= np.linalg.norm(image[..., 1:], axis=-1) - image[..., 0] <= _CONE_SHARE * tolerance * size
         return inside
 
     @cached_property

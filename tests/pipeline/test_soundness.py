@@ -28,7 +28,7 @@ def test_no_method_or_prover_is_ever_wrong(first):
         assert verdict.outcome != "wrong", (seed, verdict.remark)
 
 
-@pytest.mark.parametrize("seed", [5873, 4975, 1996, 2775, 3126, 3262])
+@pytest.mark.parametrize("seed", [5873, 4975, 1996, 2775, 3126, 3262, 6615])
 def test_seeds_that_found_a_fault(seed):
     assert run_trial(seed)[-1].outcome != "wrong"
 
