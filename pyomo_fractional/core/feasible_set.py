@@ -145,7 +145,9 @@ class FeasibleSet:
         for cone in self.cones:
             image = x @ cone[:, :-1].T + cone[:, -1]
             size = (sizes @ np.abs(cone[:, :-1].T) + np.abs(cone[:, -1])).max(axis=-1)
-            inside &= np.linalg.norm(image[..., 1:], axis=-1) - image[..., 0] <= _CONE_SHARE * tolerance * size
+            inside &= (
+                np.linalg.norm(image[..., 1:], axis=-1) - image[..., 0] <= _CONE_SHARE * tolerance * size
+            )
         return inside
 
     @cached_property

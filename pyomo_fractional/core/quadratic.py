@@ -157,6 +157,14 @@ class Quadratic:
             matrix *= units[:, None]
         return Quadratic(self.linear * units, self.constant, self.factors * units, self.signs, matrix)
 
+    def _offsets(self) -> Array:
+        """What, added inside the squares, comes closest to the linear terms, whatever the variables' sizes."""
+        sizes = np.linalg.norm(self.factors, axis=0)
+        sizes[sizes == 0] = 1.0
+        system, wanted = (2 * self.factors / sizes).T * self.signs, self.linear / sizes
+        offsets = np.linalg.lstsq(system, wanted, rcond=None)[0]
+        return offsets + np.linalg.lstsq(system, wanted - system @ offsets, rcond=None)[0]
+
     @cached_property
     def homogenized(self) -> Quadratic:
         """The form in (x, t) that equals this function at t = 1, still factored where it can be."""
@@ -167,7 +175,7 @@ class Quadratic:
         linear = self.linear
         constant = self.constant
         if len(signs) and linear.any():
-            offsets = np.linalg.lstsq(2 * self.factors.T * signs, linear, rcond=None)[0]
+            offsets = self._offsets()
             rest = linear - 2 * (signs * offsets) @ self.factors
             if (np.abs(rest) <= _CANCELLED * (np.abs(linear) + np.abs(offsets) @ np.abs(self.factors))).all():
                 factors[:, size] = offsets
