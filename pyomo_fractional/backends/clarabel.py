@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Rows, dense
 from ..core.feasible_set import FeasibleSet
+from ..core.matrices import Hessian, Structured
 from .answer import Answer
 from .lazy import LazyModule
 
@@ -17,7 +18,7 @@ _REGULARISATION = 1e-10  # its default of 1e-8 would limit the accuracy
 
 
 def maximize(
-    hessian: Array | None, linear_term: Array, feasible: FeasibleSet, seconds: float
+    hessian: Hessian | None, linear_term: Array, feasible: FeasibleSet, seconds: float
 ) -> Answer | None:
     """Maximise linear_term @ x - x'Hx over the continuous relaxation of the set."""
     size = feasible.size
@@ -31,13 +32,15 @@ def maximize(
     kinds = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(capped) + len(floored))]
     for cone in feasible.cones:
         blocks.append(sparse.csr_array(-cone[:, :-1]))
-        limits.append(cone[:, -1])
-        kinds.append(clarabel.SecondOrderConeT(len(cone)))
-    curvature = sparse.csc_matrix((size, size) if hessian is None else 2 * np.triu(hessian))
-    matrix = sparse.csc_matrix(sparse.vstack(blocks))
+        limits.append(dense(cone[:, -1:])[:, 0])
+        kinds.append(clarabel.SecondOrderConeT(cone.shape[0]))
+    curvature, matrix, images = _with_factors_named(hessian, sparse.vstack(blocks))
+    cost = np.pad(-linear_term, (0, images))
+    limits.append(np.zeros(images))
+    kinds.append(clarabel.ZeroConeT(images))
     try:
         solver = clarabel.DefaultSolver(
-            curvature, -linear_term, matrix, np.concatenate(limits), kinds, _options(seconds)
+            curvature, cost, matrix, np.concatenate(limits), kinds, _options(seconds)
         )
         solution = solver.solve()
     except BaseException as error:
@@ -54,8 +57,20 @@ def maximize(
     status = str(solution.status)
     if "DualInfeasible" in status:
         return None
-    x = None if "PrimalInfeasible" in status else np.array(solution.x)
-    return Answer(x, multipliers[:-size], tuple(duals[3:]))
+    x = None if "PrimalInfeasible" in status else np.array(solution.x)[:size]
+    return Answer(x, multipliers[:-size], tuple(duals[3:-1]))
+
+
+def _with_factors_named(hessian: Hessian | None, rows: Rows) -> tuple[Rows, Rows, int]:
+    """The curvature and the rows, with a new variable for each factor, so that both stay sparse."""
+    size = rows.shape[1]
+    if not isinstance(hessian, Structured):
+        curvature = sparse.csc_matrix((size, size) if hessian is None else 2 * np.triu(hessian))
+        return curvature, sparse.csc_matrix(rows), 0
+    identity = sparse.eye_array(len(hessian.factors), format="csr")
+    curvature = sparse.block_diag([sparse.triu(hessian.rest), identity])
+    matrix = sparse.block_array([[rows, None], [sparse.csr_array(hessian.factors), -identity]])
+    return sparse.csc_matrix(2 * curvature), sparse.csc_matrix(matrix), len(hessian.factors)
 
 
 def _options(seconds: float) -> Any:

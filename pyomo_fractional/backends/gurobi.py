@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array
+from ..core.arrays import Array, dense
 from ..core.errors import BackendError
 from ..core.feasible_set import FeasibleSet
 from ..core.problem import Ratio
@@ -109,7 +109,7 @@ class GlobalModel:
                 if len(used):
                     model.addMConstr(rows[used], self._x, sense, limits[used])
             for cone in feasible.cones:
-                self._add_cone(cone)
+                self._add_cone(dense(cone))
 
     def aim_at(self, objective: Quadratic, lifted: bool) -> None:
         """Maximise a quadratic. `lifted` names its factors, and its matrix, which must be concave."""
@@ -123,7 +123,7 @@ class GlobalModel:
                 expression += images @ np.diag(objective.signs) @ images
                 if objective.matrix is not None:
                     cost = self._model.addVar()
-                    self._model.addConstr(self._x @ -objective.matrix @ self._x <= cost)
+                    self._model.addConstr(self._x @ -dense(objective.matrix) @ self._x <= cost)
                     expression -= cost
             elif not objective.is_affine:
                 expression += self._x @ objective.curvature @ self._x

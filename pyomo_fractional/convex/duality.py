@@ -52,9 +52,9 @@ class DualBound:
         size = np.abs(height) + np.abs(limits).sum(axis=1)
         planes = []
         for cone, dual in zip(feasible.cones, cone_multipliers, strict=True):
-            plane = max(dual[0], float(np.linalg.norm(dual[1:]))) * cone[0] + dual[1:] @ cone[1:]
+            plane = np.append(max(dual[0], float(np.linalg.norm(dual[1:]))), dual[1:]) @ cone
             reduced += plane[:-1]
-            planes.append(np.abs(dual) @ np.abs(cone[:, :-1]))
+            planes.append(np.abs(dual) @ abs(cone[:, :-1]))
             bound = bound + plane[-1]
             size = size + abs(plane[-1])
         corner = np.where(reduced > 0, feasible.upper, feasible.lower)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.arrays import Array, largest, row_and_null_space
 from ..core.feasible_set import FeasibleSet
+from ..core.matrices import Hessian, Structured
 from ..core.run import Run
 from .program import ConvexProgram
 from .propagation import implied_box
@@ -35,7 +36,8 @@ def bounded(feasible: FeasibleSet, needed: Array, run: Run) -> FeasibleSet | Non
     if not open_sides:
         return feasible
     program = ConvexProgram(feasible, None, run)
-    if 2 * (feasible.size - len(feasible.equalities)) < open_sides - _SAVED_PROGRAMS:
+    fixed = np.sum(feasible.row_lower == feasible.row_upper) + np.sum(lower == upper)
+    if 2 * (feasible.size - fixed) < open_sides - _SAVED_PROGRAMS:
         box = _box_from_equalities(feasible, program)
         if box is not None:
             return _with_bounds(feasible, *box)
@@ -76,11 +78,13 @@ def _with_bounds(feasible: FeasibleSet, low: Array, high: Array) -> FeasibleSet:
 
 
 def rising_direction(
-    feasible: FeasibleSet, linear_term: Array, hessian: Array | None, run: Run
+    feasible: FeasibleSet, linear_term: Array, hessian: Hessian | None, run: Run
 ) -> Array | None:
     """A direction of the set in which linear_term @ x - x'Hx grows without limit."""
     rays = feasible.rays()
-    if hessian is not None:
+    if isinstance(hessian, Structured):
+        rays = rays.with_rows(hessian.factors, 0.0, 0.0).with_rows(hessian.rest, 0.0, 0.0)
+    elif hessian is not None:
         rays = rays.with_rows(row_and_null_space(hessian, _FLAT)[0].T, 0.0, 0.0)
     ray = ConvexProgram(rays, None, run).maximize(linear_term).x
     if ray is None:

@@ -8,21 +8,22 @@ from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from ..backends import clarabel, highs
 from ..backends.answer import Answer
-from ..core.arrays import Array, largest, row_products
+from ..core.arrays import Array, dense, largest, row_products
 from ..core.effort import CLARABEL
 from ..core.feasible_set import FeasibleSet
-from ..core.quadratic import symmetric_times
+from ..core.matrices import Hessian, Structured, symmetric_times
 from ..core.run import Run, Stopped
 from ..core.tolerances import FEASIBILITY
+from . import factor_dual
 from .duality import DualBound
 from .working_set import WorkingSet
 
 Box = tuple[Array, Array]
 Result = TypeVar("Result")
+_MOST_DENSE_ROWS = 2_500_000  # entries; with more, a sparse solver beats DAQP on a working set
 _ACCURACY = 1e-8  # of the terms: a duality gap that no other backend would improve on
 _NOISE = 1e-10  # multipliers below this share of the largest are an interior point's noise
 _MAGNIFIED = 1e6  # a second try, for costs that were below the tolerance of HiGHS
@@ -61,7 +62,7 @@ class ConvexProgram:
     def __init__(
         self,
         feasible: FeasibleSet,
-        hessian: Array | None,
+        hessian: Hessian | None,
         run: Run,
         directions: Array | None = None,
         elastic: bool = False,
@@ -75,9 +76,8 @@ class ConvexProgram:
         self._extended = feasible.with_rows(self._directions, -np.inf, np.inf)
         self._curvature_size = 0.0 if hessian is None else largest(hessian.diagonal())
         self._dual_bound = DualBound(feasible, self._curvature_size)
-        self._suits_daqp = (
-            hessian is not None and not feasible.cones and not sparse.issparse(self._extended.rows)
-        )
+        is_small = len(self._extended.row_lower) * feasible.size <= _MOST_DENSE_ROWS
+        self._suits_daqp = isinstance(hessian, np.ndarray) and not feasible.cones and is_small
 
     def maximize(self, linear_term: Array, box: Box | None = None, columns: Array | None = None) -> Solution:
         free = np.full(len(self._directions), np.inf)
@@ -115,6 +115,8 @@ class ConvexProgram:
             ]
         elif self._suits_daqp and len(linear_term) <= _MOST_FOR_COLD_DAQP:
             backends.insert(0, self._by_cold_daqp)
+        elif self._factor_dual is not None:
+            backends.insert(0, self._by_factor_dual)
         for index, backend in enumerate(backends):
             self._run.check()
             self._run.fallbacks += bool(index) or self._suits_daqp
@@ -132,8 +134,25 @@ class ConvexProgram:
 
     @cached_property
     def _working_set(self) -> WorkingSet:
-        assert self._hessian is not None
-        return WorkingSet(self._hessian, self._extended, len(self._directions), self._elastic, self._run)
+        assert isinstance(self._hessian, np.ndarray)
+        return WorkingSet(
+            self._hessian,
+            replace(self._extended, rows=dense(self._extended.rows)),
+            len(self._directions),
+            self._elastic,
+            self._run,
+        )
+
+    @cached_property
+    def _factor_dual(self) -> factor_dual.FactorDual | None:
+        if isinstance(self._hessian, Structured) and factor_dual.suits(self._hessian, self._extended):
+            return factor_dual.FactorDual(self._hessian, self._extended, self._run)
+        return None
+
+    def _by_factor_dual(self, linear_term: Array, low: Array, high: Array) -> Answer | None:
+        assert self._factor_dual is not None
+        limits = np.append(self._feasible.row_lower, low), np.append(self._feasible.row_upper, high)
+        return self._factor_dual.solve(linear_term, *limits)
 
     @cached_property
     def _linear_solver(self) -> highs.LinearSolver:
@@ -170,14 +189,16 @@ class ConvexProgram:
     def _by_feasibility(self, linear_term: Array, low: Array, high: Array) -> Answer | None:
         """The last resort: the simplex method can still find the rows empty, or a point in them."""
         answer = self._by_highs(np.zeros(len(linear_term)), low, high)
-        idle = tuple(np.zeros(len(cone)) for cone in self._feasible.cones)
+        idle = tuple(np.zeros(cone.shape[0]) for cone in self._feasible.cones)
         return None if answer is None else replace(answer, cone_multipliers=idle)
 
     def _by_clarabel(self, linear_term: Array, low: Array, high: Array) -> Answer | None:
         feasible = self._feasible.with_rows(self._directions, low, high)
         unit = max(largest(linear_term), self._curvature_size) or 1.0
-        hessian = None if self._hessian is None else self._hessian / unit
-        self._run.spend(CLARABEL(0 if hessian is None else int(np.count_nonzero(hessian))))
+        hessian = None if self._hessian is None else (1 / unit) * self._hessian
+        self._run.spend(
+            CLARABEL(int(np.count_nonzero(hessian)) if isinstance(hessian, np.ndarray) else len(linear_term))
+        )
         answer = clarabel.maximize(hessian, linear_term / unit, feasible, self._run.remaining())
         if answer is None:
             return None

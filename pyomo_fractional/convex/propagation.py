@@ -1,6 +1,7 @@
 """The bounds that single rows and ellipsoids imply, rounded outward."""
 
 import numpy as np
+from scipy import sparse
 
 from ..core.arrays import Array, cholesky, entries
 from ..core.feasible_set import FeasibleSet
@@ -87,6 +88,8 @@ def implied_box(feasible: FeasibleSet) -> tuple[Array, Array]:
 
 def _ellipsoid_box(cone: Array, size: int) -> tuple[Array, Array]:
     low, high = np.full(size, -np.inf), np.full(size, np.inf)
+    if sparse.issparse(cone):
+        return low, high
     used = np.flatnonzero(cone[1:, :-1].any(axis=0))
     if cone[0, :-1].any() or not 0 < len(used) < len(cone):
         return low, high

@@ -28,8 +28,8 @@ def sensitivity(feasible: FeasibleSet, gradient: Array, x: Array, run: Run) -> S
     z = np.append(x, 1.0)
     planes = np.zeros((len(feasible.cones), len(z)))
     for plane, cone in zip(planes, feasible.cones, strict=True):
-        image = cone[1:] @ z
-        plane[:] = image @ cone[1:] / (np.linalg.norm(image) or 1.0) - cone[0]
+        image = (cone @ z)[1:]
+        plane[:] = np.append(-1.0, image / (np.linalg.norm(image) or 1.0)) @ cone
     lower, upper = np.maximum(feasible.lower, x - reach), np.minimum(feasible.upper, x + reach)
     linear = replace(feasible, lower=lower, upper=upper, cones=()).with_rows(
         planes[:, :-1], -np.inf, -planes[:, -1]

@@ -12,7 +12,7 @@ from ..backends.answer import Answer
 from ..core.arrays import Array, dense, largest
 from ..core.effort import DAQP_SETUP, DAQP_WARM
 from ..core.feasible_set import FeasibleSet
-from ..core.quadratic import symmetric_times
+from ..core.matrices import symmetric_times
 from ..core.run import Run
 from .pivoting import BlockPivoting
 

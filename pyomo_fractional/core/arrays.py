@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
+from .errors import TooLargeError
+
 Array: TypeAlias = NDArray[Any]
 Rows: TypeAlias = Any  # a two-dimensional ndarray, or a csr_array when that would be large
 
-_MOST_DENSE_ENTRIES = 2_500_000  # 20 MB; below that dense rows are faster to multiply
+MOST_DENSE_VARIABLES = 10_000  # one square matrix then takes 800 MB
+_MOST_DENSE_ENTRIES = 200_000  # below this dense rows are faster, however many zeros they hold
 _RANK_TOLERANCE = 1e-12  # of the largest pivot: some thousand roundings
 
 
@@ -36,7 +39,35 @@ def from_entries(row: Array, column: Array, value: Array, shape: tuple[int, int]
 
 
 def dense(rows: Rows) -> Array:
-    return rows.toarray() if sparse.issparse(rows) else rows
+    if not sparse.issparse(rows):
+        return rows
+    require_dense(min(rows.shape))
+    return rows.toarray()
+
+
+def require_dense(size: int) -> None:
+    """Refuse a square array of this order before it exhausts the memory."""
+    if size > MOST_DENSE_VARIABLES + 1:
+        raise TooLargeError(size)
+
+
+def scaled(rows: Rows, left: Array | None, right: Array) -> Rows:
+    """diag(left) @ rows @ diag(right)."""
+    if not sparse.issparse(rows):
+        result = rows * right
+        if left is not None:
+            result *= left[:, None]
+        return result
+    result = sparse.csr_array(rows, copy=True)
+    result.data *= right[result.indices]
+    if left is not None:
+        result.data *= np.repeat(left, np.diff(result.indptr))
+    return result
+
+
+def widened(rows: Rows, columns: int) -> Rows:
+    """The rows with zeros appended, up to this many columns."""
+    return from_entries(*entries(rows), (rows.shape[0], columns))
 
 
 def stack(blocks: Sequence[Rows]) -> Rows:
@@ -48,15 +79,17 @@ def stack(blocks: Sequence[Rows]) -> Rows:
 def entries(rows: Rows) -> tuple[Array, Array, Array]:
     """Row indices, column indices and values of the nonzeros, row by row."""
     if sparse.issparse(rows):
-        listed = rows.tocoo()
+        listed = rows.tocsr().tocoo()
         kept = listed.data != 0
-        return listed.row[kept], listed.col[kept], listed.data[kept]
+        return listed.row[kept].astype(np.intp), listed.col[kept].astype(np.intp), listed.data[kept]
     row, column = np.nonzero(rows)
     return row, column, rows[row, column]
 
 
-def largest(values: Array) -> float:
+def largest(values: Rows) -> float:
     """The largest magnitude, without a temporary copy."""
+    if not isinstance(values, np.ndarray):
+        values = values.data
     return float(max(values.max(initial=0.0), -values.min(initial=0.0)))
 
 
@@ -72,6 +105,7 @@ def unit_rows(rows: Array) -> Array:
 def row_and_null_space(rows: Array, tolerance: float = _RANK_TOLERANCE) -> tuple[Array, Array]:
     """Orthonormal bases, as columns, of the span of `rows` and of its complement."""
     size = rows.shape[1]
+    require_dense(size)
     if not rows.size:
         return np.zeros((size, 0)), np.eye(size)
     basis, triangle, _ = linalg.qr(rows.T, pivoting=True, check_finite=False)

@@ -45,6 +45,14 @@ class VanishingError(DenominatorError):
         super().__init__("it vanishes, and the ratio grows without limit,", index, point)
 
 
+class TooLargeError(ModelError):
+    """A step needs a dense matrix of this many variables."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self.size = size
+
+
 class OptionError(FractionalError, ValueError):
     """An option is unknown, out of range or unsuited to the model."""
 

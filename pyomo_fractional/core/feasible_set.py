@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Rows, dense, entries, from_entries, largest, stack
+from .arrays import Array, Rows, dense, entries, from_entries, largest, scaled, stack, widened
 from .tolerances import FEASIBILITY
 
 _CONE_SHARE = 0.2  # of that share, since a constraint that was typed as squares doubles a cone's miss
@@ -30,7 +30,7 @@ class FeasibleSet:
     row_upper: Array
     lower: Array
     upper: Array
-    cones: tuple[Array, ...] = ()
+    cones: tuple[Rows, ...] = ()
     integers: tuple[int, ...] = ()
     limit_errors: Array | None = None
 
@@ -65,6 +65,8 @@ class FeasibleSet:
 
     def with_rows(self, rows: Rows, lower: Array | float, upper: Array | float) -> FeasibleSet:
         count = rows.shape[0]
+        if not count:
+            return self
         return replace(
             self,
             rows=stack([self.rows, rows]),
@@ -75,10 +77,9 @@ class FeasibleSet:
 
     def in_units(self, units: Array, row_scales: Array) -> FeasibleSet:
         """The same set of x / units, with each row multiplied by its scale."""
-        row, column, value = entries(self.rows)
-        cones = (cone * np.append(units, 1.0) for cone in self.cones)
+        cones = (scaled(cone, None, np.append(units, 1.0)) for cone in self.cones)
         return FeasibleSet(
-            from_entries(row, column, value * units[column] * row_scales[row], self.rows.shape),
+            scaled(self.rows, row_scales, units),
             self.row_lower * row_scales,
             self.row_upper * row_scales,
             self.lower / units,
@@ -104,7 +105,7 @@ class FeasibleSet:
             at_infinity(self.row_upper, np.inf),
             at_infinity(self.lower, -1.0),
             at_infinity(self.upper, 1.0),
-            tuple(np.c_[cone[:, :-1], np.zeros(len(cone))] for cone in self.cones),
+            tuple(widened(cone[:, :-1], self.size + 1) for cone in self.cones),
         )
 
     def with_integers_at(self, x: Array) -> FeasibleSet:
@@ -124,7 +125,7 @@ class FeasibleSet:
     def misses(self, x: Array) -> Array:
         """By how much each row is beyond its limits; negative if it is within them."""
         if not self.integers:
-            activity = x @ self.rows.T
+            activity = (self.rows @ x.T).T
             return np.maximum(activity - self.row_upper, self.row_lower - activity)
         # A big-M must cancel against its limit before the small terms are added.
         whole = (x * self.is_integer) @ self.rows.T
@@ -139,12 +140,13 @@ class FeasibleSet:
         reach = sizes.max(axis=-1, keepdims=True, initial=0.0)
         # This much admits a backend's noise in a row whose terms are all near zero.
         sizes += _NOISE_FLOOR * np.minimum(reach, 1.0) + _LEAST_SIZE
-        inside = (self.misses(x) <= tolerance * (sizes @ self._row_sizes.T)).all(axis=-1) & np.isfinite(
+        inside = (self.misses(x) <= tolerance * (self._row_sizes @ sizes.T).T).all(axis=-1) & np.isfinite(
             reach[..., 0]
         )
         for cone in self.cones:
-            image = x @ cone[:, :-1].T + cone[:, -1]
-            size = (sizes @ np.abs(cone[:, :-1].T) + np.abs(cone[:, -1])).max(axis=-1)
+            ones = np.ones((*x.shape[:-1], 1))
+            image = (cone @ np.concatenate([x, ones], axis=-1).T).T
+            size = (abs(cone) @ np.concatenate([sizes, ones], axis=-1).T).max(axis=0)
             inside &= (
                 np.linalg.norm(image[..., 1:], axis=-1) - image[..., 0] <= _CONE_SHARE * tolerance * size
             )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Rows, scaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +14,11 @@ class Norm:
     """|rows @ (x[columns], 1)|."""
 
     columns: Array
-    rows: Array
+    rows: Rows
+
+    @property
+    def is_absolute(self) -> bool:
+        return bool(self.rows.shape[0] == 1)
 
     def __call__(self, x: Array, t: float = 1.0) -> float:
         """With t = 0, the rate at which it grows along the direction x."""
@@ -22,10 +26,10 @@ class Norm:
 
     def most(self, reach: Array) -> float:
         sizes = np.append(reach[self.columns], 1.0)
-        return float(np.linalg.norm(np.abs(self.rows) @ sizes)) if np.isfinite(sizes).all() else np.inf
+        return float(np.linalg.norm(abs(self.rows) @ sizes)) if np.isfinite(sizes).all() else np.inf
 
     def in_units(self, units: Array, own: float) -> Norm:
-        return Norm(self.columns, self.rows * np.append(units[self.columns], 1.0) / own)
+        return Norm(self.columns, scaled(self.rows, None, np.append(units[self.columns], 1.0) / own))
 
 
 def tightened(norms: dict[int, Norm], x: Array, t: float = 1.0) -> Array:

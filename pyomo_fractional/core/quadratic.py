@@ -1,4 +1,4 @@
-"""Quadratic functions as arrays, with any low-rank part kept as factors."""
+"""Quadratic functions as arrays, with any low-rank part kept as factors and a large matrix kept sparse."""
 
 from __future__ import annotations
 
@@ -6,15 +6,24 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
 
-from .arrays import Array, cholesky, largest
+from .arrays import Array, Rows, dense, largest, require_dense, scaled
+from .matrices import (
+    DENSE_UP_TO,
+    ROUNDING,
+    Hessian,
+    Structured,
+    as_matrix,
+    is_semidefinite,
+    semidefinite_factors,
+    symmetric_times,
+)
 
-ROUNDING = 1e-12  # curvature below this share of the largest is rounding error
 _CANCELLED = 1e-14  # of its terms: what is left of a coefficient that is 0
-_SKIP_ZEROS_FROM = 100  # variables; below that finding the zeros costs more than multiplying them
-_PIVOT_MARGIN = 30  # pivots stop this far below the noise, since the errors of many add up
-_BLOCK = 256  # rows at a time, so that no second matrix is formed
+_CENTRED = 1e-13  # of the linear terms: the residual at which conjugate gradients have found a centre
+_MOST_CENTRING_STEPS = 200  # factors and a diagonal need about one for each factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +34,7 @@ class Quadratic:
     constant: float
     factors: Array
     signs: Array
-    matrix: Array | None = None
+    matrix: Rows | None = None
 
     @classmethod
     def affine(cls, linear: Array, constant: float = 0.0) -> Quadratic:
@@ -54,8 +63,15 @@ class Quadratic:
     def used(self) -> Array:
         return (self.term_sizes > 0) | (self.linear != 0)
 
+    @property
+    def is_structured(self) -> bool:
+        """Whether its whole matrix would be far larger than what is stored."""
+        is_large = self.size > DENSE_UP_TO and 2 * len(self.signs) < self.size
+        return is_large and not isinstance(self.matrix, np.ndarray)
+
     def curvature_times(self, x: Array) -> Array:
-        product = (self.signs * (self.factors @ x)) @ self.factors
+        """For a point, or for rows of points."""
+        product = (self.signs * (x @ self.factors.T)) @ self.factors
         if self.matrix is not None:
             product += symmetric_times(self.matrix, x)
         return product
@@ -77,7 +93,7 @@ class Quadratic:
         """A bound on the size of the value, where no variable is beyond its `reach`."""
         curved = np.sum((np.abs(self.factors) @ reach) ** 2)
         if self.matrix is not None:
-            curved += reach @ np.abs(self.matrix) @ reach
+            curved += reach @ (abs(self.matrix) @ reach)
         return float(curved + np.abs(self.linear) @ reach + abs(self.constant))
 
     @cached_property
@@ -87,7 +103,8 @@ class Quadratic:
         if self.matrix is not None:
             diagonal = np.abs(self.matrix.diagonal())
             hollow = np.flatnonzero(diagonal == 0)
-            diagonal[hollow] = np.abs(self.matrix[hollow]).max(axis=1, initial=0.0)
+            if len(hollow):
+                diagonal[hollow] = dense(abs(self.matrix[hollow]).max(axis=1)).ravel()
             squares = squares + diagonal
         return np.sqrt(squares)
 
@@ -95,23 +112,46 @@ class Quadratic:
     def curvature(self) -> Array:
         """The whole symmetric matrix of the quadratic terms. Callers must not write to it."""
         if self.matrix is not None and not len(self.signs):
-            return self.matrix
+            return dense(self.matrix)
+        require_dense(self.size)
         total = (self.factors.T * self.signs) @ self.factors
         if self.matrix is not None:
-            total += self.matrix
+            total += dense(self.matrix)
         return total
 
     def block(self, rows: Array, columns: Array) -> Array:
         total = (self.factors[:, rows].T * self.signs) @ self.factors[:, columns]
-        if self.matrix is not None:
+        if isinstance(self.matrix, np.ndarray):
             total += self.matrix[rows[:, None], columns]
+        elif self.matrix is not None:
+            total += dense(self.matrix[rows][:, columns])
         return total
 
     @cached_property
     def is_convex(self) -> bool:
         if self.matrix is None and (self.signs > 0).all():
             return True
-        return is_semidefinite(self.curvature)
+        if not self.is_structured:
+            return is_semidefinite(self.curvature)
+        if self._has_convex_pieces:
+            return True
+        diagonal = self.signs @ self.factors**2 + (0.0 if self.matrix is None else self.matrix.diagonal())
+        if not len(self.signs) or (diagonal < -ROUNDING * self.term_sizes**2).any():
+            return False
+        used = np.flatnonzero(self.term_sizes)
+        require_dense(len(used))
+        return is_semidefinite(self.block(used, used))
+
+    @cached_property
+    def _has_convex_pieces(self) -> bool:
+        return bool((self.signs > 0).all()) and (self.matrix is None or is_semidefinite(self.matrix))
+
+    @cached_property
+    def is_sum_of_squares(self) -> bool:
+        """Whether it is |R @ (x, 1)|^2 for some R."""
+        if self.linear.any():
+            return self.is_convex and self.homogenized.is_convex
+        return self.constant >= 0 and self.is_convex
 
     @cached_property
     def negated(self) -> Quadratic:
@@ -140,7 +180,7 @@ class Quadratic:
         if self.matrix is None or other.matrix is None:
             matrix = other.matrix if self.matrix is None else self.matrix
         else:
-            matrix = self.matrix + other.matrix
+            matrix = as_matrix(self.matrix + other.matrix)
         return Quadratic(
             self.linear + other.linear,
             self.constant + other.constant,
@@ -151,14 +191,11 @@ class Quadratic:
 
     def in_units(self, units: Array) -> Quadratic:
         """The same function of x / units."""
-        matrix = self.matrix
-        if matrix is not None:
-            matrix = matrix * units
-            matrix *= units[:, None]
+        matrix = None if self.matrix is None else scaled(self.matrix, units, units)
         return Quadratic(self.linear * units, self.constant, self.factors * units, self.signs, matrix)
 
     def _offsets(self) -> Array:
-        """What, added inside the squares, comes closest to the linear terms, whatever the variables' sizes."""
+        """The constants inside the squares that best give the linear terms, in any units."""
         sizes = np.linalg.norm(self.factors, axis=0)
         sizes[sizes == 0] = 1.0
         system, wanted = (2 * self.factors / sizes).T * self.signs, self.linear / sizes
@@ -169,6 +206,8 @@ class Quadratic:
     def homogenized(self) -> Quadratic:
         """The form in (x, t) that equals this function at t = 1, still factored where it can be."""
         size = self.size
+        if self.is_structured and self.matrix is not None:
+            return self._homogenized_sparse()
         factors = np.zeros((len(self.signs), size + 1))
         factors[:, :size] = self.factors
         signs = self.signs
@@ -188,23 +227,52 @@ class Quadratic:
                 factors = np.vstack([factors, np.sqrt(abs(constant)) * np.eye(1, size + 1, size)])
                 signs = np.append(signs, np.sign(constant))
             return Quadratic(np.zeros(size + 1), 0.0, factors, signs)
+        if self.is_structured:
+            matrix = _bordered(sparse.csr_array((size, size)), linear / 2, constant)
+            return Quadratic(np.zeros(size + 1), 0.0, factors, signs, matrix)
         matrix = np.zeros((size + 1, size + 1))
         if self.matrix is not None:
-            matrix[:size, :size] = self.matrix
+            matrix[:size, :size] = dense(self.matrix)
         matrix[size, :size] = matrix[:size, size] = linear / 2
         matrix[size, size] = constant
         return Quadratic(np.zeros(size + 1), 0.0, factors, signs, matrix)
+
+    def _homogenized_sparse(self) -> Quadratic:
+        """About its centre, if it has one, so that the factors and the matrix each stay semidefinite."""
+        assert self.matrix is not None
+        offsets, border, corner = np.zeros(len(self.signs)), self.linear / 2, self.constant
+        if len(self.signs) and self.linear.any() and self._has_convex_pieces:
+            sizes = np.where(self.term_sizes > 0, self.term_sizes**2, 1.0)
+            operator = LinearOperator(self.matrix.shape, self.curvature_times, dtype=float)
+            jacobi = sparse.diags_array(
+                1 / np.where(self.matrix.diagonal() > 0, self.matrix.diagonal(), sizes)
+            )
+            centre, failed = cg(operator, -border, rtol=_CENTRED, maxiter=_MOST_CENTRING_STEPS, M=jacobi)
+            if not failed:
+                offsets = -self.factors @ centre
+                border, corner = border - offsets @ self.factors, corner - float(offsets @ offsets)
+        factors = np.column_stack([self.factors, offsets])
+        return Quadratic(
+            np.zeros(self.size + 1), 0.0, factors, self.signs, _bordered(self.matrix, border, corner)
+        )
 
     @cached_property
     def factored(self) -> Quadratic:
         """The same function with all of its curvature in signed factors."""
         if self.matrix is None:
             return self
+        if self.is_structured and not self.term_sizes.all():
+            used = np.flatnonzero(self.term_sizes)
+            require_dense(len(used))
+            small = replace(Quadratic.affine(np.zeros(len(used))), matrix=self.block(used, used)).factored
+            factors = np.zeros((len(small.signs), self.size))
+            factors[:, used] = small.factors
+            return replace(self, factors=factors, signs=small.signs, matrix=None)
         for sign in (1.0, -1.0):
             if (sign * self.curvature.diagonal() >= 0).all():
-                factors = semidefinite_factors(self.curvature, sign)
-                if factors is not None:
-                    return replace(self, factors=factors, signs=np.full(len(factors), sign), matrix=None)
+                root = semidefinite_factors(self.curvature, sign)
+                if root is not None:
+                    return replace(self, factors=root, signs=np.full(len(root), sign), matrix=None)
         sizes = np.where(self.term_sizes > 0, self.term_sizes, 1.0)
         values, vectors = np.linalg.eigh(self.curvature / np.outer(sizes, sizes))
         kept = np.abs(values) > _CANCELLED * largest(values)
@@ -212,10 +280,16 @@ class Quadratic:
         return replace(self, factors=factors, signs=np.sign(values[kept]), matrix=None)
 
     @cached_property
-    def convex_part(self) -> Array | None:
+    def convex_part(self) -> Hessian | None:
         """A semidefinite matrix that is at least the curvature; None when zero will do."""
         if self.is_affine:
             return None
+        if self.is_structured:
+            rising, nothing = self.factors[self.signs > 0], sparse.csr_array((self.size, self.size))
+            if self.matrix is not None and is_semidefinite(self.matrix):
+                return Structured(rising, self.matrix)
+            if self.matrix is None or is_semidefinite(-self.matrix):
+                return Structured(rising, nothing) if len(rising) else None
         if self.is_convex:
             return self.curvature
         rising = self.factored.factors[self.factored.signs > 0]
@@ -226,42 +300,11 @@ class Quadratic:
         form = self.homogenized
         if form.matrix is None and (form.signs > 0).all():
             return form.factors
+        if form.is_structured:
+            return form.factored.factors if form.is_convex else None
         return semidefinite_factors(form.curvature)
 
 
-def symmetric_times(matrix: Array, x: Array) -> Array:
-    """x @ matrix for a point or for rows of points, reading only what sparse points need."""
-    if len(matrix) > _SKIP_ZEROS_FROM:
-        support = np.flatnonzero(x if x.ndim == 1 else x.any(axis=0))
-        if 3 * len(support) < len(matrix):
-            return x[..., support] @ matrix[support]
-    return x @ matrix
-
-
-def is_semidefinite(matrix: Array, noise: float = ROUNDING) -> bool:
-    """True when raising each diagonal entry by the share `noise` leaves no negative eigenvalue."""
-    diagonal = matrix.diagonal()
-    if (diagonal < 0).any() or matrix[diagonal == 0].any():
-        return False
-    return cholesky(matrix, np.where(diagonal > 0, noise * diagonal, 1.0)) is not None
-
-
-def semidefinite_factors(matrix: Array, sign: float = 1.0, noise: float = ROUNDING) -> Array | None:
-    """Rows F with F'F = sign * matrix, as few as its rank; None when there are none."""
-    sizes = np.sqrt(np.abs(matrix.diagonal()))
-    if matrix[sizes == 0].any():
-        return None
-    sizes[sizes == 0] = 1.0
-    work = matrix / sizes
-    work /= sign * sizes[:, None]
-    triangle, order, rank, _ = linalg.lapack.dpstrf(work.T, tol=noise / _PIVOT_MARGIN, overwrite_a=True)
-    factors = np.zeros((rank, len(matrix)))
-    factors[:, order - 1] = np.triu(triangle[:rank])
-    factors *= sizes
-    rest = order[rank:] - 1
-    for start in range(0, len(rest), _BLOCK):
-        part = rest[start : start + _BLOCK]
-        error = (sign * matrix[part] - factors[:, part].T @ factors) / np.outer(sizes[part], sizes)
-        if largest(error) > noise:
-            return None
-    return factors
+def _bordered(matrix: Rows, border: Array, corner: float) -> Rows:
+    column = sparse.csr_array(border[:, None])
+    return sparse.block_array([[matrix, column], [column.T, sparse.csr_array([[corner]])]], format="csr")

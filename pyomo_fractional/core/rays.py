@@ -72,7 +72,7 @@ def _recedes(feasible: FeasibleSet, direction: Array) -> bool:
         return False
     for cone in feasible.cones:
         image = cone[:, :-1] @ direction
-        if np.linalg.norm(image[1:]) - image[0] > noise * largest(np.abs(cone[:, :-1]) @ np.abs(direction)):
+        if np.linalg.norm(image[1:]) - image[0] > noise * largest(abs(cone[:, :-1]) @ np.abs(direction)):
             return False
     return True
 

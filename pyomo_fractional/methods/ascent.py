@@ -8,18 +8,22 @@ part I", 2018) alternate
 The value never falls, and the limit is stationary. The rate is only linear, hence the Newton steps.
 """
 
+from collections import deque
+
 import numpy as np
 from scipy import linalg
 
 from ..convex.program import Box, ConvexProgram
-from ..core.arrays import Array, cholesky, dense, largest, row_and_null_space
+from ..core.arrays import Array, Rows, cholesky, dense, largest, row_and_null_space, unit_rows
 from ..core.effort import NEWTON_STEP
+from ..core.matrices import Hessian, symmetric_times, weighted_sum
 from ..core.problem import Problem
-from ..core.quadratic import symmetric_times
 from ..core.run import Run
 from ..core.tolerances import NEARBY, RUNAWAY
 
 _MOST_STEPS = 500  # the Newton steps end a climb long before; this stops one that creeps
+_REMEMBERED = 10  # steps; they move in a space of about the numerator's rank
+_NEW_DIRECTION = 1e-7  # of the longest unit step: less is the subproblems' noise
 _SETTLED = 1e-11  # a relative rise that is at the accuracy of the subproblems
 _FAINT_PROXIMAL = 1e-6  # of the slope: just enough to make the step unique
 _PROXIMAL = 1e-3  # where there is no curvature at all, a step of at most a thousand times the point
@@ -49,6 +53,7 @@ class Ascent:
 
     def climb(self, x: Array, box: Box | None = None) -> Array:
         value = self._problem(x)
+        path: deque[Array] = deque(maxlen=_REMEMBERED)
         for _ in range(_MOST_STEPS):
             if not np.isfinite(value) or largest(x) > RUNAWAY:
                 break
@@ -58,7 +63,11 @@ class Ascent:
             settled = value - before <= _SETTLED * abs(value)
             if not settled and box is None and not self._problem.feasible.is_boxed:
                 x, value = self._stretch(origin, x, value)
-            x, value = self._polish(x, value, box)
+            if self._problem.is_structured:
+                path.append(x - origin)
+                x, value = self._accelerate(x, value, box, path) if not settled else (x, value)
+            else:
+                x, value = self._polish(x, value, box)
             if settled:
                 break
         return x
@@ -88,7 +97,7 @@ class Ascent:
                 (largest(slope) or 1.0) / (largest(x) or 1.0) * (_FAINT_PROXIMAL if terms else _PROXIMAL)
             )
             weight = 1.0
-            hessian = sum((w * part for w, part in terms), proximal * np.eye(len(x)))
+            hessian = weighted_sum(terms, len(x), proximal)
             program = self._program(hessian)
         linear_term = slope / weight + 2 * symmetric_times(hessian, x)
         solution = program.maximize(linear_term, box, program.columns_of(anchor))
@@ -99,10 +108,10 @@ class Ascent:
             solution = ConvexProgram(nearby, hessian, self._run, self._directions).maximize(linear_term, box)
         return anchor if solution.x is None else solution.x
 
-    def _program(self, hessian: Array) -> ConvexProgram:
+    def _program(self, hessian: Hessian) -> ConvexProgram:
         return ConvexProgram(self._problem.feasible, hessian, self._run, self._directions)
 
-    def _curvature(self, x: Array) -> list[tuple[float, Array]]:
+    def _curvature(self, x: Array) -> list[tuple[float, Hessian]]:
         terms = []
         for ratio in self._problem.ratios:
             bottom = ratio.denominator(x)
@@ -147,34 +156,68 @@ class Ascent:
                 break
         return x, value
 
-    def _newton_step(self, x: Array, box: Box | None) -> Array | None:
-        """Newton's step within the face of x, cut short at the next constraint."""
+    def _accelerate(self, x: Array, value: float, box: Box | None, path: deque[Array]) -> tuple[Array, float]:
+        """Newton's step within the span of the latest steps. The next subproblem makes it feasible."""
+        free, rows, _, _, active = self._face(x, box)
+        steps = np.array(path)[:, free]
+        normals = dense(rows[np.flatnonzero(active)]) if active.sum() <= len(path) * _REMEMBERED else None
+        if normals is not None and len(normals):
+            steps -= np.linalg.lstsq(normals.T, steps.T, rcond=None)[0].T @ normals
+        steps = unit_rows(steps)
+        sizes, axes = np.linalg.eigh(steps @ steps.T)
+        kept = sizes > _NEW_DIRECTION**2 * len(path)
+        basis = steps.T @ (axes[:, kept] / np.sqrt(sizes[kept]))
+        direction = self._newton_direction(x, free, basis) if basis.size else None
+        if direction is None:
+            return x, value
+        guess = x.copy()
+        guess[free] += direction
+        if not all(ratio.denominator(guess) > 0 for ratio in self._problem.ratios):
+            return x, value
+        moved, reached = self._move(x, value, self.step(guess, box, anchor=x) - x, tries=1)
+        path.append(moved - x)
+        return moved, reached
+
+    def _face(self, x: Array, box: Box | None) -> tuple[Array, Rows, Array, Array, Array]:
+        """The free variables; the rows in them; each row's room below and above; and which are active."""
         feasible = self._problem.feasible
         near = _ON_BOUND * largest(x)
         free = np.flatnonzero((x > feasible.lower + near) & (x < feasible.upper - near))
-        if not len(free) or feasible.cones:
-            return None
-        rows = feasible.rows[:, free]
-        low = feasible.row_lower
-        high = feasible.row_upper
-        activity = feasible.rows @ x
+        rows, activity = feasible.rows[:, free], feasible.rows @ x
+        low, high = feasible.row_lower, feasible.row_upper
         if box is not None:
             rows = np.vstack([dense(rows), self._directions[:, free]])
             low, high = np.concatenate([low, box[0]]), np.concatenate([high, box[1]])
             activity = np.concatenate([activity, self._directions @ x])
-        active = (activity <= low + _ROW_NOISE * near) | (activity >= high - _ROW_NOISE * near)
-        self._run.spend(NEWTON_STEP(len(free)))
-        _, face = row_and_null_space(dense(rows[np.flatnonzero(active)]))
-        if not face.size:
-            return None
-        bend = -face.T @ sum(ratio.hessian(x, free) for ratio in self._problem.ratios) @ face
-        factor = cholesky(bend, _RIDGE * largest(bend))
+        below, above = activity - low, high - activity
+        return free, rows, below, above, np.minimum(below, above) <= _ROW_NOISE * near
+
+    def _newton_direction(self, x: Array, free: Array, basis: Array) -> Array | None:
+        if self._problem.is_structured:
+            bend = -sum(ratio.hessian(x, free, basis) for ratio in self._problem.ratios)
+        else:
+            bend = -basis.T @ sum(ratio.hessian(x, free) for ratio in self._problem.ratios) @ basis
+        factor = cholesky(np.asarray(bend), _RIDGE * largest(np.asarray(bend)))
         if factor is None:
             return None
-        direction = face @ linalg.lapack.dpotrs(factor, self._problem.gradient(x)[free] @ face, lower=True)[0]
+        return basis @ linalg.lapack.dpotrs(factor, self._problem.gradient(x)[free] @ basis, lower=True)[0]
+
+    def _newton_step(self, x: Array, box: Box | None) -> Array | None:
+        """Newton's step within the face of x, cut short at the next constraint."""
+        feasible = self._problem.feasible
+        if feasible.cones:
+            return None
+        free, rows, room_below, room_above, active = self._face(x, box)
+        if not len(free):
+            return None
+        self._run.spend(NEWTON_STEP(len(free)))
+        _, face = row_and_null_space(dense(rows[np.flatnonzero(active)]))
+        direction = self._newton_direction(x, free, face) if face.size else None
+        if direction is None:
+            return None
         rate = np.concatenate([direction, (rows @ direction)[~active]])
-        above = np.concatenate([(feasible.upper - x)[free], (high - activity)[~active]])
-        below = np.concatenate([(x - feasible.lower)[free], (activity - low)[~active]])
+        above = np.concatenate([(feasible.upper - x)[free], room_above[~active]])
+        below = np.concatenate([(x - feasible.lower)[free], room_below[~active]])
         overshoot = (np.abs(rate) / np.where(rate > 0, above, below)).max()
         step = np.zeros(len(x))
         step[free] = direction / max(overshoot, 1.0)

@@ -12,7 +12,7 @@ from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.expr.numvalue import is_potentially_variable, value
 from scipy import sparse
 
-from ..core.arrays import Array
+from ..core.arrays import MOST_DENSE_VARIABLES, Array, Rows
 from ..core.errors import ModelError
 
 _POLARS_TEXT = ("String", "Categorical", "Enum")
@@ -45,8 +45,13 @@ class Aligner:
         array = np.atleast_2d(self._array(data, role))
         return self._checked(array, role, (len(array), len(self._labels)))
 
-    def matrix(self, data: Any, role: str) -> Array:
+    def matrix(self, data: Any, role: str) -> Rows:
         size = len(self._labels)
+        if _is_usable_sparse(data, size):
+            self._warn_of_one_triangle(data, None, role)
+            return sparse.csr_array(data, dtype=float)
+        if sparse.issparse(data) and size > MOST_DENSE_VARIABLES:
+            raise self.error(f"`{role}` must have the shape {(size, size)} and hold finite real numbers.")
         table = _Table.of(data)
         if table is not None:
             height, width = table.values.shape
@@ -209,7 +214,16 @@ class _Table:
         return cls(frame.to_numpy(), index, None if unnamed else [_Name(name) for name in frame.columns])
 
 
-def _has_one_triangle(matrix: Array) -> bool:
+def _is_usable_sparse(data: Any, size: int) -> bool:
+    """Any other is made dense, where its fault can be named."""
+    if not sparse.issparse(data) or data.shape != (size, size) or data.dtype.kind not in "biuf":
+        return False
+    return bool(np.isfinite(data.tocoo().data).all())
+
+
+def _has_one_triangle(matrix: Rows) -> bool:
+    if sparse.issparse(matrix):
+        return bool(sparse.triu(matrix, 1).count_nonzero()) != bool(sparse.tril(matrix, -1).count_nonzero())
     if matrix.dtype != float:
         matrix = np.frompyfunc(lambda entry: value(entry, exception=False) != 0, 1, 1)(matrix).astype(bool)
     if len(matrix) < 2 or (matrix[0, -1] and matrix[-1, 0]):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,18 @@ from pyomo.core.base.expression import NamedExpressionData
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, ProductExpression, SumExpression
 from pyomo.core.expr.numvalue import value
+from scipy import sparse
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Rows
 from ..core.errors import ModelError
+from ..core.matrices import as_matrix
 from ..core.quadratic import Quadratic
 from .constants import Unreadable, number
 from .labelled import Aligner
 
 
 class QuadraticForm(NamedExpressionData):
-    """x'(matrix)x or |factors @ x|^2, plus linear @ x + constant.
+    """x'(matrix)x or |factors @ x|^2, plus diagonal @ x^2 + linear @ x + constant.
 
     It can stand anywhere in a Pyomo expression. `regioncheck` reads the arrays directly; the
     n^2 terms are written out only when another solver asks for them.
@@ -29,8 +32,10 @@ class QuadraticForm(NamedExpressionData):
 
     Args:
         variables: An indexed Var, or a sequence of variables.
-        matrix: A square matrix, which need not be symmetric.
+        matrix: A square matrix, which need not be symmetric. One of SciPy's sparse types stays sparse.
         factors: In its place, a matrix with one column for each variable.
+        diagonal: A coefficient for each variable's square. With `factors` this is a factor model,
+            which is never multiplied out. It may also stand alone.
         linear: A coefficient for each variable.
         constant: A number or a Param.
 
@@ -49,15 +54,24 @@ class QuadraticForm(NamedExpressionData):
         *,
         matrix: Any = None,
         factors: Any = None,
+        diagonal: Any = None,
         linear: Any = None,
         constant: Any = 0.0,
     ) -> None:
-        if (matrix is None) == (factors is None):
-            raise ModelError("QuadraticForm needs exactly one of `matrix` and `factors`.")
-        data = {"matrix": matrix, "factors": factors, "linear": linear, "constant": constant}
+        if (matrix is None) == (factors is None) and (matrix is not None or diagonal is None):
+            raise ModelError(
+                "QuadraticForm needs exactly one of `matrix` and `factors`, or a `diagonal` alone."
+            )
+        data = {
+            "matrix": matrix,
+            "factors": factors,
+            "diagonal": diagonal,
+            "linear": linear,
+            "constant": constant,
+        }
         self._given: tuple[Any, dict[str, Any]] | None = (variables, data)
         self._variables: list[Any] = []
-        self._data: dict[str, Array] = {}
+        self._data: dict[str, Rows] = {}
         self._aligner = Aligner("", [])
         self._expansion = None
         parts = (variables, *data.values())
@@ -93,11 +107,12 @@ class QuadraticForm(NamedExpressionData):
         readers = {
             "matrix": aligner.matrix,
             "factors": aligner.factors,
+            "diagonal": aligner.vector,
             "linear": aligner.vector,
             "constant": aligner.scalar,
         }
         for role, reader in readers.items():
-            if data[role] is not None:
+            if data.get(role) is not None:
                 array = reader(data[role], role)
                 self._data[role] = (
                     _symmetric(array) if role == "matrix" and array.dtype != object else array.copy()
@@ -111,12 +126,14 @@ class QuadraticForm(NamedExpressionData):
         self._bind()
         data = {role: self._numbers(role, array) for role, array in self._data.items()}
         size = len(self._variables)
+        matrix = data.get("matrix")
+        if "diagonal" in data:
+            diagonal = sparse.diags_array(data["diagonal"], format="csr")
+            matrix = as_matrix(diagonal if matrix is None else matrix + diagonal)
         factors = data.get("factors", np.zeros((0, size)))
         linear = data.get("linear", np.zeros(size))
         constant = float(data.get("constant", 0.0))
-        return self._variables, Quadratic(
-            linear, constant, factors, np.ones(len(factors)), data.get("matrix")
-        )
+        return self._variables, Quadratic(linear, constant, factors, np.ones(len(factors)), matrix)
 
     def _numbers(self, role: str, array: Array) -> Array:
         if array.dtype != object:
@@ -142,8 +159,18 @@ class QuadraticForm(NamedExpressionData):
             pairs = zip(row.tolist(), variables, strict=True)
             return LinearExpression([MonomialTermExpression(pair) for pair in pairs if not _is_zero(pair[0])])
 
+        def sparse_rows(matrix: Any) -> Iterable[Any]:
+            for start, end in pairwise(matrix.indptr):
+                pairs = zip(matrix.data[start:end].tolist(), matrix.indices[start:end], strict=True)
+                yield LinearExpression([MonomialTermExpression((entry, variables[j])) for entry, j in pairs])
+
         terms = [dot(row) ** 2 for row in data.get("factors", ())]
-        rows = zip(variables, map(dot, data.get("matrix", ())), strict=False)
+        matrix = data.get("matrix", ())
+        rows = zip(
+            variables, sparse_rows(matrix) if sparse.issparse(matrix) else map(dot, matrix), strict=False
+        )
+        squares = zip(data["diagonal"].tolist(), variables, strict=True) if "diagonal" in data else ()
+        terms += [ProductExpression((weight, x**2)) for weight, x in squares if not _is_zero(weight)]
         terms += [ProductExpression((variable, row)) for variable, row in rows if row.nargs()]
         if "linear" in data:
             terms.append(dot(data["linear"]))
@@ -178,7 +205,12 @@ class QuadraticForm(NamedExpressionData):
 
     def getname(self, *args: Any, **options: Any) -> str:
         shape = next(
-            (f"{role}={self._data[role].shape}" for role in ("matrix", "factors") if role in self._data), ""
+            (
+                f"{role}={self._data[role].shape}"
+                for role in ("matrix", "factors", "diagonal")
+                if role in self._data
+            ),
+            "",
         )
         return f"QuadraticForm({shape})"
 
@@ -186,10 +218,10 @@ class QuadraticForm(NamedExpressionData):
         return self.getname()
 
 
-def _symmetric(matrix: Array) -> Array:
+def _symmetric(matrix: Rows) -> Rows:
     total = matrix + matrix.T
     total /= 2
-    return np.ascontiguousarray(total)
+    return as_matrix(total) if sparse.issparse(total) else np.ascontiguousarray(total)
 
 
 def _is_zero(entry: Any) -> bool:

@@ -4,7 +4,14 @@ from ..core.search import Search
 from ..reductions.absolute_values import AbsoluteValues
 from ..reductions.contract import PASS_ON, Reduction, Result, Solving
 from ..reductions.denominator import PositiveDenominators
-from ..reductions.direct import Concave, CrossedLimits, IntegerRatio, StandardForm, SumOfRatios
+from ..reductions.direct import (
+    Concave,
+    ConcaveOverConvex,
+    CrossedLimits,
+    IntegerRatio,
+    StandardForm,
+    SumOfRatios,
+)
 from ..reductions.enclosure import Enclosure
 from ..reductions.integer_tree import IntegerTree
 from ..reductions.linear_fractional import LinearFractional
@@ -30,6 +37,7 @@ STEPS: list[Reduction] = [
     IntegerTree(),
     IntegerRatio(),
     LinearFractional(),
+    ConcaveOverConvex(),
     RankOne(),
     # What is left needs a bounded set, or a way around that.
     Enclosure(),

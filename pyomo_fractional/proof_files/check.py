@@ -164,7 +164,7 @@ class _Checker:
 def _as_matrix(quadratic: Quadratic) -> tuple[Array, Array]:
     factors = np.pad(quadratic.factors, ((0, 0), (0, 1)))
     plain = np.zeros((quadratic.size + 1, quadratic.size + 1))
-    plain[:-1, :-1] = 0.0 if quadratic.matrix is None else quadratic.matrix
+    plain[:-1, :-1] = 0.0 if quadratic.matrix is None else dense(quadratic.matrix)
     plain[-1, :-1] = plain[:-1, -1] = quadratic.linear / 2
     plain[-1, -1] = quadratic.constant
     return plain + (factors.T * quadratic.signs) @ factors, np.abs(plain) + np.abs(factors.T) @ np.abs(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.arrays import Array, entries
+from ..core.arrays import Array, dense, entries
 from ..core.errors import CertificateError
 from ..core.problem import Problem
 from ..core.quadratic import Quadratic
@@ -58,7 +58,7 @@ def fingerprint(problem: Problem) -> Array:
     """A norm and a weighted sum of each part. Unlike a hash, it survives another machine's rounding."""
 
     def numbers(part: Quadratic) -> Array:
-        matrix = np.zeros(0) if part.matrix is None else part.matrix.ravel()
+        matrix = np.zeros(0) if part.matrix is None else dense(part.matrix).ravel()
         return np.concatenate([[part.constant], part.linear, (part.factors.T * part.signs).ravel(), matrix])
 
     def limits(*sides: Array) -> Array:

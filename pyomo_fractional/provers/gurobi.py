@@ -10,7 +10,7 @@ from ..core.problem import Problem, Status
 from ..core.quadratic import Quadratic
 from ..core.run import Run, Stopped
 from ..core.tolerances import BACKEND_TOLERANCE
-from .protocol import Assignment, Prover, Report
+from .protocol import Assignment, Prover, Report, dense_obstacle
 
 _SAFETY = 10.0  # times Gurobi's tolerances, in units of the objective's terms
 _LEAST_UNIT = 1e-4  # of the largest coefficient: scaling further would spoil Gurobi's arithmetic
@@ -62,6 +62,10 @@ class GurobiProver(Prover):
     @classmethod
     def require(cls, run: Run) -> None:
         require(run)
+
+    @classmethod
+    def obstacle(cls, problem: Problem) -> str | None:
+        return dense_obstacle(problem)
 
     def __init__(self, assignment: Assignment) -> None:
         super().__init__(assignment)

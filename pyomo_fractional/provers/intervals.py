@@ -19,11 +19,11 @@ def bound_by_sizes(problem: Problem) -> float:
     if np.isfinite(reach).all():
         most = np.sum((np.abs(top.factors[top.signs > 0]) @ reach) ** 2) + np.abs(top.linear) @ reach
         if top.matrix is not None:
-            most += reach @ np.abs(top.matrix) @ reach
+            most += reach @ (abs(top.matrix) @ reach)
         bound = problem.bound_from(
             0.0, most * (1 + _SUM_ROUNDING) + top.constant + _SUM_ROUNDING * abs(top.constant)
         )
-    is_minus_squares = not top.is_convex and top.negated.homogenized.is_convex
+    is_minus_squares = not top.is_convex and top.negated.is_sum_of_squares
     return min(bound, 0.0) if is_minus_squares else bound
 
 

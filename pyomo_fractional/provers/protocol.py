@@ -6,10 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import MOST_DENSE_VARIABLES, Array
 from ..core.problem import Problem, Status
 from ..core.run import Run
 from ..proof_files.tree import Proof
+
+_STRUCTURE_FIRST = 20.0  # nominal seconds: by then the cells have failed to close a high rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,17 @@ class Prover(ABC):
     def close(self) -> None:
         """Release what the garbage collector cannot."""
         return None
+
+
+def dense_obstacle(problem: Problem) -> str | None:
+    """For a prover that works on whole matrices."""
+    is_too_large = problem.feasible.size > MOST_DENSE_VARIABLES
+    return f"its dense matrices would have more than {MOST_DENSE_VARIABLES:,} rows" if is_too_large else None
+
+
+def dense_delay(problem: Problem) -> float:
+    """How long such a prover waits for one that keeps the problem's structure."""
+    return _STRUCTURE_FIRST if problem.is_structured else 0.0
 
 
 class RecordingProver(Prover):

@@ -3,11 +3,12 @@
 from ..core.errors import OptionError
 from ..core.problem import Problem
 from .branch.prover import BranchProver
+from .cells.prover import CellsProver
 from .gurobi import GurobiProver
 from .protocol import Prover, RecordingProver
 from .semidefinite.prover import SemidefiniteProver
 
-PROVERS: list[type[Prover]] = [BranchProver, SemidefiniteProver, GurobiProver]
+PROVERS: list[type[Prover]] = [CellsProver, BranchProver, SemidefiniteProver, GurobiProver]
 
 
 def by_name() -> dict[str, type[Prover]]:

@@ -9,7 +9,7 @@ from ..core.problem import Status
 from ..core.run import Run
 from ..core.search import Search
 from . import registry
-from .protocol import Assignment, Prover, Report
+from .protocol import Assignment, Prover, Report, dense_delay
 
 _OUTSIDE_WAITS = 10.0  # nominal seconds; ours are mostly far faster, and need no licence
 _OURS_WAIT = 0.5  # in the paper's methods, which are meant to run on Gurobi
@@ -94,4 +94,4 @@ def schedule_for(search: Search, outside_first: bool) -> Schedule:
         return Schedule(ours, run)
     if outside_first and not run.outside_outpaced:
         return Schedule(outside, run, reserve=ours, after=_OURS_WAIT)
-    return Schedule(ours, run, reserve=outside, after=_OUTSIDE_WAITS)
+    return Schedule(ours, run, reserve=outside, after=_OUTSIDE_WAITS + dense_delay(problem))

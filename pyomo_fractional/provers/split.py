@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from ..core.arrays import Array, cholesky, largest
+from ..core.matrices import Hessian, as_array
 from ..core.problem import Problem
 from ..core.quadratic import Quadratic
 
@@ -77,9 +78,9 @@ def split_at(problem: Problem, level: float) -> Split:
     )
 
 
-def _add(total: Array, weight: float, matrix: Array | None) -> None:
+def _add(total: Array, weight: float, matrix: Hessian | None) -> None:
     if matrix is not None:
-        linalg.blas.daxpy(matrix.ravel(), total.ravel(), a=weight)  # in place: these can be large
+        linalg.blas.daxpy(as_array(matrix).ravel(), total.ravel(), a=weight)  # in place: these can be large
 
 
 def _absorb(rising: Array, hessian: Array) -> Array:

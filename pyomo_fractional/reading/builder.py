@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, from_entries
+from ..core.arrays import Array, entries, from_entries, stack
 from ..core.errors import ModelError
 from ..core.feasible_set import FeasibleSet
 from ..core.norms import Norm
@@ -39,12 +39,11 @@ class _Row:
 
 
 class Builder:
-    def __init__(self, check: Callable[[], None], origin: dict[int, float]) -> None:
-        self.reader = ExpressionReader(check, origin)
+    def __init__(self, check: Callable[[], None], origin: dict[int, float], structured: bool = True) -> None:
+        self.reader = ExpressionReader(check, origin, structured)
         self.rows: list[_Row] = []
         self.cone_sources: list[tuple[Any, Quadratic] | None] = []
         self.lifts: dict[int, Norm] = {}
-        self.is_curved = False
         self._curved: list[tuple[Any, Terms, float, float]] = []
         self._absolutes: dict[int, Terms] = {}
         self._roots: dict[int, tuple[Any, Terms]] = {}
@@ -61,7 +60,6 @@ class Builder:
             self._lift(fraction.top, objective)
             if bottom is not None:
                 self._lift(bottom, objective)
-            self.is_curved |= fraction.top.is_curved or fraction.root or bottom is None or bottom.is_curved
         return terms
 
     def add_constraint(self, constraint: Any) -> None:
@@ -97,7 +95,6 @@ class Builder:
             self._lift(terms, constraint)
         if terms.is_curved:
             self._curved.append((constraint, terms, lower, upper))
-            self.is_curved = True
         elif lower == np.inf or upper == -np.inf:
             self.rows.append(_Row({}, 1.0, -1.0, constraint))
         else:
@@ -119,7 +116,6 @@ class Builder:
             column = self.reader.column(None)
             terms.linear[column] = weight
             self._roots[column] = (component, inner)
-            self.is_curved = True
         terms.absolutes = []
         terms.roots = []
 
@@ -141,9 +137,9 @@ class Builder:
                     raise Unreadable(
                         "sqrt() is supported only of a sum of squares or a positive semidefinite form"
                     )
-            used = np.flatnonzero(rows[:, :-1].any(axis=0))
+            used = np.flatnonzero(abs(rows[:, :-1]).sum(axis=0))
             self.lifts[column] = Norm(used, rows[:, [*used, -1]])
-            cone_list.append(np.vstack([np.eye(1, size + 1, column), rows]))
+            cone_list.append(stack([np.eye(1, size + 1, column), rows]))
             self.cone_sources.append(None)
         for column, norm in self.lifts.items():
             upper[column] = 2 * norm.most(reach)  # never active, and a finite bound helps the provers
@@ -173,9 +169,9 @@ class Builder:
             if math.isinf(limit):
                 continue
             excess = body.plus(Quadratic.affine(np.zeros(size), -limit)).times(side)
-            convex = cones.as_convex(excess)
-            if convex is not None:
-                found.append(cones.sublevel_cone(convex))
+            cone = cones.sublevel_cone(excess)
+            if cone is not None:
+                found.append(cone)
                 self.cone_sources.append((constraint, body))
             elif cones.norm_rows(excess.negated) is None:  # else it always holds, as in 0 <= x**2
                 raise Unreadable(
@@ -224,14 +220,14 @@ class Builder:
     def require_finite(self, part: Quadratic, place: str) -> Quadratic:
         for array in (part.matrix, part.factors, part.linear):
             if array is not None and not np.isfinite(array.sum()):
-                position = np.argwhere(~np.isfinite(array) | (np.abs(array) > _OVERFLOWING))[0]
+                *places, values = entries(array) if array.ndim == 2 else (np.arange(len(array)), array)
+                first = np.flatnonzero(~(np.abs(values) <= _OVERFLOWING))[0]
+                position = [place[first] for place in places]
                 columns = position if array is part.matrix else position[-1:]
                 names = "*".join(
                     getattr(self.reader.variables[column], "name", "abs()") for column in columns
                 )
-                raise Unreadable(
-                    f"the coefficient of {names}{place} is {array[tuple(position)]}; check the data"
-                )
+                raise Unreadable(f"the coefficient of {names}{place} is {values[first]}; check the data")
         if not math.isfinite(part.constant):
             raise Unreadable(f"the constant term{place} is {part.constant}; check the data")
         return part

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array, largest
-from ..core.quadratic import Quadratic, semidefinite_factors
+from ..core.arrays import Rows, largest, stack, widened
+from ..core.matrices import semidefinite_factors, sparse_factors
+from ..core.quadratic import Quadratic
 
 _NOISE = 1e-8  # a covariance may miss being semidefinite by this share of its diagonal
 
@@ -14,6 +15,8 @@ def as_convex(quadratic: Quadratic) -> Quadratic | None:
     """The same function with its curvature as positive factors; None if it is not convex."""
     if quadratic.matrix is None and (quadratic.signs > 0).all():
         return quadratic
+    if quadratic.is_structured and quadratic.is_convex:
+        return quadratic.factored
     factors = semidefinite_factors(quadratic.curvature)
     if factors is None:
         sizes = np.where(quadratic.term_sizes > 0, quadratic.term_sizes, 1.0)
@@ -25,21 +28,48 @@ def as_convex(quadratic: Quadratic) -> Quadratic | None:
     return replace(quadratic, factors=factors, signs=np.ones(len(factors)), matrix=None)
 
 
-def sublevel_cone(convex: Quadratic) -> Array:
-    """The cone of the points at which a result of `as_convex` is at most 0."""
+def sublevel_cone(quadratic: Quadratic) -> Rows | None:
+    """The cone of the points at which the function is at most 0; None if it is not convex."""
+    if quadratic.is_structured and quadratic.matrix is not None:
+        rows = _structured_factors(quadratic)
+        if rows is not None:
+            return _paraboloid(quadratic, rows) if quadratic.linear.any() else _ellipsoid(quadratic, rows)
+    convex = as_convex(quadratic)
+    if convex is None:
+        return None
     form = convex.homogenized
     if form.matrix is None:
         height = form.factors[form.signs < 0].sum(axis=0)
         return np.vstack([height, form.factors[form.signs > 0]])
-    # |Fx|^2 <= s is |(2 sqrt(k) Fx, s - k)| <= s + k for any k > 0; it is best near the size of s.
-    room = -np.append(convex.linear, convex.constant)
+    return _paraboloid(convex, convex.factors)
+
+
+def _ellipsoid(quadratic: Quadratic, rows: Rows) -> Rows:
+    size = quadratic.size
+    height = np.copysign(np.sqrt(abs(quadratic.constant)), -quadratic.constant) * np.eye(1, size + 1, size)
+    return stack([height, widened(rows, size + 1)])
+
+
+def _paraboloid(quadratic: Quadratic, factors: Rows) -> Rows:
+    """|Fx|^2 <= s is |(2 sqrt(k) Fx, s - k)| <= s + k for any k > 0; it is best near the size of s."""
+    room = -np.append(quadratic.linear, quadratic.constant)
     balance = np.eye(1, len(room), len(room) - 1)[0] * largest(room)
-    return np.vstack(
-        [room + balance, room - balance, 2 * np.sqrt(balance[-1]) * np.pad(convex.factors, ((0, 0), (0, 1)))]
+    return stack(
+        [np.array([room + balance, room - balance]), 2 * np.sqrt(balance[-1]) * widened(factors, len(room))]
     )
 
 
-def norm_rows(quadratic: Quadratic) -> Array | None:
+def _structured_factors(quadratic: Quadratic) -> Rows | None:
+    rest = sparse_factors(quadratic.matrix) if (quadratic.signs > 0).all() else None
+    return None if rest is None else stack([quadratic.factors, rest])
+
+
+def norm_rows(quadratic: Quadratic) -> Rows | None:
     """Rows R with sqrt(quadratic) = |R @ (x, 1)|, if there are any."""
-    form = as_convex(quadratic.homogenized)
-    return None if form is None else form.factors
+    form = quadratic.homogenized
+    if form.is_structured and form.matrix is not None:
+        rows = _structured_factors(form)
+        if rows is not None or not form.is_convex:
+            return rows
+    convex = as_convex(form)
+    return None if convex is None else convex.factors

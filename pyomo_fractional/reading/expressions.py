@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import expr as nodes
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import native_numeric_types
 
+from ..core.matrices import as_matrix
 from ..core.quadratic import Quadratic
 from ..modeling.constants import Unreadable, brief, number
 from ..modeling.objective import FractionalObjectiveData, compact_expression
@@ -14,6 +16,8 @@ from ..modeling.quadratic_form import QuadraticForm
 from .terms import Fraction, Terms
 
 _TERMS_BETWEEN_CHECKS = 10_000  # of the clock: a few milliseconds
+_LONG_SUM = 200  # terms; in a longer one the squares of single variables are a diagonal
+_LIKELY_PENALTY = 1e5  # a square with a larger weight stays a square, where a penalty can be recognised
 _SPLITTER = 2.0**27 + 1  # cuts a double into two halves whose products are exact
 
 
@@ -45,7 +49,8 @@ class ExpressionReader:
     A column stands for its variable less that variable's entry in `origin`, which is keyed by id.
     """
 
-    def __init__(self, check: Callable[[], None], origin: dict[int, float]) -> None:
+    def __init__(self, check: Callable[[], None], origin: dict[int, float], structured: bool) -> None:
+        self._structured = structured
         self.origin = origin
         self.centres: dict[int, float] = {}  # by id, a c that was typed as x - c
         self._check = check
@@ -134,8 +139,24 @@ class ExpressionReader:
         monomial = nodes.MonomialTermExpression
         product = nodes.ProductExpression
         numeric = native_numeric_types
+        power, reads_diagonal = nodes.PowExpression, self._structured and len(args) > _LONG_SUM
         for term in args:
             kind = term.__class__
+            if reads_diagonal and (kind is power or (kind is product and term.args[1].__class__ is power)):
+                coefficient, square = (1.0, term) if kind is power else term.args
+                variable, exponent = square.args
+                is_plain = variable.__class__ is VarData and exponent.__class__ in numeric and exponent == 2
+                if (
+                    is_plain
+                    and coefficient.__class__ in numeric
+                    and abs(weight * coefficient) < _LIKELY_PENALTY
+                    and not variable.fixed
+                ):
+                    place = self.column(variable)
+                    terms.left.append(place)
+                    terms.right.append(place)
+                    terms.products.append(weight * float(coefficient))
+                    continue
             if kind is monomial:
                 coefficient, variable = term.args
                 if coefficient.__class__ in numeric and not variable.fixed:
@@ -155,6 +176,10 @@ class ExpressionReader:
                         continue
                 self._read_operation(term, weight, terms, later)
                 continue
+            elif kind is VarData and id(term) in columns:
+                place = columns[id(term)]
+                linear[place] = linear.get(place, 0.0) + weight
+                continue
             later.append((term, weight))
         return later
 
@@ -164,7 +189,7 @@ class ExpressionReader:
         if self.origin or not free.all():
             point = np.array([number(v) if v.fixed else self.origin.get(id(v), 0.0) for v in variables])
             constant, slope = form.with_gradient(point)
-            matrix = None if form.matrix is None else form.matrix[np.ix_(free, free)]
+            matrix = None if form.matrix is None else as_matrix(form.matrix[free][:, free])
             form = Quadratic(slope[free], constant, form.factors[:, free], form.signs, matrix)
         if free.any():
             terms.forms.append((weight, np.array([self.column(v) for v in variables if not v.fixed]), form))

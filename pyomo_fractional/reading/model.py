@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.errors import DenominatorError, ModelError
+from ..core.arrays import MOST_DENSE_VARIABLES, Array
+from ..core.errors import DenominatorError, ModelError, TooLargeError
 from ..core.norms import Norm, tightened
 from ..core.problem import Problem
 from ..core.quadratic import Quadratic
@@ -20,7 +20,6 @@ from .components import active_parts, no_objective
 from .ratios import Summand, gather_ratios
 from .terms import Terms
 
-MOST_QUADRATIC_VARIABLES = 10_000  # one dense matrix then takes 800 MB
 _MOST_NAMED = 12  # variables in a message
 _NOISE = 1e-12  # a value that is shown as 0
 
@@ -84,6 +83,14 @@ class Reading:
             f"{where}. Add a constraint that keeps it positive{either} throughout."
         )
 
+    def too_large(self, error: TooLargeError) -> ModelError:
+        return ModelError(
+            f"Objective '{self.objective.name}' needs a dense matrix of {error.size:,} variables, and the "
+            f"limit is {MOST_DENSE_VARIABLES:,}. At this size, type the numerator as a few factors, "
+            "QuadraticForm(x, factors=W), and the denominator as QuadraticForm(x, factors=F, diagonal=d) "
+            "or with a sparse matrix, over a bounded set without the origin."
+        )
+
     def _describe(self, x: Array) -> str:
         pairs = [
             (variable.name, value)
@@ -113,19 +120,25 @@ def _sign(objective: Any) -> float:
     return -1.0 if objective is not None and objective.is_minimizing() else 1.0
 
 
-def read_with_objective(model: Any) -> Reading:
-    reading = read_model(model)
+def read_with_objective(model: Any, structured: bool = True) -> Reading:
+    reading = read_model(model, structured=structured)
     if reading.objective is None:
         raise no_objective(model)
     return reading
 
 
 def read_model(
-    model: Any, check: Callable[[], None] = lambda: None, origin: dict[int, float] | None = None
+    model: Any,
+    check: Callable[[], None] = lambda: None,
+    origin: dict[int, float] | None = None,
+    structured: bool = True,
 ) -> Reading:
-    """`check` may raise to stop the reading of a large model. `origin` is keyed by the variables' ids."""
+    """`check` may raise to stop the reading of a large model. `origin` is keyed by the variables' ids.
+
+    Without `structured`, the columns and the squares are laid out as proof files of version 1 expect.
+    """
     objective, constraints = active_parts(model)
-    builder = Builder(check, origin or {})
+    builder = Builder(check, origin or {}, structured)
     sign = _sign(objective)
     terms = Terms()
     if objective is not None:
@@ -135,14 +148,8 @@ def read_model(
         with naming(constraint):
             builder.add_constraint(constraint)
     size = len(builder.reader.variables) or builder.reader.column(None) + 1
-    if size > MOST_QUADRATIC_VARIABLES and (builder.is_curved or terms.is_curved or len(terms.fractions) > 1):
-        raise ModelError(
-            f"Model '{model.name}' has {size:,} variables and quadratic terms; the limit is "
-            f"{MOST_QUADRATIC_VARIABLES:,}, since their matrices are dense. Fix or remove variables, or use "
-            "a sparse solver."
-        )
     with naming(objective):
-        summands, offset = gather_ratios(terms, sign, size)
+        summands, offset = gather_ratios(terms, sign, size, structured)
         for ratio in (summand.ratio for summand in summands):
             for part, role in ((ratio.numerator, "numerator"), (ratio.denominator, "denominator")):
                 builder.require_finite(part, f" in the {role}")

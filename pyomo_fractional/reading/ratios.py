@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import largest
 from ..core.problem import Ratio
 from ..core.quadratic import Quadratic
 from ..modeling.constants import Unreadable, brief
@@ -25,23 +26,23 @@ class Summand:
     bottom: Terms | None = None
 
 
-def gather_ratios(terms: Terms, sign: float, size: int) -> tuple[list[Summand], float]:
+def gather_ratios(terms: Terms, sign: float, size: int, structured: bool) -> tuple[list[Summand], float]:
     """The summands of sign * terms, and its constant."""
     groups: list[tuple[Fraction, Quadratic | None, Terms]] = []
     for weight, fraction in terms.fractions:
         same = next((group for group in groups if group[0].divisor is fraction.divisor), None)
         if same is None:
-            bottom = None if fraction.bottom is None else fraction.bottom.quadratic(size)
+            bottom = None if fraction.bottom is None else fraction.bottom.quadratic(size, structured)
             same = next((g for g in groups if g[0].root == fraction.root and _equal(g[1], bottom)), None)
             if same is None:
                 groups.append(same := (fraction, bottom, Terms()))
         same[2].add(fraction.top, sign * weight)
 
     plain = Terms().add(replace(terms, fractions=[]), sign) if sign < 0 else terms
-    polynomial = terms.quadratic(size).times(sign)
+    polynomial = terms.quadratic(size, structured).times(sign)
     summands = []
     for fraction, bottom, top in groups:
-        numerator = top.quadratic(size)
+        numerator = top.quadratic(size, structured)
         if bottom is None:
             summands.append(Summand(Ratio.over_one(numerator), fraction.divisor, opaque=True))
         elif bottom.is_constant:
@@ -75,6 +76,12 @@ def _equal(first: Quadratic | None, second: Quadratic | None) -> bool:
         or first.is_affine != second.is_affine
     ):
         return False
-    return np.array_equal(first.linear, second.linear) and (
-        first.is_affine or np.array_equal(first.curvature, second.curvature)
-    )
+    if not np.array_equal(first.linear, second.linear):
+        return False
+    if first.is_structured and second.is_structured:
+        matrices = [part.matrix for part in (first, second) if part.matrix is not None]
+        has_same_matrix = not matrices or (len(matrices) == 2 and not largest(matrices[0] - matrices[1]))
+        return has_same_matrix and all(
+            np.array_equal(getattr(first, name), getattr(second, name)) for name in ("factors", "signs")
+        )
+    return first.is_affine or np.array_equal(first.curvature, second.curvature)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Rows
+from ..core.matrices import DENSE_UP_TO, as_matrix
 from ..core.quadratic import Quadratic
 
 _MOST_LONE_SQUARES = 100  # more squares of single variables are a diagonal, and not factors
@@ -25,7 +26,7 @@ class Fraction:
     divisor: Any  # the Pyomo expression that top is divided by, root included
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Terms:
     """A weighted sum of terms in numbered columns. Squares of affine terms are not multiplied out."""
 
@@ -97,6 +98,10 @@ class Terms:
         for one, other in ((first, second), (second, first)):
             if other.constant:
                 self.add_linear(one, weight * other.constant)
+        self.add_outer(first, second, weight)
+
+    def add_outer(self, first: Terms, second: Terms, weight: float) -> None:
+        """Add the product of their linear terms."""
         for column, coefficient in first.linear.items():
             self.left += [column] * len(second.linear)
             self.right += second.linear
@@ -107,38 +112,44 @@ class Terms:
         result[list(self.linear)] = list(self.linear.values())
         return result
 
-    def quadratic(self, size: int) -> Quadratic:
-        """The polynomial terms as arrays. A form that fills all columns in order is not copied."""
+    def quadratic(self, size: int, structured: bool = True) -> Quadratic:
+        """The polynomial terms as arrays. A form that fills all columns in order is not copied.
+
+        Unless it may be `structured`, each typed square of several variables stays a dense factor.
+        """
         total = Quadratic.affine(self.vector(size), self.constant)
         has_matrix = bool(self.products) or any(form.matrix is not None for _, _, form in self.forms)
         lone = sum(len(inner.linear) == 1 for _, inner in self.squares)
-        expand_lone = has_matrix or lone > _MOST_LONE_SQUARES
+        widest = 1 if has_matrix or lone > _MOST_LONE_SQUARES else 0
+        if structured and size > DENSE_UP_TO and len(self.squares) > _MOST_LONE_SQUARES:
+            widest = int(size**0.5)  # multiplied out, such a square is smaller than a dense factor
         expanded = Terms(left=[*self.left], right=[*self.right], products=[*self.products])
-        rows = []
-        signs = []
+        rows, signs = [], []
         for weight, inner in self.squares:
-            if expand_lone and len(inner.linear) == 1:
-                ((column, coefficient),) = inner.linear.items()
-                expanded.left.append(column)
-                expanded.right.append(column)
-                expanded.products.append(weight * coefficient**2)
+            if len(inner.linear) <= widest:
+                expanded.add_outer(inner, inner, weight)
             elif weight and any(inner.linear.values()):
                 rows.append(np.sqrt(abs(weight)) * inner.vector(size))
                 signs.append(np.sign(weight))
-            expanded.add_linear(inner, 2 * weight * inner.constant)
-            expanded.constant += weight * inner.constant**2
-        matrix = None
-        if any(expanded.products):
-            cells = np.array(expanded.left) * size + np.array(expanded.right)
-            matrix = np.bincount(cells, expanded.products, size**2).reshape(size, size)
-            matrix = (matrix + matrix.T) / 2
+            if inner.constant:
+                expanded.add_linear(inner, 2 * weight * inner.constant)
+                expanded.constant += weight * inner.constant**2
         factors = np.array(rows).reshape(len(rows), size)
+        matrix = expanded._matrix(size) if any(expanded.products) else None
         total = total.plus(
             Quadratic(expanded.vector(size), expanded.constant, factors, np.array(signs), matrix)
         )
         for weight, columns, form in self.forms:
             total = total.plus(_placed(form, columns, size).times(weight))
         return total
+
+    def _matrix(self, size: int) -> Rows:
+        if size <= DENSE_UP_TO or 4 * len(self.products) > size**2:
+            cells = np.array(self.left) * size + np.array(self.right)
+            matrix = np.bincount(cells, self.products, size**2).reshape(size, size)
+        else:
+            matrix = sparse.csr_array((self.products, (self.left, self.right)), shape=(size, size))
+        return as_matrix((matrix + matrix.T) / 2)
 
 
 def _placed(form: Quadratic, columns: Array, size: int) -> Quadratic:
@@ -147,5 +158,9 @@ def _placed(form: Quadratic, columns: Array, size: int) -> Quadratic:
     placement = sparse.csr_array(
         (np.ones(len(columns)), (np.arange(len(columns)), columns)), shape=(len(columns), size)
     )
-    matrix = None if form.matrix is None else np.ascontiguousarray(placement.T @ (form.matrix @ placement))
+    matrix = form.matrix
+    if isinstance(matrix, np.ndarray) and (size <= DENSE_UP_TO or 2 * len(columns) > size):
+        matrix = np.ascontiguousarray(placement.T @ (matrix @ placement))
+    elif matrix is not None:
+        matrix = as_matrix(placement.T @ sparse.csr_array(matrix) @ placement)
     return Quadratic(form.linear @ placement, form.constant, form.factors @ placement, form.signs, matrix)

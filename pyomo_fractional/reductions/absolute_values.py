@@ -51,7 +51,7 @@ def _branch_on_signs(search: Search) -> Solving[None]:
         excesses = _excesses(problem, points)
         if not points and not piece.settled:  # it may fare better with the sign known
             excesses = dict.fromkeys(problem.norms, 0.0)
-        undecided = [c for c in excesses if len(problem.norms[c].rows) == 1 and c not in signs]
+        undecided = [c for c in excesses if problem.norms[c].is_absolute and c not in signs]
         if undecided and not search.settled:
             column = max(undecided, key=excesses.__getitem__)
             return piece, [{**signs, column: sign} for sign in (-1.0, 1.0)]
@@ -93,7 +93,7 @@ def _excesses(problem: Problem, points: list[Array]) -> dict[int, float]:
 def _with_signs(problem: Problem, signs: Signs) -> FeasibleSet:
     """Chords are left out of the first try for numerators, where abs() is mostly a cost and needs none."""
     in_denominator = np.any([ratio.denominator.linear != 0 for ratio in problem.ratios], axis=0)
-    absolutes = {c: n for c, n in problem.norms.items() if len(n.rows) == 1 and (signs or in_denominator[c])}
+    absolutes = {c: n for c, n in problem.norms.items() if n.is_absolute and (signs or in_denominator[c])}
     feasible = _below(problem.feasible, [(c, absolutes[c], sign, 0.0) for c, sign in signs.items()])
     if len(absolutes) == len(signs):
         return feasible

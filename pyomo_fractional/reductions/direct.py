@@ -2,14 +2,17 @@
 
 import numpy as np
 
+from ..core.arrays import require_dense
 from ..core.effort import CHOLESKY
 from ..core.search import Search
 from ..methods.concave import is_concave, solve_concave
 from ..methods.default import solve_default
+from ..methods.dinkelbach import is_concave_over_convex, solve_concave_over_convex
 from ..methods.ibaraki import solve_ibaraki
 from ..methods.integer import solve_integer
 from ..methods.region_check import solve_exact, solve_fast, solve_local
 from ..methods.sums import solve_sum
+from ..provers import registry
 from ..provers.intervals import bound_by_sizes
 from .contract import PASS_ON, Ending, Method
 
@@ -30,7 +33,9 @@ class CrossedLimits(Method):
 
     def solve(self, search: Search) -> Ending:
         problem = search.problem
-        is_untested = problem.floors is None and any(part.matrix is not None for part in problem.parts)
+        is_untested = problem.floors is None and any(
+            isinstance(part.matrix, np.ndarray) for part in problem.parts
+        )
         search.run.spend(CHOLESKY(problem.feasible.size) * is_untested)
         if not problem.feasible.has_crossed_limits:
             return PASS_ON
@@ -44,6 +49,18 @@ class Concave(Method):
 
     def solve(self, search: Search) -> None:
         solve_concave(search)
+
+
+class ConcaveOverConvex(Method):
+    """For structured problems, which the provers would make dense."""
+
+    def accepts(self, search: Search) -> bool:
+        problem = search.problem
+        return problem.is_structured and problem.apex is None and is_concave_over_convex(problem)
+
+    def solve(self, search: Search) -> Ending:
+        solve_concave_over_convex(search)
+        return None if search.closed else PASS_ON
 
 
 class IntegerRatio(Method):
@@ -68,5 +85,7 @@ class StandardForm(Method):
         return search.problem.is_enclosed
 
     def solve(self, search: Search) -> None:
+        if not search.is_local and not registry.suited(search.problem, search.certificate):
+            require_dense(search.problem.feasible.size)
         search.tighten(bound_by_sizes(search.problem), None if search.is_local else "interval")
         METHODS[search.method](search)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array, entries, from_entries, largest
+from ..core.arrays import Array, entries, from_entries, largest, widened
 from ..core.feasible_set import FeasibleSet
 from ..core.rays import Ray
 from ..core.search import Search
@@ -47,7 +47,7 @@ def cone_over(feasible: FeasibleSet) -> FeasibleSet:
         np.concatenate([np.where((low == high)[floored], 0.0, np.inf), np.full(capped.sum(), np.inf)]),
         np.append(np.where(feasible.lower >= 0, 0.0, -np.inf), 0.0),
         np.append(np.where(feasible.upper <= 0, 0.0, np.inf), np.inf),
-        tuple(np.pad(cone, ((0, 0), (0, 1))) for cone in feasible.cones),
+        tuple(widened(cone, size + 2) for cone in feasible.cones),
     )
 
 

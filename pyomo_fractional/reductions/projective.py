@@ -99,7 +99,7 @@ class _Cone:
     @classmethod
     def over(cls, feasible: FeasibleSet, null_space: Array, run: Run) -> "_Cone":
         whole = cone_over(feasible)
-        whole = replace(whole, rows=unit_rows(dense(whole.rows)))
+        whole = replace(whole, rows=unit_rows(dense(whole.rows)), cones=tuple(map(dense, whole.cones)))
         if not null_space.size:
             return cls(whole, whole, np.zeros(whole.size))
         signs = _signs(whole)

@@ -74,7 +74,7 @@ def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> tupl
     feasible = problem.feasible
     size = feasible.size
     count = len(feasible.row_lower)
-    vectors = [np.linalg.norm(cone, axis=0) for cone in feasible.cones]
+    vectors = [np.sqrt((cone * cone).sum(axis=0)) for cone in feasible.cones]
     bounds = _finite_size(feasible.lower, feasible.upper)
     for index, part in enumerate(problem.parts):
         is_noise = index % 2 == 0 and abs(part.constant) <= _CANCELLED * part.magnitude(bounds)

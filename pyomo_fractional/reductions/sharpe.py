@@ -9,13 +9,18 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..core.arrays import Array, entries, from_entries, largest
+from ..convex import factor_dual
+from ..convex.extent import with_implied_bounds
+from ..convex.program import ConvexProgram
+from ..convex.tangency import TangencyProgram
+from ..core.arrays import Array, dense, entries, from_entries, largest
 from ..core.errors import VanishingError
 from ..core.feasible_set import FeasibleSet
 from ..core.problem import Problem, Ratio
 from ..core.quadratic import Quadratic
 from ..core.rays import Ray
 from ..core.search import Gap, Search, ValueMap
+from ..core.tolerances import LAST_DIGITS
 from ..methods.concave import solve_concave
 from .contract import Reduction, Solving, attempt
 from .denominator import Indeterminate, make_positive
@@ -39,14 +44,12 @@ class Sharpe(Reduction):
 
 
 def is_concave_convex(problem: Problem) -> bool:
-    bottom = problem.ratio.denominator
-    plain = not bottom.linear.any() and bottom.constant >= 0
-    return not problem.feasible.integers and (bottom if plain else bottom.homogenized).is_convex
+    return not problem.feasible.integers and problem.ratio.denominator.is_sum_of_squares
 
 
 def _solve_by_sign(search: Search) -> Solving[None]:
     problem = search.problem
-    if not problem.ratio.denominator.homogenized.is_convex:
+    if not problem.ratio.denominator.is_sum_of_squares:
         with suppress(Indeterminate):  # squaring would hide a negative value under the root
             yield from make_positive(search, 0)
     top = problem.ratio.numerator
@@ -79,7 +82,7 @@ def _solve_conic(search: Search, start: Array | None) -> Solving[bool]:
     if rows is None or feasible.contains(feasible.snapped(np.zeros(size))):
         return False  # at a feasible origin s could vanish with the numerator
     height = np.eye(1, size + 2, size)
-    cones = (np.insert(cone, size, 0.0, axis=1) for cone in feasible.cones)
+    cones = (np.insert(dense(cone), size, 0.0, axis=1) for cone in feasible.cones)
     lifted = FeasibleSet(
         from_entries(*entries(feasible.rows), (len(feasible.row_lower), size + 1)),
         feasible.row_lower,
@@ -102,6 +105,37 @@ def _solve_conic(search: Search, start: Array | None) -> Solving[bool]:
 
 def solve_positive(search: Search) -> bool:
     """Solve the convex program; False if the numerator is nowhere positive."""
+    return _solve_as_tangency(search) or _solve_on_cone(search)
+
+
+def _solve_as_tangency(search: Search) -> bool:
+    """For a factor model, whose bounds would each become a row of the cone. False if it is left open."""
+    feasible, top, bottom = (
+        search.problem.feasible,
+        search.problem.ratio.numerator,
+        search.problem.ratio.denominator,
+    )
+    if not (bottom.is_structured and factor_dual.suits(bottom.convex_part, feasible)):
+        return False
+    feasible = with_implied_bounds(feasible)
+    safest = ConvexProgram(feasible, bottom.convex_part, search.run).maximize(-bottom.linear)
+    floor = bottom.constant * (1 - LAST_DIGITS) - safest.dual_bound
+    if safest.x is None or not floor > _NO_RISK * bottom.magnitude(safest.x):
+        return False
+    search.offer(safest.x)
+    g, program = np.append(top.linear, top.constant), TangencyProgram(bottom, feasible, search.run)
+    typical = max(top(safest.x), float(np.abs(g).mean()) * np.abs(safest.x).sum())
+    tangency = program.solve(g, program.face_of(safest.x), bottom(safest.x) / (typical or 1.0))
+    search.run.iterations += 1
+    if tangency.x is None:
+        return False
+    search.offer(tangency.x)
+    bound = np.sqrt(tangency.height) * (1 + _ZERO) + max(tangency.error, 0.0) / np.sqrt(floor)
+    search.tighten(bound, "convex")
+    return search.closed
+
+
+def _solve_on_cone(search: Search) -> bool:
     feasible = search.problem.feasible
     top = search.problem.ratio.numerator
     bottom = search.problem.ratio.denominator

@@ -12,13 +12,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..backends import blas, highs
-from ..core.errors import BackendError, ModelError, OptionError
+from ..core.arrays import MOST_DENSE_VARIABLES
+from ..core.errors import BackendError, ModelError, OptionError, TooLargeError
 from ..core.problem import Outcome
 from ..core.run import Run, Stopped
 from ..core.version import __version__
 from ..modeling.constants import brief
 from ..proof_files.claims import uncovered
 from ..provers import registry
+from ..provers.protocol import dense_obstacle
 from ..reading.components import no_objective
 from ..reading.model import Reading, read_model, unread
 from . import description
@@ -103,6 +105,8 @@ def _solve(
     try:
         with blas.limited(config.threads if is_large and config.threads else 1):
             return solve_model(model, reading, config, run, monitor)
+    except TooLargeError as error:
+        raise reading.too_large(error) from None
     except BackendError as error:
         if config.certificate != "auto" and not reading.problem.feasible.integers:
             raise _cannot_run(config.certificate, error) from error
@@ -125,11 +129,15 @@ def _check_request(reading: Reading, config: RegionCheckConfig, run: Run) -> Non
             raise _cannot_run(config.certificate, error) from error
     if config.certificate_file is not None:
         obstacle = "a nonquadratic denominator" if opaque else uncovered(reading.problem)
+        obstacle = obstacle or (
+            dense_obstacle(reading.problem) and f"more than {MOST_DENSE_VARIABLES:,} variables"
+        )
         if obstacle is not None:
             raise OptionError(f"certificate_file does not cover a model with {obstacle}; solve without it.")
         if not registry.offered(config.certificate, is_recorded=True) or config.method in ("local", "fast"):
             raise OptionError(
-                "certificate_file needs a proof of our own; leave `method` and `certificate` at 'auto'."
+                "certificate_file needs a proof of our own that can be recorded; "
+                "leave `method` and `certificate` at 'auto'."
             )
 
 

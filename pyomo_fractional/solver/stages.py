@@ -48,7 +48,7 @@ def solve_model(
         reading, outcome = _again_from(model, reading, outcome, x, run, monitor)
     outcome = gate.checked(outcome, reading, run)
     if config.certificate_file is not None:
-        outcome = _saved(outcome, reading, plain, run)
+        outcome = _saved(outcome, reading, read_model(model, structured=False), run)
     return reading, outcome
 
 

@@ -23,7 +23,7 @@ def verify(model: Any, path: str | os.PathLike[str]) -> float:
         CertificateError: The file is damaged, is for another model, or does not prove its bound.
         ModelError: The model cannot be read.
     """
-    reading = read_with_objective(model)
+    reading = read_with_objective(model, structured=False)
     try:
         if any(summand.opaque for summand in reading.summands):
             raise CertificateError("the model has a nonquadratic denominator, which proof files do not cover")

@@ -14,7 +14,7 @@ from ...core.effort import BOX_NODE, CHOLESKY
 from ...core.problem import Problem, Status
 from ...core.run import Run, Stopped
 from ...proof_files.tree import Branch, Proof
-from ..protocol import Assignment, RecordingProver, Report
+from ..protocol import Assignment, RecordingProver, Report, dense_delay, dense_obstacle
 from ..split import Split, rising_factors, split_at
 from .boxes import BoxSolver, Expansion, Node
 
@@ -68,6 +68,10 @@ class BranchProver(RecordingProver):
 
     option = "branch"
 
+    @classmethod
+    def obstacle(cls, problem: Problem) -> str | None:
+        return dense_obstacle(problem)
+
     def __init__(self, assignment: Assignment) -> None:
         super().__init__(assignment)
         problem = assignment.problem
@@ -87,11 +91,13 @@ class BranchProver(RecordingProver):
 
     def expected_effort(self) -> float:
         node = 2 * self._node_effort + _CONE_EFFORT * bool(self._problem.feasible.cones)
-        return node * _NODES_PER_ORTHANT * 2.0 ** min(self._rank, _HOPELESS_RANK)
+        return node * _NODES_PER_ORTHANT * 2.0 ** min(self._rank, _HOPELESS_RANK) + dense_delay(self._problem)
 
     def head_start(self, least: float) -> float:
         """A tree may be far smaller than its rank suggests, so it never waits long."""
-        return min(self.expected_effort(), 2 * least + _SHORTEST_WAIT, _LONGEST_WAIT)
+        return min(self.expected_effort(), 2 * least + _SHORTEST_WAIT, _LONGEST_WAIT) + dense_delay(
+            self._problem
+        )
 
     def advance(self, level: float, incumbent: Array) -> Report:
         boxes = self._at_level(level, incumbent)

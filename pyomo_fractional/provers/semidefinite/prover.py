@@ -7,14 +7,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...convex.sensitivity import sensitivity
-from ...core.arrays import Array, largest
+from ...core.arrays import Array, dense, largest
 from ...core.effort import SEMIDEFINITE_STEP
 from ...core.problem import Problem, Ratio, Status
 from ...core.quadratic import Quadratic
 from ...core.run import Run, Stopped
 from ...core.tolerances import TINY
 from ...proof_files.tree import Branch, Proof
-from ..protocol import Assignment, RecordingProver, Report
+from ..protocol import Assignment, RecordingProver, Report, dense_delay, dense_obstacle
 from ..split import split_at
 from .inequalities import Inequalities
 from .relaxation import Relaxation
@@ -56,6 +56,10 @@ class SemidefiniteProver(RecordingProver):
     option = "semidefinite"
     records_without_bounds = True
 
+    @classmethod
+    def obstacle(cls, problem: Problem) -> str | None:
+        return dense_obstacle(problem)
+
     def __init__(self, assignment: Assignment) -> None:
         super().__init__(assignment)
         problem = assignment.problem
@@ -72,7 +76,7 @@ class SemidefiniteProver(RecordingProver):
         return "semidefinite+branch" if len(self._directions) else "semidefinite"
 
     def expected_effort(self) -> float:
-        return _TYPICAL_STEPS * SEMIDEFINITE_STEP(self._problem.feasible.size)
+        return _TYPICAL_STEPS * SEMIDEFINITE_STEP(self._problem.feasible.size) + dense_delay(self._problem)
 
     def advance(self, level: float, incumbent: Array) -> Report:
         region = self._open[-1]
@@ -221,7 +225,9 @@ def _with_priced_cones(problem: Problem, level: float, x: Array, run: Run) -> Pr
     prices = sensitivity(
         problem.feasible, top.with_gradient(x)[1] - level * bottom.with_gradient(x)[1], x, run
     )
-    for cone, price in zip(problem.feasible.cones, () if prices is None else prices.cones, strict=False):
+    for cone, price in zip(
+        map(dense, problem.feasible.cones), () if prices is None else prices.cones, strict=False
+    ):
         height = cone[0] @ np.append(x, 1.0)
         if price > 0 and height > _APEX:
             slack = Quadratic.of_squares(cone[:1]).plus(Quadratic.of_squares(cone[1:]).negated)

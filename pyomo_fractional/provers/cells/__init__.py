@@ -1,0 +1,1 @@
+"""A proof in the space of the numerator's few directions."""
