@@ -32,7 +32,7 @@ def time_solve(model: Any, solver: str = "regioncheck", **options: Any) -> Timin
     seconds = time.perf_counter() - started
     condition = str(results.solver.termination_condition)
     mark = {"optimal": "", "locallyOptimal": "", "maxTimeLimit": "capped"}.get(condition, condition)
-    value = pyo.value(model.obj, exception=False)
+    value = results.problem.lower_bound if model.obj.sense == pyo.maximize else results.problem.upper_bound
     return Timing(seconds, float("nan") if value is None else value, mark, results)
 
 

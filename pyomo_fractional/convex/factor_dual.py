@@ -9,17 +9,18 @@ import numpy as np
 from scipy import linalg
 
 from ..backends.answer import Answer
-from ..core.arrays import Array, dense
+from ..core.arrays import Array, dense, largest
 from ..core.effort import FACTOR_PASS
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, Structured
 from ..core.run import Run
+from ..core.tolerances import TINY
 
 _MOST_MULTIPLIERS = 400  # beyond this the dense Newton system costs more than a sparse solver
 _LEAST_DIAGONAL = 1e-9  # of a variable's whole curvature: dividing by less would lose the answer's digits
 _MOST_STEPS = 100  # it mostly ends in under ten, so more means an empty set
-_SOLVED = 1e-13  # of a row's terms: the residual of an exact Newton step
-_STALLED = 1e-10  # and one that is accepted when a step on an unchanged face leaves it
+_SOLVED = 1e-15  # of a row's terms: rounding error, since the bound multiplies it by every variable's range
+_STALLED = 1e-10  # and one that is accepted when a further step does not halve it
 _RIDGE = 1e-12  # of the Newton matrix's diagonal with every variable free, for faces with too few
 
 
@@ -51,25 +52,27 @@ class FactorDual:
         """`low` and `high` limit the rows."""
         low, high = np.append(np.zeros(self._rank), low), np.append(np.zeros(self._rank), high)
         dual = np.where(np.isfinite(np.where(self._dual > 0, high, low)), self._dual, 0.0)
-        target = linear_term / (2 * self._root)
-        was_free = None
+        # Updated and never recomputed, so that the steps also correct its rounding.
+        unclipped = linear_term / (2 * self._root) - self._columns @ dual
+        miss = np.inf
         for _ in range(_MOST_STEPS):
             self._run.spend(FACTOR_PASS(self._columns.size))
-            unclipped = target - self._columns @ dual
             x = np.clip(unclipped, self._lower, self._upper)
             activity = x @ self._columns - dual * self._is_factor
             limit = np.where(dual > 0, high, np.where(dual < 0, low, np.clip(activity, low, high)))
             residual, free = activity - limit, x == unclipped
-            tolerance = _STALLED if np.array_equal(free, was_free) else _SOLVED  # type: ignore[arg-type]
-            if (np.abs(residual) <= tolerance * (self._lengths * np.linalg.norm(x) + np.abs(limit))).all():
+            sizes = self._lengths * np.linalg.norm(x) + np.abs(limit) + TINY
+            before, miss = miss, largest(residual / sizes)
+            if miss <= _SOLVED or before / 2 <= miss <= _STALLED:
                 self._dual = dual
                 return Answer(x / self._root, 2 * dual[self._rank :])
             signs = np.where(low == high, 0.0, np.sign(np.where(dual != 0, dual, residual)))
             step = self._newton_step(free, residual, dual, signs, (low == high) | (signs != 0))
             crossing = np.where(signs * step < 0, -dual / np.where(step != 0, step, 1.0), np.inf)
-            length = self._length(unclipped, step, residual, min(crossing.min(initial=np.inf), 1.0))
+            rate = self._columns @ step
+            length = self._length(unclipped, rate, step, residual, min(crossing.min(initial=np.inf), 1.0))
             dual = np.where(crossing <= length, 0.0, dual + length * step)
-            was_free = free if length == 1 else None
+            unclipped = unclipped - length * rate
         return None
 
     def _newton_step(self, free: Array, residual: Array, dual: Array, signs: Array, moving: Array) -> Array:
@@ -86,9 +89,9 @@ class FactorDual:
                 return step
             moving = moving & ~wrong
 
-    def _length(self, unclipped: Array, step: Array, residual: Array, longest: float) -> float:
+    def _length(self, unclipped: Array, rate: Array, step: Array, residual: Array, longest: float) -> float:
         """The dual's minimiser along the step, on which its slope is piecewise linear."""
-        rate, bend, falling = self._columns @ step, step[: self._rank] @ step[: self._rank], residual @ step
+        bend, falling = step[: self._rank] @ step[: self._rank], residual @ step
         start = np.clip(unclipped, self._lower, self._upper)
         end = np.clip(unclipped - longest * rate, self._lower, self._upper)
         if longest * bend + rate @ (start - end) <= falling * (1 + _STALLED):

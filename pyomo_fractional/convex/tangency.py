@@ -14,16 +14,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
-from ..core.arrays import Array, cholesky, dense, largest
-from ..core.effort import FACTOR_PASS, PIVOT
+from ..core.arrays import Array, dense, largest, row_products
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Structured, symmetric_times
 from ..core.quadratic import Quadratic
 from ..core.run import Run
 from . import factor_dual
 from .duality import DualBound
+from .faces import Batch, DenseFaces, FactorFaces
 from .program import ConvexProgram
 
 _MOST_ROUNDS = 12  # from a neighbour's face it mostly settles in three
@@ -31,10 +30,10 @@ _MOST_PROGRAMS = 30  # each at least halves the bracket on s, or quadruples s
 _MOST_ROWS = 200  # the face's system in the rows is dense
 _GROWTH = 4.0  # the most that s changes in a round, while its face is still a guess
 _ON_BOUND = 1e-11  # of the point's size: the accuracy of the convex programs
+_ROW_NOISE = 1e2  # times that, since a row adds up many entries
 _SLOPE_NOISE = 1e-11  # of the largest slope: a reduced cost that is rounding error
 _BALANCED = 1e-9  # of D: a mismatch between s * g @ z and D that costs nothing
 _ROUNDING = 2e-15  # of the terms in e
-_RIDGE = 1e-13  # of the rows' system, for a face with fewer free variables than active rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +76,18 @@ class TangencyProgram:
         self._program = ConvexProgram(feasible, hessian, run)
         self._linear = ConvexProgram(feasible, None, run)
         self._dual_bound = DualBound(feasible, largest(hessian.diagonal()))
-        self._faces: _DenseFaces | _FactorFaces | None = None
+        self._faces: DenseFaces | FactorFaces | None = None
         if len(feasible.row_lower) <= _MOST_ROWS and not feasible.cones:
             self._rows = dense(feasible.rows)
             if not isinstance(hessian, Structured):
-                self._faces = _DenseFaces(hessian, self._rows, run)
+                self._faces = DenseFaces(hessian, self._rows, run)
             elif factor_dual.suits(hessian, feasible):
-                self._faces = _FactorFaces(hessian, self._rows, run)
+                self._faces = FactorFaces(hessian, self._rows, run)
         self._is_pinned = feasible.lower == feasible.upper
+        # The side on which a variable is 0, and so can be left out of a batch; 2 if there is none.
+        self._idle_sides = np.where(feasible.lower == 0, -1, np.where(feasible.upper == 0, 1, 2)).astype(
+            np.int8
+        )
         self._is_equality = feasible.row_lower == feasible.row_upper
 
     def face_of(self, x: Array) -> Face:
@@ -100,9 +103,13 @@ class TangencyProgram:
 
     def solve(self, g: Array, face: Face, s: float) -> Tangency:
         """Start from a guess at the face and at s."""
-        found = self._pivot(g, face, s)
-        if found is not None:
-            return found
+        return self.solve_many(g[None], [face], np.array([s]))[0]
+
+    def solve_many(self, vectors: Array, faces: list[Face], scales: Array) -> list[Tangency]:
+        problems = zip(self._pivot(vectors, faces, scales), vectors, faces, scales.tolist(), strict=True)
+        return [found or self._search(g, face, s) for found, g, face, s in problems]
+
+    def _search(self, g: Array, face: Face, s: float) -> Tangency:
         low, high, best = 0.0, np.inf, None
         last: tuple[float, float] | None = None
         hint = None
@@ -112,7 +119,7 @@ class TangencyProgram:
             if solution.x is None:
                 break
             face = self.face_of(x)
-            found = self._pivot(g, face, s)
+            (found,) = self._pivot(g[None], [face], np.array([s]))
             if found is not None:
                 return found
             best = self._certified(g, x, s, solution.dual_bound, face, symmetric_times(self._hessian, x))
@@ -137,121 +144,77 @@ class TangencyProgram:
         error = solution.dual_bound + g[-1] + _ROUNDING * abs(g[-1])
         return Tangency(None, np.zeros(len(g)), np.zeros(len(g)), error, face)
 
-    def _pivot(self, g: Array, face: Face, s: float) -> Tangency | None:
+    def _pivot(self, vectors: Array, faces: list[Face], s: Array) -> list[Tangency | None]:
+        found: list[Tangency | None] = [None] * len(faces)
         if self._faces is None:
-            return None
+            return found
         feasible, bottom, rows = self._feasible, self._denominator, self._rows
-        sides, row_sides = face.sides, np.where(self._is_equality, 1, face.row_sides)
-        slopes = np.array([-bottom.linear / 2, g[:-1]])
+        todo, sides = np.arange(len(faces)), np.array([face.sides for face in faces])
+        row_sides = np.where(self._is_equality, 1, np.array([face.row_sides for face in faces]))
         for _ in range(_MOST_ROUNDS):
-            free, active = np.flatnonzero(sides == 0), np.flatnonzero(row_sides)
-            fixed = np.where(sides > 0, feasible.upper, feasible.lower)
-            fixed[free] = 0.0
-            limits = np.where(row_sides > 0, feasible.row_upper, feasible.row_lower)[active]
-            solved = self._faces.solve(free, fixed, active, limits, slopes) if len(free) else None
-            if solved is None:
-                return None
-            least, rate, multipliers, risk = solved
-            fixed[free] = least
-            mean, risk = g[:-1] @ fixed + g[-1], risk + bottom.linear @ fixed + bottom.constant
-            wanted = risk / mean if mean > 0 and risk > 0 else np.inf
-            s = min(max(wanted, s / _GROWTH), s * _GROWTH)
-            x, duals = fixed, np.zeros(len(rows))
-            x[free] += s * rate
-            duals[active] = multipliers[0] + s * multipliers[1]
-            curved = symmetric_times(self._hessian, x)
-            pull = slopes[0] + s * slopes[1]
-            reduced, near = pull - curved - duals @ rows, _ON_BOUND * largest(x)
-            entering = (reduced * sides < -_SLOPE_NOISE * largest(pull)) & ~self._is_pinned
-            moved = (
-                sides * ~entering + (x > feasible.upper + near) - (x < feasible.lower - near).view(np.int8)
+            batch = self._batch(vectors, sides, row_sides)
+            columns = batch.columns
+            points, duals, risks = self._faces.solve(batch)
+            means = row_products(batch.targets[:, 1], points[:, 0]) + vectors[:, -1]
+            risks += points[:, 0] @ bottom.linear[columns] + bottom.constant
+            wanted = np.where((means > 0) & (risks > 0), risks / np.where(means > 0, means, 1.0), np.inf)
+            s = np.clip(wanted, s / _GROWTH, s * _GROWTH)
+            x, duals = points[:, 0] + s[:, None] * points[:, 1], duals[:, 0] + s[:, None] * duals[:, 1]
+            curved = self._faces.times(columns, x)
+            pull = s[:, None] * vectors[:, :-1] - bottom.linear / 2
+            reduced = pull - curved
+            reduced -= duals @ rows
+            reduced *= sides
+            noise = _SLOPE_NOISE * np.abs(pull[:, columns]).max(axis=1, keepdims=True, initial=0.0)
+            moved = sides * ((reduced >= -noise) | self._is_pinned)
+            near = _ON_BOUND * np.abs(x).max(axis=1, keepdims=True, initial=0.0)
+            moved[:, columns] += _beyond(x, feasible.lower[columns], feasible.upper[columns], near)
+            missed = _beyond(
+                x @ rows[:, columns].T, feasible.row_lower, feasible.row_upper, _ROW_NOISE * near
             )
-            activity = rows @ x
-            missed = (activity > feasible.row_upper + near).view(np.int8) - (
-                activity < feasible.row_lower - near
-            )
-            if (missed != 0)[active].any():
-                return None
             moved_rows = np.where((duals * row_sides < 0) & ~self._is_equality, 0, row_sides + missed)
-            if s == wanted and np.array_equal(moved, sides) and np.array_equal(moved_rows, row_sides):
-                multiplied = self._dual_bound.admissible(2 * duals)[None]
-                (bound,), _ = self._dual_bound(2 * pull[None], x[None], curved[None], multiplied, ())
-                return self._certified(g, x, s, bound, Face(sides, row_sides), curved)
-            sides, row_sides = moved, moved_rows
-        return None
+            is_sound = np.isfinite(risks) & ~(missed * row_sides).any(axis=1)
+            is_done = (
+                is_sound
+                & (s == wanted)
+                & (moved == sides).all(axis=1)
+                & (moved_rows == row_sides).all(axis=1)
+            )
+            done = np.flatnonzero(is_done)
+            if len(done):
+                whole = np.zeros((len(done), feasible.size))
+                whole[:, columns] = x[done]
+                multipliers = self._dual_bound.admissible(2 * duals[done])
+                bounds, _ = self._dual_bound(2 * pull[done], whole, curved[done], multipliers, ())
+                for k, point, bound in zip(done, whole, bounds, strict=True):
+                    face = Face(sides[k].copy(), row_sides[k])
+                    found[todo[k]] = self._certified(vectors[k], point, s[k], bound, face, curved[k])
+            going = np.flatnonzero(is_sound & ~is_done)
+            if not len(going):
+                break
+            todo, vectors, s, sides, row_sides = (
+                each[going] for each in (todo, vectors, s, moved, moved_rows)
+            )
+        return found
+
+    def _batch(self, vectors: Array, sides: Array, row_sides: Array) -> Batch:
+        feasible = self._feasible
+        columns = np.flatnonzero((sides != self._idle_sides).any(axis=0))
+        sides, targets = sides[:, columns], np.empty((len(vectors), 2, len(columns)))
+        targets[:, 0], targets[:, 1] = -self._denominator.linear[columns] / 2, vectors[:, columns]
+        held = np.where(sides > 0, feasible.upper[columns], np.where(sides < 0, feasible.lower[columns], 0.0))
+        limits = np.where(row_sides > 0, feasible.row_upper, np.where(row_sides < 0, feasible.row_lower, 0.0))
+        return Batch(columns, sides == 0, held, row_sides != 0, limits, targets)
 
     def _certified(self, g: Array, x: Array, s: float, bound: float, face: Face, curved: Array) -> Tangency:
         """`bound` is x'Hx plus a bound on the tangent plane's linear part, at x, of 2 s g @ z - D."""
         bottom = self._denominator
         image = np.append(curved + bottom.linear / 2, bottom.linear @ x / 2 + bottom.constant)
-        terms = np.array([bound / 2, -(curved @ x) / 2, s * g[-1], -image[-1]])
-        error = (terms.sum() + _ROUNDING * np.abs(terms).sum()) / s
+        terms = bound / 2, -float(curved @ x) / 2, s * g[-1], -image[-1]
+        error = (sum(terms) + _ROUNDING * sum(map(abs, terms))) / s
         return Tangency(x, np.append(x, 1.0) / s, image / s, error, face)
 
 
-FaceSolution = tuple[Array, Array, Array, float]  # a and b on the free variables, their multipliers, and a'Ha
-
-
-class _DenseFaces:
-    def __init__(self, hessian: Array, rows: Array, run: Run) -> None:
-        self._hessian = hessian
-        self._rows = rows
-        self._run = run
-
-    def solve(
-        self, free: Array, fixed: Array, active: Array, limits: Array, slopes: Array
-    ) -> FaceSolution | None:
-        self._run.spend(PIVOT(len(free)))
-        factor = cholesky(self._hessian[free].take(free, axis=1))
-        if factor is None or len(active) > len(free):
-            return None
-        rows, push = self._rows[active], symmetric_times(self._hessian, fixed)
-        sides = np.vstack([slopes[0, free] - push[free], slopes[1, free], rows[:, free]])
-        whitened = linalg.lapack.dtrtrs(factor, sides.T, lower=True)[0]
-        best, normals = whitened[:, :2], whitened[:, 2:]
-        multipliers = np.zeros((len(active), 2))
-        if len(active):
-            excess = normals.T @ best
-            excess[:, 0] -= limits - rows @ fixed
-            _, multipliers, failed = linalg.lapack.dposv(normals.T @ normals, excess)
-            if failed:
-                return None
-            best = best - normals @ multipliers
-        least, rate = linalg.lapack.dtrtrs(factor, best, lower=True, trans=1)[0].T
-        return least, rate, multipliers.T, best[:, 0] @ best[:, 0] + 2 * push[free] @ least + push @ fixed
-
-
-class _FactorFaces:
-    """The face's system by the Woodbury identity, in the variables sqrt(d) * x."""
-
-    def __init__(self, hessian: Structured, rows: Array, run: Run) -> None:
-        assert hessian.rest_diagonal is not None
-        self._run = run
-        self._rank = len(hessian.factors)
-        self._root = np.sqrt(hessian.rest_diagonal)
-        self._columns = np.ascontiguousarray((np.vstack([hessian.factors, rows]) / self._root).T)
-        self._whole = self._columns.T @ self._columns
-        self._shift = np.where(np.arange(len(self._whole)) < self._rank, 1.0, _RIDGE * self._whole.diagonal())
-
-    def solve(
-        self, free: Array, fixed: Array, active: Array, limits: Array, slopes: Array
-    ) -> FaceSolution | None:
-        self._run.spend(FACTOR_PASS(self._columns.size))
-        rank, root = self._rank, self._root[free]
-        held = np.flatnonzero(fixed)
-        pinned = fixed[held] * self._root[held]
-        face, targets = self._columns[free], slopes[:, free] / root
-        matrix, sides = face.T @ face, (targets @ face).T
-        matrix.flat[:: len(matrix) + 1] += self._shift
-        sides[:, 0] += pinned @ self._columns[held]
-        chosen = np.concatenate([np.arange(rank), rank + active])
-        sides = sides[chosen]
-        sides[rank:, 0] -= limits
-        duals = np.zeros((len(matrix), 2))
-        if len(chosen):
-            _, duals[chosen], failed = linalg.lapack.dposv(matrix[chosen[:, None], chosen], sides)
-            if failed:
-                return None
-        least, rate = targets - duals.T @ face.T
-        risk = duals[:rank, 0] @ duals[:rank, 0] + least @ least + pinned @ pinned
-        return least / root, rate / root, duals[rank + active].T, risk
+def _beyond(values: Array, lower: Array, upper: Array, near: Array) -> Array:
+    """-1 where a value is below its limits, 1 where it is above them, and else 0."""
+    return (values > upper + near).view(np.int8) - (values < lower - near).view(np.int8)

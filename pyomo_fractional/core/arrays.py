@@ -1,5 +1,6 @@
 """Array types, and small helpers that work on dense and sparse rows alike."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -41,7 +42,7 @@ def from_entries(row: Array, column: Array, value: Array, shape: tuple[int, int]
 def dense(rows: Rows) -> Array:
     if not sparse.issparse(rows):
         return rows
-    require_dense(min(rows.shape))
+    require_dense(math.isqrt(math.prod(rows.shape)))
     return rows.toarray()
 
 

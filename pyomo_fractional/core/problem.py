@@ -45,21 +45,16 @@ class Ratio:
         bottom, bottom_slope = self.denominator.with_gradient(x)
         return (top_slope - self.power * top / bottom * bottom_slope) / bottom**self.power
 
-    def hessian(self, x: Array, columns: Array, basis: Array | None = None) -> Array:
-        """In these variables; or along the columns of `basis`, which has a row for each of them."""
-        parts = self.numerator, self.denominator
-        (top, top_slope), (bottom, bottom_slope) = (part.with_gradient(x) for part in parts)
-        top_slope, relative = top_slope[columns], bottom_slope[columns] / bottom
-        if basis is None:
-            top_bend, bottom_bend = (part.block(columns, columns) for part in parts)
-        else:
-            directions = np.zeros((basis.shape[1], len(x)))
-            directions[:, columns] = basis.T
-            top_bend, bottom_bend = (part.curvature_times(directions) @ directions.T for part in parts)
-            top_slope, relative = top_slope @ basis, relative @ basis
+    def hessian(self, x: Array, columns: Array) -> Array:
+        top, top_slope = self.numerator.with_gradient(x)
+        bottom, bottom_slope = self.denominator.with_gradient(x)
         power = self.power
-        cross = np.outer(power * ((power + 1) / 2 * top * relative - top_slope), relative)
-        return (2 * (top_bend - power * top / bottom * bottom_bend) + cross + cross.T) / bottom**power
+        relative = bottom_slope[columns] / bottom
+        cross = np.outer(power * ((power + 1) / 2 * top * relative - top_slope[columns]), relative)
+        curved = self.numerator.block(columns, columns) - power * top / bottom * self.denominator.block(
+            columns, columns
+        )
+        return (2 * curved + cross + cross.T) / bottom**power
 
 
 @dataclass(frozen=True, eq=False)

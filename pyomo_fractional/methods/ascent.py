@@ -6,24 +6,29 @@ part I", 2018) alternate
     y = Wx / D(x),        x = argmax over the set of  2 y'Wx - |y|^2 D(x).
 
 The value never falls, and the limit is stationary. The rate is only linear, hence the Newton steps.
+A structured problem gets Rayleigh-Ritz steps in their place, as in Knyazev's LOBPCG (2001).
 """
 
 from collections import deque
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from ..convex import factor_dual
 from ..convex.program import Box, ConvexProgram
-from ..core.arrays import Array, Rows, cholesky, dense, largest, row_and_null_space, unit_rows
+from ..convex.tangency import TangencyProgram
+from ..core.arrays import Array, cholesky, dense, largest, row_and_null_space, unit_rows
 from ..core.effort import NEWTON_STEP
 from ..core.matrices import Hessian, symmetric_times, weighted_sum
 from ..core.problem import Problem
 from ..core.run import Run
-from ..core.tolerances import NEARBY, RUNAWAY
+from ..core.tolerances import NEARBY, RUNAWAY, TINY
 
 _MOST_STEPS = 500  # the Newton steps end a climb long before; this stops one that creeps
 _REMEMBERED = 10  # steps; they move in a space of about the numerator's rank
-_NEW_DIRECTION = 1e-7  # of the longest unit step: less is the subproblems' noise
+_NEW_DIRECTION = 1e-11  # an eigenvalue of the unit steps' Gram matrix; less is the subproblems' noise
+_LEAST_WEIGHT = 0.05  # of the last entry of (x, 1), so that a guess is at most twenty times as far out
 _SETTLED = 1e-11  # a relative rise that is at the accuracy of the subproblems
 _FAINT_PROXIMAL = 1e-6  # of the slope: just enough to make the step unique
 _PROXIMAL = 1e-3  # where there is no curvature at all, a step of at most a thousand times the point
@@ -49,6 +54,7 @@ class Ascent:
         self._problem = problem
         self._run = run
         self._directions = np.zeros((0, problem.feasible.size)) if directions is None else directions
+        self.latest: Array | None = None  # how far a climb had come when it was stopped
         self._programs: dict[int, ConvexProgram] = {}
 
     def climb(self, x: Array, box: Box | None = None) -> Array:
@@ -63,11 +69,12 @@ class Ascent:
             settled = value - before <= _SETTLED * abs(value)
             if not settled and box is None and not self._problem.feasible.is_boxed:
                 x, value = self._stretch(origin, x, value)
-            if self._problem.is_structured:
-                path.append(x - origin)
-                x, value = self._accelerate(x, value, box, path) if not settled else (x, value)
-            else:
+            if not self._problem.is_structured:
                 x, value = self._polish(x, value, box)
+            elif self._problem.is_quotient and not settled:
+                path.append(x - origin)
+                x, value = self._accelerate(x, value, box, path)
+            self.latest = x
             if settled:
                 break
         return x
@@ -86,6 +93,8 @@ class Ascent:
         self._run.iterations += 1
         if slope is None:
             slope = self._problem.gradient(x)
+        if box is None and (tangency := self._tangency_step(x, slope, anchor)) is not None:
+            return tangency
         terms = self._curvature(x)
         if len(terms) == 1:
             weight, hessian = terms[0]
@@ -107,6 +116,29 @@ class Ascent:
             )  # the subproblem is unbounded
             solution = ConvexProgram(nearby, hessian, self._run, self._directions).maximize(linear_term, box)
         return anchor if solution.x is None else solution.x
+
+    def _tangency_step(self, x: Array, slope: Array, anchor: Array) -> Array | None:
+        """On a factor model, the best ratio for the tangent of sqrt(N), which sets the length of y too."""
+        if self._tangency is None:
+            return None
+        ratio = self._problem.ratio
+        top, (bottom, bottom_slope) = ratio.numerator(x), ratio.denominator.with_gradient(x)
+        if not top > 0:
+            return None
+        g = (slope * bottom + top / bottom * bottom_slope) / 2
+        return self._tangency.solve(np.append(g, top - g @ x), self._tangency.face_of(anchor), bottom / top).x
+
+    @cached_property
+    def _tangency(self) -> TangencyProgram | None:
+        problem = self._problem
+        if not (problem.is_structured and problem.is_quotient and problem.least_denominator > 0):
+            return None
+        bottom = problem.ratio.denominator
+        if all(part.is_sum_of_squares for part in problem.parts) and factor_dual.suits(
+            bottom.convex_part, problem.feasible
+        ):
+            return TangencyProgram(bottom, problem.feasible, self._run)
+        return None
 
     def _program(self, hessian: Hessian) -> ConvexProgram:
         return ConvexProgram(self._problem.feasible, hessian, self._run, self._directions)
@@ -157,67 +189,58 @@ class Ascent:
         return x, value
 
     def _accelerate(self, x: Array, value: float, box: Box | None, path: deque[Array]) -> tuple[Array, float]:
-        """Newton's step within the span of the latest steps. The next subproblem makes it feasible."""
-        free, rows, _, _, active = self._face(x, box)
-        steps = np.array(path)[:, free]
-        normals = dense(rows[np.flatnonzero(active)]) if active.sum() <= len(path) * _REMEMBERED else None
-        if normals is not None and len(normals):
-            steps -= np.linalg.lstsq(normals.T, steps.T, rcond=None)[0].T @ normals
-        steps = unit_rows(steps)
-        sizes, axes = np.linalg.eigh(steps @ steps.T)
-        kept = sizes > _NEW_DIRECTION**2 * len(path)
-        basis = steps.T @ (axes[:, kept] / np.sqrt(sizes[kept]))
-        direction = self._newton_direction(x, free, basis) if basis.size else None
-        if direction is None:
+        """The Rayleigh-Ritz vector in the span of x and the latest steps, made feasible by one more step."""
+        ratio = self._problem.ratio
+        basis = np.vstack([np.append(x, 1.0), np.pad(unit_rows(np.array(path)), ((0, 0), (0, 1)))])
+        top, bottom = (part.homogenized.curvature_times(basis) @ basis.T for part in self._problem.parts)
+        sizes = np.sqrt(np.abs(bottom.diagonal())) + TINY
+        heights, axes = np.linalg.eigh(bottom / np.outer(sizes, sizes))
+        kept = heights > _NEW_DIRECTION
+        whitening = axes[:, kept] / np.sqrt(heights[kept]) / sizes[:, None]
+        if not kept.any():
             return x, value
-        guess = x.copy()
-        guess[free] += direction
-        if not all(ratio.denominator(guess) > 0 for ratio in self._problem.ratios):
+        weights = whitening @ np.linalg.eigh(whitening.T @ top @ whitening)[1][:, -1]
+        weights *= np.sign(weights @ bottom[0]) * sizes[0]
+        share = min(1.0, (1 - _LEAST_WEIGHT) / max(1 - weights[0], TINY))  # stop short of infinity
+        z = basis[0] + share * (weights @ basis - basis[0])
+        guess = z[:-1] / z[-1]
+        if not ratio.denominator(guess) > 0:
             return x, value
         moved, reached = self._move(x, value, self.step(guess, box, anchor=x) - x, tries=1)
-        path.append(moved - x)
-        return moved, reached
-
-    def _face(self, x: Array, box: Box | None) -> tuple[Array, Rows, Array, Array, Array]:
-        """The free variables; the rows in them; each row's room below and above; and which are active."""
-        feasible = self._problem.feasible
-        near = _ON_BOUND * largest(x)
-        free = np.flatnonzero((x > feasible.lower + near) & (x < feasible.upper - near))
-        rows, activity = feasible.rows[:, free], feasible.rows @ x
-        low, high = feasible.row_lower, feasible.row_upper
-        if box is not None:
-            rows = np.vstack([dense(rows), self._directions[:, free]])
-            low, high = np.concatenate([low, box[0]]), np.concatenate([high, box[1]])
-            activity = np.concatenate([activity, self._directions @ x])
-        below, above = activity - low, high - activity
-        return free, rows, below, above, np.minimum(below, above) <= _ROW_NOISE * near
-
-    def _newton_direction(self, x: Array, free: Array, basis: Array) -> Array | None:
-        if self._problem.is_structured:
-            bend = -sum(ratio.hessian(x, free, basis) for ratio in self._problem.ratios)
+        if not reached > value:  # the span holds directions that the set no longer allows
+            path.clear()
         else:
-            bend = -basis.T @ sum(ratio.hessian(x, free) for ratio in self._problem.ratios) @ basis
-        factor = cholesky(np.asarray(bend), _RIDGE * largest(np.asarray(bend)))
-        if factor is None:
-            return None
-        return basis @ linalg.lapack.dpotrs(factor, self._problem.gradient(x)[free] @ basis, lower=True)[0]
+            path.append(moved - x)
+        return moved, reached
 
     def _newton_step(self, x: Array, box: Box | None) -> Array | None:
         """Newton's step within the face of x, cut short at the next constraint."""
         feasible = self._problem.feasible
-        if feasible.cones:
+        near = _ON_BOUND * largest(x)
+        free = np.flatnonzero((x > feasible.lower + near) & (x < feasible.upper - near))
+        if not len(free) or feasible.cones:
             return None
-        free, rows, room_below, room_above, active = self._face(x, box)
-        if not len(free):
-            return None
+        rows = feasible.rows[:, free]
+        low = feasible.row_lower
+        high = feasible.row_upper
+        activity = feasible.rows @ x
+        if box is not None:
+            rows = np.vstack([dense(rows), self._directions[:, free]])
+            low, high = np.concatenate([low, box[0]]), np.concatenate([high, box[1]])
+            activity = np.concatenate([activity, self._directions @ x])
+        active = (activity <= low + _ROW_NOISE * near) | (activity >= high - _ROW_NOISE * near)
         self._run.spend(NEWTON_STEP(len(free)))
         _, face = row_and_null_space(dense(rows[np.flatnonzero(active)]))
-        direction = self._newton_direction(x, free, face) if face.size else None
-        if direction is None:
+        if not face.size:
             return None
+        bend = -face.T @ sum(ratio.hessian(x, free) for ratio in self._problem.ratios) @ face
+        factor = cholesky(bend, _RIDGE * largest(bend))
+        if factor is None:
+            return None
+        direction = face @ linalg.lapack.dpotrs(factor, self._problem.gradient(x)[free] @ face, lower=True)[0]
         rate = np.concatenate([direction, (rows @ direction)[~active]])
-        above = np.concatenate([(feasible.upper - x)[free], room_above[~active]])
-        below = np.concatenate([(x - feasible.lower)[free], room_below[~active]])
+        above = np.concatenate([(feasible.upper - x)[free], (high - activity)[~active]])
+        below = np.concatenate([(x - feasible.lower)[free], (activity - low)[~active]])
         overshoot = (np.abs(rate) / np.where(rate > 0, above, below)).max()
         step = np.zeros(len(x))
         step[free] = direction / max(overshoot, 1.0)

@@ -58,7 +58,12 @@ class Multistart:
         for start in self._search.starts:
             self.follow(start)
         before = self._spent()
-        self._reach(self._ascent.climb(self._search.x), before)
+        try:
+            self._reach(self._ascent.climb(self._search.x), before)
+        except Stopped:
+            if self._ascent.latest is not None:
+                self._search.offer(self._ascent.latest)
+            raise
 
     def follow(self, candidate: Array, slope: Array | None = None) -> None:
         assert self._search.x is not None

@@ -38,6 +38,15 @@ class Assignment:
     level: float
     is_alone: bool = False
     is_recorded: bool = False
+    incumbent: Array | None = None
+
+    @property
+    def free(self) -> int:
+        """How many variables the best point has off their bounds, which sets the cost of a convex program."""
+        feasible, x = self.problem.feasible, self.incumbent
+        return (
+            feasible.size if x is None else int(np.count_nonzero((feasible.lower < x) & (x < feasible.upper)))
+        )
 
 
 class Prover(ABC):

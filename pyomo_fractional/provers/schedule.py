@@ -83,7 +83,7 @@ def schedule_for(search: Search, outside_first: bool) -> Schedule:
     problem = search.problem
     run = search.run
     choice = search.certificate
-    assignment = Assignment(problem, run, search.level(), is_alone=choice != "auto")
+    assignment = Assignment(problem, run, search.level(), is_alone=choice != "auto", incumbent=search.x)
     provers = [make(assignment) for make in registry.suited(problem, choice)]
     if assignment.is_alone:
         return Schedule(provers, run)

@@ -28,6 +28,20 @@ class Evaluator:
         self._alive: list[Any] = []  # an id is unique only while its object lives
 
     def __call__(self, expression: Any) -> Estimate:
+        if isinstance(expression, nodes.SumExpression):  # most constraints end here
+            values, error, others = self._simple_terms(expression.args)
+            return _sum(values, error, [self._negated_sum(other) or self._walk(other) for other in others])
+        return self._walk(expression)
+
+    def _negated_sum(self, node: Any) -> Estimate | None:
+        """What Pyomo makes of the right side of a constraint."""
+        if node.__class__ is nodes.NegationExpression and isinstance(node.args[0], nodes.SumExpression):
+            values, error, others = self._simple_terms(node.args[0].args)
+            total, error = _sum(values, error, [self._walk(other) for other in others])
+            return -total, error
+        return None
+
+    def _walk(self, expression: Any) -> Estimate:
         known = self._known
         stack = [expression]
         sums: dict[int, tuple[list[float], float, list[Any]]] = {}
@@ -59,6 +73,7 @@ class Evaluator:
         get = self._known.get
         monomial = nodes.MonomialTermExpression
         product = nodes.ProductExpression
+        power = nodes.PowExpression
         values = []
         error = 0.0
         others = []
@@ -81,6 +96,14 @@ class Evaluator:
                         abs(held[0]) * other[1] + (abs(other[0]) + other[1]) * held[1]
                     )
                     continue
+            elif (kind is product or kind is power) and (square := _weighted_square(term)):
+                held = get(id(square[1]))
+                if held is None:
+                    others.append(term)
+                    continue
+                values.append(square[0] * held[0] ** 2)
+                error += abs(square[0]) * (2 * abs(held[0]) + held[1]) * held[1]
+                continue
             elif (held := get(id(term))) is not None:
                 values.append(held[0])
                 error += held[1]
@@ -110,6 +133,16 @@ class Evaluator:
         height, slope = form.with_gradient(x)
         error = np.abs(slope) @ tolerances + (form.term_sizes @ tolerances) ** 2
         return height, float(error + _ROUNDING * form.magnitude(x))
+
+
+def _weighted_square(term: Any) -> tuple[float, Any] | None:
+    """The number c and the base of c * base**2."""
+    weight, power = term.args if term.__class__ is nodes.ProductExpression else (1.0, term)
+    if power.__class__ is nodes.PowExpression and weight.__class__ in native_types:
+        base, exponent = power.args
+        if exponent.__class__ in native_types and exponent == 2:
+            return weight, base
+    return None
 
 
 def _children(node: Any) -> Sequence[Any]:

@@ -9,9 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array, largest, row_and_null_space
+from ..core.arrays import Array, Rows, largest, row_and_null_space, stack
 from ..core.errors import DenominatorError, VanishingError
 from ..core.feasible_set import FeasibleSet
+from ..core.matrices import Structured
 from ..core.problem import Problem, Ratio, Status
 from ..core.quadratic import Quadratic
 from ..core.run import Stopped
@@ -137,9 +138,7 @@ def _floor(search: Search, ratio: Ratio, lowest: Search, index: int) -> Solving[
         search.offer(x)
         return 0.0
     if bottom.is_convex:
-        level_set = np.vstack(
-            [row_and_null_space(bottom.curvature)[0].T, bottom.linear / (largest(bottom.linear) or 1)]
-        )
+        level_set = stack([_normals(bottom), bottom.linear[None] / (largest(bottom.linear) or 1)])
         feasible = lowest.problem.feasible.with_rows(level_set, level_set @ x, level_set @ x)
         if top(x) <= _noise(top, x):
             highest = yield from _maximize(search, top, feasible, start=x)
@@ -149,6 +148,16 @@ def _floor(search: Search, ratio: Ratio, lowest: Search, index: int) -> Solving[
     if top(x) >= -_noise(top, x):
         raise Indeterminate(ratio, index, x)
     return 0.0
+
+
+def _normals(convex: Quadratic) -> Rows:
+    """Rows that span the directions in which it is curved."""
+    hessian = convex.convex_part
+    if hessian is None:
+        return np.zeros((0, convex.size))
+    if isinstance(hessian, Structured):
+        return stack([hessian.factors, hessian.rest[np.flatnonzero(hessian.rest.diagonal())]])
+    return row_and_null_space(hessian)[0].T
 
 
 def _maximize(

@@ -24,10 +24,12 @@ class LinearFractional(Method):
 
     def solve(self, search: Search) -> None:
         problem = search.problem
-        is_positive = problem.least_denominator > 0
-        if not (is_positive and with_implied_bounds(problem.feasible).is_boxed):
+        is_bounded = problem.apex is None and with_implied_bounds(problem.feasible).is_boxed
+        if is_bounded:
+            solve_concave_over_convex(search)
+        if not search.settled:
             _solve_on_cone(search)
-        if is_positive and not search.settled:
+        if not is_bounded and problem.least_denominator > 0 and not search.settled:
             solve_concave_over_convex(search)
         if problem.apex is not None and search.x is None:
             raise problem.apex

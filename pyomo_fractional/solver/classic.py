@@ -135,8 +135,9 @@ def _solution(
     solution.objective[symbols.getSymbol(solved.reading.objective)] = {
         "Value": float(solved.reading.sign * outcome.value)
     }
-    for variable, value in loader.get_vars().items():
-        solution.variable[symbols.getSymbol(variable)] = {"Value": value}
+    solution.variable.update(
+        {symbols.getSymbol(variable): {"Value": value} for variable, value in loader.values()}
+    )
     if "dual" in suffixes and loader.has_sensitivities():
         for constraint, dual in loader.get_duals().items():
             solution.constraint[symbols.getSymbol(constraint)] = {"Dual": dual}

@@ -7,6 +7,7 @@ from typing import Any
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
+from pyomo.core.staleflag import StaleFlagManager
 
 from ..convex.sensitivity import Sensitivity, sensitivity
 from ..core.problem import Outcome, Status
@@ -33,6 +34,20 @@ class RatioSolutionLoader(SolutionLoader):
             vars_to_load,
             lambda variable: variable.value,
         )
+
+    def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
+        """As Pyomo's own, without building a map of all the variables."""
+        if vars_to_load is not None or self._outcome.x is None:
+            super().load_vars(vars_to_load)
+            return
+        for variable, value in self.values():
+            variable.set_value(value, skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+
+    def values(self) -> list[tuple[Any, float]]:
+        assert self._outcome.x is not None
+        numbers = (self._reading.values_at(self._outcome.x) + 0.0).tolist()
+        return [pair for pair in zip(self._reading.variables, numbers, strict=True) if pair[0] is not None]
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         """The rate at which the objective changes with each constraint's limit."""

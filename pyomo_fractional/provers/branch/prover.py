@@ -10,7 +10,7 @@ import numpy as np
 
 from ...backends.executor import TaskPool
 from ...core.arrays import Array
-from ...core.effort import BOX_NODE, CHOLESKY
+from ...core.effort import BOX_NODE, CHOLESKY, PIVOT
 from ...core.problem import Problem, Status
 from ...core.run import Run, Stopped
 from ...proof_files.tree import Branch, Proof
@@ -21,6 +21,8 @@ from .boxes import BoxSolver, Expansion, Node
 _BATCH = 48  # nodes priced together; more would only delay the cuts that they give each other
 _SHORTEST_WAIT = 0.1  # nominal seconds, in which an easy semidefinite proof ends
 _LONGEST_WAIT = 5.0  # and after which a hard one should have company
+_MANY_FREE = 60  # variables off their bounds, from which a node needs factorisations
+_PIVOTS_PER_NODE = 40  # with the larger tree that such dense solutions have, on the benchmark families
 _CONE_EFFORT = 3e-3  # a node with cones goes to Clarabel
 _NODES_PER_ORTHANT = 10  # typical of the benchmark families
 _HOPELESS_RANK = 60  # keeps the estimate finite
@@ -75,6 +77,7 @@ class BranchProver(RecordingProver):
     def __init__(self, assignment: Assignment) -> None:
         super().__init__(assignment)
         problem = assignment.problem
+        self._free = assignment.free
         self._recording = assignment.is_recorded
         self._rank = len(rising_factors(problem, assignment.level))
         self._node_effort = BOX_NODE(problem.feasible.size)
@@ -91,6 +94,8 @@ class BranchProver(RecordingProver):
 
     def expected_effort(self) -> float:
         node = 2 * self._node_effort + _CONE_EFFORT * bool(self._problem.feasible.cones)
+        if self._free > _MANY_FREE:
+            node += _PIVOTS_PER_NODE * PIVOT(self._free)
         return node * _NODES_PER_ORTHANT * 2.0 ** min(self._rank, _HOPELESS_RANK) + dense_delay(self._problem)
 
     def head_start(self, least: float) -> float:

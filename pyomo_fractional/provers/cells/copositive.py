@@ -11,6 +11,7 @@ import numpy as np
 from ...core.arrays import Array
 
 _SINGULAR = 1e-13  # of a matrix of size 1: a pivot whose sign is rounding error
+_DESCENTS = 10  # steps towards the least t; more change the cut very seldom
 _NEGATIVE = -1e-9  # an entry of t counts as 0 down to here, so that rounding cannot hide a failure
 
 
@@ -49,4 +50,19 @@ def violations(matrices: Array) -> tuple[Array, Array]:
         longer[index, :, kept:] = -steps
         vectors, owner = longer, np.concatenate([owner, owner[grown]])
     failed = np.flatnonzero(worst < np.inf)
-    return failed, witness[failed]
+    return failed, _descended(matrices[failed], witness[failed])
+
+
+def _descended(matrices: Array, t: Array) -> Array:
+    """Move weight from the steepest entry to the flattest. A cut near the least t'Mt saves half the cells."""
+    each = np.arange(len(t))
+    for _ in range(_DESCENTS):
+        slopes = np.einsum("cij,cj->ci", matrices, t)
+        up, down = slopes.argmin(axis=1), np.where(t > 0, slopes, -np.inf).argmax(axis=1)
+        bend = matrices[each, up, up] + matrices[each, down, down] - 2 * matrices[each, up, down]
+        step = np.minimum(
+            (slopes[each, down] - slopes[each, up]) / np.maximum(bend, _SINGULAR), t[each, down]
+        )
+        t[each, up] += step
+        t[each, down] -= step
+    return t

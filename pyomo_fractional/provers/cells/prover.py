@@ -15,7 +15,7 @@ from itertools import product
 
 import numpy as np
 
-from ...convex.tangency import Face, Tangency, TangencyProgram
+from ...convex.tangency import Face, TangencyProgram
 from ...core.arrays import Array, largest
 from ...core.effort import CELL_TEST, FACTOR_PASS, PIVOT
 from ...core.problem import Problem, Status
@@ -26,7 +26,8 @@ from .vertices import Vertices
 
 MOST_RANK = 12  # the test takes 2^rank eliminations, and the cells grow faster still
 _BATCH_WORK = 2**18  # eliminations in one turn: enough to hide Python's overhead, and to stay in the cache
-_MOST_IN_A_BLOCK = 64  # vertices whose whole vectors are alive at once
+_BLOCK_ENTRIES = 2**17  # of the vertices that are solved together, so that their vectors stay in the cache
+_LEAST_BLOCK = 4  # vertices, which still share the passes over the factors
 _PROBE = 1e-3  # the turn that measures the curvature at the best direction, mostly without leaving its face
 _ERROR_SHARE = 1e-2  # of the gap, for the errors e
 _ROUNDING = 1e-13  # of the test's matrix, whose entries are sums over the variables
@@ -57,6 +58,7 @@ class CellsProver(Prover):
         assert rows is not None
         self._factors = np.linalg.qr(rows, mode="r") if len(rows) > rows.shape[1] else rows
         self._rank = len(self._factors)
+        self._free = assignment.free
         self._program: TangencyProgram | None = None
         self._vertices = Vertices(self._rank, self._problem.feasible.size)
         self._midpoints: dict[tuple[int, int], int] = {}
@@ -69,9 +71,9 @@ class CellsProver(Prover):
 
     def expected_effort(self) -> float:
         size, bottom = self._problem.feasible.size, self._problem.ratio.denominator
-        one_round = FACTOR_PASS(size * len(bottom.signs)) if bottom.is_structured else PIVOT(size / 3)
+        one_round = FACTOR_PASS(size * len(bottom.signs)) if bottom.is_structured else PIVOT(self._free)
         programs = _PROGRAMS_PER_ORTHANT * 2**self._rank * _ROUNDS * one_round
-        return programs + _CELL_GROWTH**self._rank * CELL_TEST(2**self._rank)
+        return programs + CELL_TEST((2 * _CELL_GROWTH) ** self._rank)
 
     def advance(self, level: float, incumbent: Array) -> Report:
         run, work = self._run, self._run.work
@@ -107,12 +109,11 @@ class CellsProver(Prover):
         frame = np.linalg.qr(np.column_stack([image, np.eye(rank)]))[0].T
         frame[0] *= np.sign(frame[0] @ image) or 1.0
         if rank > 2:
-            probes = [
-                program.solve((frame[0] + _PROBE * axis) @ self._factors, face, s) for axis in frame[1:]
-            ]
+            turned = (frame[0] + _PROBE * frame[1:]) @ self._factors
+            probes = program.solve_many(turned, [face] * (rank - 1), np.full(rank - 1, s))
             bend = np.array([self._factors @ probe.p for probe in probes]) @ frame[1:].T
             frame[1:] = np.linalg.eigh(bend + bend.T)[1].T @ frame[1:]
-        self._solve(np.vstack([frame, -frame]), [(face, s)] * (2 * rank))
+        self._solve(np.vstack([frame, -frame]), [face] * (2 * rank), np.full(2 * rank, s))
         cells = np.arange(rank) + rank * np.array(list(product((1, 0), repeat=rank)))
         self._push(cells.astype(np.int32), np.full(len(cells), np.inf))
 
@@ -163,23 +164,23 @@ class CellsProver(Prover):
         )
         edges = [divmod(key, vertices.count) for key in keys.tolist()]
         missing = [edge for edge in edges if edge not in self._midpoints]
-        for start in range(0, len(missing), _MOST_IN_A_BLOCK):
-            block = missing[start : start + _MOST_IN_A_BLOCK]
+        width = max(_BLOCK_ENTRIES // self._problem.feasible.size, _LEAST_BLOCK)
+        for start in range(0, len(missing), width):
+            block = missing[start : start + width]
             ends = np.array(block)
             sums = vertices.directions[ends].sum(axis=1)
             lengths, weights = np.linalg.norm(sums, axis=1), vertices.weights[ends].sum(axis=1)
             scales = np.where(weights > 0, lengths / np.where(weights > 0, weights, 1.0), self._typical)
-            faces = (vertices.faces[i].shared_with(vertices.faces[j]) for i, j in block)
+            faces = [vertices.faces[i].shared_with(vertices.faces[j]) for i, j in block]
             numbers = range(vertices.count, vertices.count + len(block))
-            self._solve(sums / lengths[:, None], list(zip(faces, scales.tolist(), strict=True)))
+            self._solve(sums / lengths[:, None], faces, scales)
             self._midpoints.update(zip(block, numbers, strict=True))
         return np.array([self._midpoints[edge] for edge in edges], dtype=np.int32)[inverse]
 
-    def _solve(self, directions: Array, guesses: list[tuple[Face, float]]) -> None:
+    def _solve(self, directions: Array, faces: list[Face], scales: Array) -> None:
         assert self._program is not None
-        solved: list[Tangency] = []
-        for g, guess in zip(directions @ self._factors, guesses, strict=True):
-            solved.append(tangency := self._program.solve(g, *guess))
+        solved = self._program.solve_many(directions @ self._factors, faces, scales)
+        for tangency in solved:
             if tangency.x is not None:
                 image = self._factors @ tangency.p
                 value = float(image @ image) / (tangency.height or np.inf)
