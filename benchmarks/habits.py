@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from scipy import sparse
 
 from pyomo_fractional import FractionalObjective, QuadraticForm
 
 from .small_problems import Case, Disguise
 
 HABITS = ("shift", "loosen", "big-M", "penalty", "redundant", "abs")
+PADDING = "padding"  # so many idle variables that the model counts as large, and keeps its structure
 _NO_LIMIT = (1e9, float(sys.maxsize), 1e15, 1e19, 1e30)
 
 
@@ -54,6 +56,10 @@ class _Typist:
         self.m = m = pyo.ConcreteModel()
         m.x = pyo.Var(range(size), domain=lambda _, j: pyo.Integers if case.integer[j] else pyo.Reals)
         m.rows, m.extra = pyo.ConstraintList(), pyo.VarList()
+        self.idle = []
+        if PADDING in habits:
+            self.idle = [self.new_variable(0, 1) for _ in range(210)]
+            m.rows.add(sum(self.idle) <= 0)
         self.x = [v - float(s) if s else v for v, s in zip(m.x.values(), self.shift, strict=True)]
 
     def finish(self) -> Typed:
@@ -78,10 +84,27 @@ class _Typist:
 
     def quadratic(self, matrix: np.ndarray) -> Any:
         curvature, linear, constant = matrix[:-1, :-1], 2 * matrix[-1, :-1], float(matrix[-1, -1])
+        if curvature.any() and self.idle and not self.shift.any():
+            return self.padded(curvature, linear, constant)
         if curvature.any() and not self.case.typed and not self.shift.any():
             return QuadraticForm(self.m.x, matrix=curvature, linear=linear, constant=constant)
         products = sum(float(c) * self.x[i] * self.x[j] for (i, j), c in np.ndenumerate(curvature) if c)
         return products + self.dot(linear) + constant
+
+    def padded(self, curvature: np.ndarray, linear: np.ndarray, constant: float) -> QuadraticForm:
+        """As factors and a diagonal if it is definite, and else as factors or a sparse matrix."""
+        count = len(self.idle)
+        values, vectors = np.linalg.eigh(curvature * np.outer(self.sizes, self.sizes))
+        rest = {"linear": np.pad(linear, (0, count)), "constant": constant}
+        if values[0] > 1e-3 * values[-1] > 0:
+            rest["diagonal"] = values[0] / 2 * np.append(self.sizes**-2.0, np.ones(count))
+            values = values - values[0] / 2
+        if values[0] < -1e-14 * values[-1]:
+            matrix = sparse.block_diag([curvature, sparse.csr_array((count, count))])
+            return QuadraticForm(self.x + self.idle, matrix=matrix, **rest)
+        kept = values > 1e-14 * values[-1]
+        factors = (vectors[:, kept] * np.sqrt(values[kept])).T / self.sizes
+        return QuadraticForm(self.x + self.idle, factors=np.pad(factors, ((0, 0), (0, count))), **rest)
 
     def new_variable(self, low: float | None, high: float | None, domain: Any = pyo.Reals) -> Any:
         variable = self.m.extra.add()

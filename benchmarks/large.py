@@ -4,7 +4,9 @@ import multiprocessing
 import statistics
 import sys
 import time
+import timeit
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
@@ -113,9 +115,11 @@ def sparse_models() -> None:
         ("production over 1,000 periods", markets.smoothed_production(), production_qp),
         ("Sharpe with a limit on 12,000 scenarios", markets.tail_limited_sharpe(), tail_qp),
     ):
-        peer, started = solve_by_peer(data), time.perf_counter()
-        read_model(model)
-        reading, ours = time.perf_counter() - started, proved(model, peer.value)
+        peer = solve_by_peer(data)
+        ours, reading = (
+            proved(model, peer.value),
+            min(timeit.repeat(partial(read_model, model), number=1, repeat=3)),
+        )
         rows.append([name, peer, ours, reading, (ours.seconds - reading) / peer.seconds])
     print_table("sparse", ["model", "cvxpy, s", "ours, s", "of which reading", "the rest, times cvxpy"], rows)
 

@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from .habits import HABITS, build_model, suitable
+from pyomo_fractional import OptionError
+
+from .habits import HABITS, PADDING, build_model, suitable
 from .oracles import best_value
 from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case
 
@@ -33,9 +35,16 @@ def judge(
 ) -> Verdict:
     """Solve the disguised case, and hold the result to the original's independent answer."""
     hidden = disguise(case, random, ways)
-    habits = suitable(tuple(way for way in ways if way in HABITS), case)
+    habits = suitable(tuple(way for way in ways if way in (*HABITS, PADDING)), case)
     typed = build_model(hidden, habits, random)
-    results = pyo.SolverFactory("regioncheck").solve(typed.model, options=options)
+    try:
+        results = pyo.SolverFactory("regioncheck").solve(typed.model, options=options)
+    except OptionError as error:
+        if "certificate='cells' cannot prove" not in str(error):
+            raise
+        results = pyo.SolverFactory("regioncheck").solve(
+            typed.model, options=options | {"certificate": "auto"}
+        )
     condition = str(results.solver.termination_condition)
     if (point := typed.point()) is None:
         return Verdict(
@@ -78,7 +87,7 @@ def draw_trial(seed: int) -> tuple[str, str, Case, dict[str, Any], tuple[str, ..
     case = draw_case(random, objective, region)
     methods, provers = ["auto", "auto", "auto", "exact", "fast", "local"], ["auto", "auto", "gurobi"]
     if objective != "sum":
-        methods, provers = [*methods, "ibaraki"], [*provers, "branch", "semidefinite"]
+        methods, provers = [*methods, "ibaraki"], [*provers, "branch", "semidefinite", "cells", "cells"]
     options = {
         "method": str(random.choice(methods)),
         "certificate": str(random.choice(provers)),
@@ -87,6 +96,9 @@ def draw_trial(seed: int) -> tuple[str, str, Case, dict[str, Any], tuple[str, ..
     }
     ways = tuple(way for way in DISGUISES if random.random() < 0.35)
     ways += tuple(habit for habit in HABITS if random.random() < 0.2)
+    if random.random() < 0.1 and region != "integer" and objective != "sum":
+        ways = (*(way for way in ways if way in DISGUISES), PADDING)
+        options |= {"method": "auto", "certificate": "auto"}
     return objective, region, case, options, ways, random
 
 

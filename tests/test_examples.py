@@ -85,3 +85,14 @@ def test_save_and_verify(run):
     names, output = run("save_and_verify")
     assert f"no point exceeds {names['results'].problem.upper_bound:.6f}" in output
     assert "changed since the proof was made, in its variable bounds" in output
+
+
+def test_factor_model(run):
+    names, output = run("factor_model")
+    x = point(names["m"].x)
+    explained = np.sum((names["signals"] @ x) ** 2)
+    assert (
+        f"R^2 {explained / (explained + np.sum((names['factors'] @ x) ** 2) + names['specific'] @ x**2):.4f}"
+        in output
+    )
+    assert output.count("optimal") == 2

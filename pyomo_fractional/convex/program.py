@@ -24,6 +24,7 @@ from .working_set import WorkingSet
 Box = tuple[Array, Array]
 Result = TypeVar("Result")
 _MOST_DENSE_ROWS = 2_500_000  # entries; with more, a sparse solver beats DAQP on a working set
+_INTERIOR_FROM = 4000  # rows; the simplex method takes a pivot or more for each, at a cost that grows too
 _ACCURACY = 1e-8  # of the terms: a duality gap that no other backend would improve on
 _NOISE = 1e-10  # multipliers below this share of the largest are an interior point's noise
 _MAGNIFIED = 1e6  # a second try, for costs that were below the tolerance of HiGHS
@@ -51,6 +52,11 @@ class Solution:
     empty: bool = False
     columns: Array | None = None
     value: float = -np.inf
+
+
+def is_large_lp(feasible: FeasibleSet) -> bool:
+    """Whether an interior-point solver goes first. HiGHS then settles what that leaves inexact."""
+    return len(feasible.row_lower) >= _INTERIOR_FROM
 
 
 class ConvexProgram:
@@ -113,6 +119,8 @@ class ConvexProgram:
                 *[partial(self._by_highs, size=_MAGNIFIED)] * int(is_spread),
                 self._by_clarabel,
             ]
+            if is_large_lp(self._feasible):
+                backends.insert(0, backends.pop())
         elif self._suits_daqp and len(linear_term) <= _MOST_FOR_COLD_DAQP:
             backends.insert(0, self._by_cold_daqp)
         elif self._factor_dual is not None:

@@ -10,6 +10,9 @@ from ..core.search import Search
 from ..core.tolerances import LAST_DIGITS
 from .starts import first_point
 
+_MANY_ROWS = 400  # these go to an interior-point solver, which has no point to give if it is stopped
+_SECONDS_PER_ROW = 5e-4  # three times what it takes for rows of twenty entries
+
 
 def is_concave(problem: Problem) -> bool:
     return (
@@ -25,6 +28,11 @@ def solve_concave(search: Search) -> None:
     top = problem.ratio.numerator
     divisor = problem.ratio.denominator.constant
     hessian = top.negated.convex_part
+    count = len(problem.feasible.row_lower)
+    is_slow = count > _MANY_ROWS and (hessian is not None or bool(problem.feasible.cones))
+    may_be_stopped = is_slow and run.remaining() < _SECONDS_PER_ROW * count and not search.auxiliary
+    if may_be_stopped and first_point(search) is None:
+        return
     solution = ConvexProgram(problem.feasible, hessian, run).maximize(top.linear)
     if not solution.accurate and solution.x is not None and not problem.feasible.is_boxed:
         # Against finite bounds a reduced cost need not vanish.

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..convex.program import is_large_lp
 from ..core.arrays import Array, Rows, largest, row_and_null_space, stack
 from ..core.errors import DenominatorError, VanishingError
 from ..core.feasible_set import FeasibleSet
@@ -67,6 +68,8 @@ def make_positive(search: Search, index: int) -> Solving[tuple[Ratio, float] | N
     feasible = search.problem.feasible
     if ratio.denominator.is_constant:
         return ratio, ratio.denominator.constant
+    if is_large_lp(feasible) and (floor := _floor_by_bounds(ratio, feasible)) is not None:
+        return ratio, floor
     if search.problem.is_section:
         lowest = yield from _maximize(search, ratio.denominator.opposite(), feasible, known_bound=0.0)
         if lowest.x is None:
@@ -81,6 +84,21 @@ def make_positive(search: Search, index: int) -> Solving[tuple[Ratio, float] | N
         except DenominatorError:
             pass
     return (yield from _oriented(search, ratio, feasible, index))
+
+
+def _floor_by_bounds(ratio: Ratio, feasible: FeasibleSet) -> float | None:
+    """Where the variables' bounds alone settle a linear ratio, which saves two linear programs."""
+
+    def least(part: Quadratic) -> float:
+        terms = part.linear * np.where(
+            part.linear > 0, feasible.lower, np.where(part.linear < 0, feasible.upper, 0.0)
+        )
+        return float(terms.sum() + part.constant - _RESOLVED * (np.abs(terms).sum() + abs(part.constant)))
+
+    if not (ratio.numerator.is_affine and ratio.denominator.is_affine):
+        return None
+    floor = least(ratio.denominator)
+    return floor if floor > 0 or (floor == 0 and least(ratio.numerator.negated) > 0) else None
 
 
 def _oriented(

@@ -1,12 +1,14 @@
 """Affine over affine.
 
 On a bounded set, Dinkelbach's iteration (1967) solves a few linear programs, each warm from the last.
-On any other it is one linear program (Charnes and Cooper, 1962): max n @ z with d @ z = 1.
+On any other, and on a large one, it is one linear program (Charnes and Cooper, 1962):
+max n @ z with d @ z = 1.
 """
 
 import numpy as np
 
 from ..convex.extent import with_implied_bounds
+from ..convex.program import is_large_lp
 from ..core.arrays import largest
 from ..core.problem import Problem
 from ..core.quadratic import Quadratic
@@ -25,11 +27,12 @@ class LinearFractional(Method):
     def solve(self, search: Search) -> None:
         problem = search.problem
         is_bounded = problem.apex is None and with_implied_bounds(problem.feasible).is_boxed
-        if is_bounded:
+        iterates_first = is_bounded and not is_large_lp(problem.feasible)
+        if iterates_first:
             solve_concave_over_convex(search)
         if not search.settled:
             _solve_on_cone(search)
-        if not is_bounded and problem.least_denominator > 0 and not search.settled:
+        if not iterates_first and (is_bounded or problem.least_denominator > 0) and not search.settled:
             solve_concave_over_convex(search)
         if problem.apex is not None and search.x is None:
             raise problem.apex

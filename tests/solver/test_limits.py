@@ -111,7 +111,8 @@ from tests.helpers import portfolio, pyo, solve
 resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 huge = portfolio(30_000)
-huge.obj = pyo.Objective(expr=huge.x[0] / sum(x**2 for x in huge.x.values()))
+chain = sum(huge.x[j] * huge.x[j + 1] for j in range(29_999))
+huge.obj = pyo.Objective(expr=chain / (1 + huge.x[0]))
 for model, method in [(by_name("gauss-200-40").model(), m) for m in ("fast", "exact")] + [(huge, "auto")]:
     try:
         solve(model, method=method)
@@ -134,6 +135,7 @@ def test_hopeless_requests_are_refused_under_caps():
     assert all("2^40" in line and "method='auto'" in line for line in (fast, exact))
     assert "30,000 variables" in size
     assert "limit is 10,000" in size
+    assert "factors=F, diagonal=d" in size
 
 
 def fingerprint(instance, **options):
