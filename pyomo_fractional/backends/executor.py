@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import pickle
 import socket
 import threading
 import uuid
@@ -20,6 +21,9 @@ _TRIES = 3  # a task that is lost so often is run here
 _KEPT_PER_WORKER = 2  # payloads: one solve may use two at a time
 
 _workers: dict[int, dict[str, Any]] = {}  # in a worker: by thread, the latest payloads, built
+_SHORTEST_TASK = 0.15  # nominal seconds: ten times what Dask takes to pass a task on
+_LONGEST_TASK = 1.0  # so that a better point, or a stop, soon reaches every worker
+_TASK_SHARE = 0.05  # of the work so far, which bounds what one worker does while the others idle at the end
 _POLL = 0.1  # seconds between looks at the clock
 
 
@@ -59,6 +63,11 @@ class TaskPool(Generic[Task, Result]):
         """Executors do not tell their size, so keep two tasks for each worker that has answered."""
         return len(self._flying) + len(self._orphans) < 2 * len(self._seen) + 2
 
+    @property
+    def task_effort(self) -> float:
+        """Nominal seconds for a task. They grow with the proof, so that sending them costs a small share."""
+        return min(max(_TASK_SHARE * self._run.work, _SHORTEST_TASK), _LONGEST_TASK)
+
     def submit(self, task: Task) -> None:
         self._send(task, 0, with_payload=False)
 
@@ -86,7 +95,7 @@ class TaskPool(Generic[Task, Result]):
                 elif reply.result is None:
                     self._orphans.append(task)
                 else:
-                    results.append(reply.result)
+                    results.append(pickle.loads(reply.result))
         return results
 
     def close(self) -> None:
@@ -97,9 +106,12 @@ class TaskPool(Generic[Task, Result]):
     def _send(self, task: Task, losses: int, with_payload: bool) -> None:
         if losses < _TRIES:
             settings = replace(self._run.settings, executor=None, time_limit=self._run.remaining())
-            payload = self._payload if with_payload else None
+            payload = pickle.dumps(self._payload) if with_payload else None
+            # As bytes, since Dask would otherwise walk and hash every node in them.
             try:
-                future = self._executor.submit(_work, self._token, self._build, payload, settings, task)
+                future = self._executor.submit(
+                    _work, self._token, self._build, payload, settings, pickle.dumps(task)
+                )
             except Exception:  # a broken or closed executor
                 self._run.lost_tasks += 1
             else:
@@ -122,7 +134,7 @@ def _work(token: str, build: Callable[[Any, Run], Any], payload: Any, settings: 
                     return _Reply(name, needs_payload=True)
                 while len(built) >= _KEPT_PER_WORKER:
                     del built[next(iter(built))]
-                built[token] = build(payload, Run(settings))
-            return _Reply(name, built[token](task))
+                built[token] = build(pickle.loads(payload), Run(settings))
+            return _Reply(name, pickle.dumps(built[token](pickle.loads(task))))
     except Stopped:
         return _Reply(name)

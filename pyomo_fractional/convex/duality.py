@@ -41,8 +41,12 @@ class DualBound:
         multipliers: Array,
         cone_multipliers: tuple[Array, ...],
         proves_emptiness: bool = False,
+        box: tuple[Array, Array] | None = None,
     ) -> tuple[Array, Array]:
-        """For each row, a bound on linear_term @ x - x'Hx and the size of its terms; curved = points @ H."""
+        """For each row, a bound on linear_term @ x - x'Hx and the size of its terms; curved = points @ H.
+
+        `box` gives each row bounds of its own, within those of the set.
+        """
         feasible = self._feasible
         pull = multipliers @ feasible.rows
         reduced = linear_terms - 2 * curved - pull
@@ -57,7 +61,8 @@ class DualBound:
             planes.append(np.abs(dual) @ abs(cone[:, :-1]))
             bound = bound + plane[-1]
             size = size + abs(plane[-1])
-        corner = np.where(reduced > 0, feasible.upper, feasible.lower)
+        lower, upper = box or (feasible.lower, feasible.upper)
+        corner = np.where(reduced > 0, upper, lower)
         if not feasible.is_boxed:
             # Against an infinite bound a reduced cost must vanish, and only rounding is forgiven.
             endless = np.isinf(corner)

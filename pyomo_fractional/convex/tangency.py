@@ -23,7 +23,7 @@ from ..core.run import Run
 from . import factor_dual
 from .duality import DualBound
 from .faces import Batch, DenseFaces, FactorFaces
-from .program import ConvexProgram
+from .program import Box, ConvexProgram
 
 _MOST_ROUNDS = 12  # from a neighbour's face it mostly settles in three
 _MOST_PROGRAMS = 30  # each at least halves the bracket on s, or quadruples s
@@ -32,6 +32,7 @@ _GROWTH = 4.0  # the most that s changes in a round, while its face is still a g
 _ON_BOUND = 1e-11  # of the point's size: the accuracy of the convex programs
 _ROW_NOISE = 1e2  # times that, since a row adds up many entries
 _SLOPE_NOISE = 1e-11  # of the largest slope: a reduced cost that is rounding error
+_HEIGHT_ROUNDING = 1e-12  # of a sum over the variables
 _BALANCED = 1e-9  # of D: a mismatch between s * g @ z and D that costs nothing
 _ROUNDING = 2e-15  # of the terms in e
 
@@ -64,6 +65,12 @@ class Tangency:
         """The largest squared ratio, if the error is 0."""
         return max(float(self.p @ self.image), 0.0)
 
+    def bound(self, floor: float) -> float:
+        """On the ratio, where D is at least `floor`. It is not below 0, unless the set is empty."""
+        if self.error == -np.inf:
+            return -np.inf
+        return self.height**0.5 * (1 + _HEIGHT_ROUNDING) + max(self.error, 0.0) / floor**0.5
+
 
 class TangencyProgram:
     def __init__(self, denominator: Quadratic, feasible: FeasibleSet, run: Run) -> None:
@@ -83,11 +90,6 @@ class TangencyProgram:
                 self._faces = DenseFaces(hessian, self._rows, run)
             elif factor_dual.suits(hessian, feasible):
                 self._faces = FactorFaces(hessian, self._rows, run)
-        self._is_pinned = feasible.lower == feasible.upper
-        # The side on which a variable is 0, and so can be left out of a batch; 2 if there is none.
-        self._idle_sides = np.where(feasible.lower == 0, -1, np.where(feasible.upper == 0, 1, 2)).astype(
-            np.int8
-        )
         self._is_equality = feasible.row_lower == feasible.row_upper
 
     def face_of(self, x: Array) -> Face:
@@ -106,7 +108,7 @@ class TangencyProgram:
         return self.solve_many(g[None], [face], np.array([s]))[0]
 
     def solve_many(self, vectors: Array, faces: list[Face], scales: Array) -> list[Tangency]:
-        problems = zip(self._pivot(vectors, faces, scales), vectors, faces, scales.tolist(), strict=True)
+        problems = zip(self.pivot(vectors, faces, scales), vectors, faces, scales.tolist(), strict=True)
         return [found or self._search(g, face, s) for found, g, face, s in problems]
 
     def _search(self, g: Array, face: Face, s: float) -> Tangency:
@@ -116,10 +118,12 @@ class TangencyProgram:
         for _ in range(_MOST_PROGRAMS):
             solution = self._program.maximize(2 * s * g[:-1] - self._denominator.linear, columns=hint)
             x, hint = solution.point, solution.columns
+            if solution.empty:
+                return Tangency(None, np.zeros(len(g)), np.zeros(len(g)), -np.inf, face)
             if solution.x is None:
                 break
             face = self.face_of(x)
-            (found,) = self._pivot(g[None], [face], np.array([s]))
+            (found,) = self.pivot(g[None], [face], np.array([s]))
             if found is not None:
                 return found
             best = self._certified(g, x, s, solution.dual_bound, face, symmetric_times(self._hessian, x))
@@ -144,15 +148,19 @@ class TangencyProgram:
         error = solution.dual_bound + g[-1] + _ROUNDING * abs(g[-1])
         return Tangency(None, np.zeros(len(g)), np.zeros(len(g)), error, face)
 
-    def _pivot(self, vectors: Array, faces: list[Face], s: Array) -> list[Tangency | None]:
+    def pivot(
+        self, vectors: Array, faces: list[Face], s: Array, box: Box | None = None
+    ) -> list[Tangency | None]:
+        """The active-set method alone, which may give up. `box` gives each vector its own bounds."""
         found: list[Tangency | None] = [None] * len(faces)
         if self._faces is None:
             return found
         feasible, bottom, rows = self._feasible, self._denominator, self._rows
+        lower, upper = box or (feasible.lower[None], feasible.upper[None])
         todo, sides = np.arange(len(faces)), np.array([face.sides for face in faces])
         row_sides = np.where(self._is_equality, 1, np.array([face.row_sides for face in faces]))
         for _ in range(_MOST_ROUNDS):
-            batch = self._batch(vectors, sides, row_sides)
+            batch = self._batch(vectors, sides, row_sides, lower, upper)
             columns = batch.columns
             points, duals, risks = self._faces.solve(batch)
             means = row_products(batch.targets[:, 1], points[:, 0]) + vectors[:, -1]
@@ -166,9 +174,9 @@ class TangencyProgram:
             reduced -= duals @ rows
             reduced *= sides
             noise = _SLOPE_NOISE * np.abs(pull[:, columns]).max(axis=1, keepdims=True, initial=0.0)
-            moved = sides * ((reduced >= -noise) | self._is_pinned)
+            moved = sides * ((reduced >= -noise) | (lower == upper))
             near = _ON_BOUND * np.abs(x).max(axis=1, keepdims=True, initial=0.0)
-            moved[:, columns] += _beyond(x, feasible.lower[columns], feasible.upper[columns], near)
+            moved[:, columns] += _beyond(x, lower[:, columns], upper[:, columns], near)
             missed = _beyond(
                 x @ rows[:, columns].T, feasible.row_lower, feasible.row_upper, _ROW_NOISE * near
             )
@@ -184,25 +192,28 @@ class TangencyProgram:
             if len(done):
                 whole = np.zeros((len(done), feasible.size))
                 whole[:, columns] = x[done]
+                own = box and (lower[done], upper[done])
                 multipliers = self._dual_bound.admissible(2 * duals[done])
-                bounds, _ = self._dual_bound(2 * pull[done], whole, curved[done], multipliers, ())
+                bounds, _ = self._dual_bound(2 * pull[done], whole, curved[done], multipliers, (), box=own)
                 for k, point, bound in zip(done, whole, bounds, strict=True):
                     face = Face(sides[k].copy(), row_sides[k])
                     found[todo[k]] = self._certified(vectors[k], point, s[k], bound, face, curved[k])
             going = np.flatnonzero(is_sound & ~is_done)
             if not len(going):
                 break
+            if box is not None:
+                lower, upper = lower[going], upper[going]
             todo, vectors, s, sides, row_sides = (
                 each[going] for each in (todo, vectors, s, moved, moved_rows)
             )
         return found
 
-    def _batch(self, vectors: Array, sides: Array, row_sides: Array) -> Batch:
+    def _batch(self, vectors: Array, sides: Array, row_sides: Array, lower: Array, upper: Array) -> Batch:
         feasible = self._feasible
-        columns = np.flatnonzero((sides != self._idle_sides).any(axis=0))
+        columns = np.flatnonzero(~(((sides < 0) & (lower == 0)) | ((sides > 0) & (upper == 0))).all(axis=0))
         sides, targets = sides[:, columns], np.empty((len(vectors), 2, len(columns)))
         targets[:, 0], targets[:, 1] = -self._denominator.linear[columns] / 2, vectors[:, columns]
-        held = np.where(sides > 0, feasible.upper[columns], np.where(sides < 0, feasible.lower[columns], 0.0))
+        held = np.where(sides > 0, upper[:, columns], np.where(sides < 0, lower[:, columns], 0.0))
         limits = np.where(row_sides > 0, feasible.row_upper, np.where(row_sides < 0, feasible.row_lower, 0.0))
         return Batch(columns, sides == 0, held, row_sides != 0, limits, targets)
 

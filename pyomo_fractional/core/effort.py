@@ -28,3 +28,4 @@ BOX_NODE = Effort(7e-5, 1.6e-7)  # the work around a node's convex program
 SEMIDEFINITE_STEP = Effort(1e-4, square=6e-8, cube=1.5e-10)  # an eigendecomposition, by the rows in use
 FACTOR_PASS = Effort(1e-4, 2e-9)  # a Newton step on factors and rows with this many entries
 CELL_TEST = Effort(3e-4, 6e-8)  # a batch of tests of copositivity, by its eliminations
+SELECTION_NODE = Effort(1e-4, 2e-7)  # the work around its relaxation, by the switches

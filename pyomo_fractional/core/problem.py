@@ -93,6 +93,11 @@ class Problem:
         return len(self.ratios) == 1 and not self.ratio.root
 
     @property
+    def is_single(self) -> bool:
+        """Whether it is one ratio of a shape that we prove: a quotient, or an affine term over a root."""
+        return len(self.ratios) == 1 and (not self.ratio.root or self.ratio.numerator.is_affine)
+
+    @property
     def is_structured(self) -> bool:
         """Whether it can be solved without a square matrix, which would be large."""
         return all(part.is_structured for part in self.parts)

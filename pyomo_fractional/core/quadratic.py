@@ -189,6 +189,17 @@ class Quadratic:
             matrix,
         )
 
+    def on_columns(self, columns: Array, signs: Array | None = None) -> Quadratic:
+        """The function of y, where x[columns[i]] gets signs[i] * y[i], and the other variables are 0."""
+        matrix = None if self.matrix is None else as_matrix(self.matrix[columns][:, columns])
+        if isinstance(matrix, np.ndarray):
+            matrix = np.ascontiguousarray(matrix)
+        part = Quadratic(self.linear[columns], self.constant, self.factors[:, columns], self.signs, matrix)
+        part = part if signs is None else part.in_units(signs)
+        if vars(self).get("is_convex"):
+            vars(part)["is_convex"] = True  # so that it is not factorised again
+        return part
+
     def in_units(self, units: Array) -> Quadratic:
         """The same function of x / units."""
         matrix = None if self.matrix is None else scaled(self.matrix, units, units)

@@ -57,6 +57,11 @@ class Patience:
     """The nominal seconds that the provers may still take, shared by a search and all below it."""
 
     left: float = np.inf
+    is_moot: Callable[[], bool] = bool  # whether a proof is no longer of any use
+
+    @property
+    def is_spent(self) -> bool:
+        return self.left < 0 or self.is_moot()
 
 
 class Search:
@@ -89,6 +94,11 @@ class Search:
     @property
     def method(self) -> str:
         return "auto" if self.auxiliary else self.run.settings.method
+
+    @property
+    def asks_for_gurobi(self) -> bool:
+        """Integers go to Gurobi only on request, and then side questions do too."""
+        return self.run.settings.certificate == "gurobi"
 
     @property
     def is_local(self) -> bool:

@@ -52,7 +52,7 @@ def prove(search: Search, multistart: Multistart, outside_first: bool = False) -
                     return
             if largest(search.x) > _RAN_AWAY and not search.problem.feasible.is_boxed:
                 return  # the ascent ran away
-            if search.patience.left < 0:
+            if search.patience.is_spent:
                 return
             turn = schedule.advance(search.level(), search.x)
             if turn is None and not last_chances:

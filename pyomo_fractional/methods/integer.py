@@ -1,4 +1,4 @@
-"""Integer variables: Dinkelbach's iteration (1967) on HiGHS where all is linear, else on Gurobi.
+"""Integer variables: Dinkelbach's iteration (1967) on HiGHS where all is linear, or on Gurobi on request.
 
 Each step maximises N - L * D at a level L just above the best value. A positive maximum gives a
 better point, and a bound e on it gives N / D <= L + max(e, 0) / min D.
@@ -20,6 +20,7 @@ from ..core.problem import Problem, Status
 from ..core.quadratic import Quadratic
 from ..core.run import Stopped
 from ..core.search import Search
+from ..core.tolerances import BACKEND_TOLERANCE
 from ..provers.gurobi import account_for, dinkelbach_model, dinkelbach_objective
 from .ascent import Ascent
 
@@ -107,7 +108,9 @@ def offer_polished(search: Search, x: Array) -> None:
 
 
 def is_linear(problem: Problem) -> bool:
-    return not problem.feasible.cones and all(part.is_affine for part in problem.parts)
+    return (
+        not problem.feasible.cones and problem.is_quotient and all(part.is_affine for part in problem.parts)
+    )
 
 
 def _maximize(
@@ -121,6 +124,8 @@ def _maximize(
     objective, unseen = _without_faint_costs(objective, problem.feasible)
     limits = run.remaining(), run.nodes_left()
     abs_gap = (room / 4 if room else max(search.gap.absolute, search.gap.zero) / 2) / unit
+    is_tight = problem.apex is not None  # where the ratio is 0 / 0, N - level * D reaches 0 at every level
+    abs_gap *= not is_tight
     if is_linear(problem):
         solver = highs.LinearSolver(problem.feasible)
         answer = solver.maximize_with_integers(objective.linear, rel_gap, abs_gap, *limits, run.keep_going)
@@ -134,10 +139,11 @@ def _maximize(
                 )
         except BackendError as error:
             raise BackendError(
-                f"Integer variables together with quadratic terms need Gurobi, but {error}. Without Gurobi, "
-                "fix or relax the integer variables."
+                f"certificate='gurobi' cannot run: {error}. Use certificate='auto', which needs no licence."
             ) from error
     account_for(answer, run)
+    if is_tight and 0 < answer.bound <= BACKEND_TOLERANCE:
+        answer = replace(answer, bound=0.0)
     if answer.x is not None:
         offer_polished(search, answer.x)
     return replace(answer, bound=answer.bound if answer.bound == -np.inf else (answer.bound + unseen) * unit)

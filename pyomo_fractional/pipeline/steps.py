@@ -13,6 +13,7 @@ from ..reductions.direct import (
     SumOfRatios,
 )
 from ..reductions.enclosure import Enclosure
+from ..reductions.indicators import Indicators
 from ..reductions.integer_tree import IntegerTree
 from ..reductions.linear_fractional import LinearFractional
 from ..reductions.loose_limits import LooseLimits
@@ -31,6 +32,7 @@ STEPS: list[Reduction] = [
     LooseLimits(),
     Offset(),
     # These shapes settle the sign of their denominator themselves.
+    Indicators(),
     Sharpe(),
     Concave(),
     PositiveDenominators(),

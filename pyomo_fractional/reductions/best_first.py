@@ -20,11 +20,11 @@ def explore(
 ) -> Solving[None]:
     """`visit` returns a piece's search, and pieces that cover it unless it cannot usefully be split."""
     order = itertools.count()
-    waiting = [(-search.bound, next(order), root)]
+    waiting = [(-search.bound, -np.inf, next(order), root)]
     done = -np.inf
     prover = "interval"
     while waiting and search.limit < np.inf:
-        inherited, _, piece = heapq.heappop(waiting)
+        inherited, _, _, piece = heapq.heappop(waiting)
         bound = -inherited
         if bound > search.level(search.limit):
             solved, pieces = yield from visit(piece)
@@ -38,7 +38,7 @@ def explore(
                     raise Stopped(Status.NODE_LIMIT)
                 search.run.nodes += 1
                 for part in pieces:
-                    heapq.heappush(waiting, (-bound, -next(order), part))
+                    heapq.heappush(waiting, (-bound, -solved.value, -next(order), part))
                 bound = -np.inf
             elif is_open:
                 for remark in solved.notes:

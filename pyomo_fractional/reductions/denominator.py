@@ -51,7 +51,11 @@ class PositiveDenominators(Reduction):
             try:
                 found = yield from make_positive(search, index)
             except Indeterminate as error:
-                if problem.is_section or problem.feasible.integers or not problem.is_quotient:
+                if (
+                    problem.is_section
+                    or len(problem.ratios) > 1
+                    or (problem.ratio.root and not problem.feasible.integers)
+                ):
                     raise
                 yield search.reduced(replace(problem, ratios=(error.ratio,), floors=(0.0,), apex=error))
                 return

@@ -70,6 +70,8 @@ class IntegerRatio(Method):
     def solve(self, search: Search) -> None:
         search.tighten(bound_by_sizes(search.problem), "interval")
         solve_integer(search)
+        if search.problem.apex is not None and search.x is None:
+            raise search.problem.apex
 
 
 class SumOfRatios(Method):

@@ -1,9 +1,9 @@
-"""Integer problems that a backend cannot be trusted with whole.
+"""Branch and bound on the integers (Land and Doig, 1960), for any shape.
 
-Its tolerance lets a big-M leak, and a nonconvex problem without bounds can end with any status. So
-we branch ourselves (Land and Doig, 1960), until each piece is one that it can take. Until then a
-row with a huge big-M is left out, and a piece without bounds gets its continuous relaxation. Both
-only widen the set.
+A piece's bound is that of its continuous relaxation, solved as any other problem. Linear pieces go to
+HiGHS whole, and others to Gurobi on request, once the backend can be trusted: its tolerance lets a
+big-M leak, and a nonconvex problem without bounds can end with any status. A row with a huge big-M
+is left out until its switch is fixed, which only widens the set.
 """
 
 import math
@@ -17,18 +17,20 @@ from ..core.arrays import Array, largest
 from ..core.feasible_set import FeasibleSet
 from ..core.problem import Problem
 from ..core.rays import Ray
-from ..core.search import Patience, Search
-from ..core.tolerances import DISTANCES
+from ..core.search import Gap, Patience, Search
+from ..core.tolerances import DISTANCES, FEASIBILITY
 from ..methods.integer import find_integer_point, is_linear
 from . import loose_limits
 from .best_first import explore
 from .contract import Reduction, Solving, attempt
+from .denominator import Indeterminate
 from .presolve import big_m_sizes, presolved
 from .scaling import rescaled
 
 _LEAKY = 1e4  # from here on a big-M times the backend's 1e-9 can show in the gap
 _UNSAFE = 1e7  # and from here on the backend's bounds and claims of emptiness go wrong
 _PATIENCE = 0.05  # nominal seconds for the proof of a piece that can be split instead
+_ROUNDING_PERIOD = 10  # pieces between two tries to round a relaxed point, each of which costs a solve
 _FRACTIONAL = 1e-6  # further from a whole number than a relaxation's noise
 _MOST_UNBOXED = 2000  # pieces without bounds: such a tree need not end
 _LONGEST_PERIOD = 10**4  # the largest denominator tried when a ray is made whole
@@ -46,20 +48,25 @@ class IntegerTree(Reduction):
         problem = search.problem
         if not problem.feasible.integers or problem.suits_backend:
             return False
-        return largest(big_m_sizes(problem.feasible)[2]) >= _LEAKY or not _is_boxed(problem)
+        is_safe = largest(big_m_sizes(problem.feasible)[2]) < _LEAKY and _is_boxed(problem)
+        return not (is_safe and _has_backend(search))
 
     def reduce(self, search: Search) -> Solving[None]:
         feasible = search.problem.feasible
-        return explore(search, _Box(feasible.lower, feasible.upper), _Visitor(search))
+        yield from explore(search, _Box(feasible.lower, feasible.upper), _Visitor(search))
+        if search.problem.apex is not None and search.x is None:
+            raise search.problem.apex
 
 
 class _Visitor:
     def __init__(self, search: Search) -> None:
         self._search = search
         self._unboxed = 0
+        self._visits = 0
 
     def __call__(self, box: _Box) -> Solving[tuple[Search, list[_Box]]]:
         search = self._search
+        self._visits += 1
         before = search.value
         feasible = self._presolved(box)
         row, column, size = big_m_sizes(feasible)
@@ -85,7 +92,8 @@ class _Visitor:
         unfixed = feasible.is_integer & (feasible.lower < feasible.upper)
         if piece.problem.feasible.integers or not unfixed.any() or self._unboxed > _MOST_UNBOXED:
             return piece, []
-        yield from self._complete(feasible, feasible.snapped(x))
+        if self._visits < _ROUNDING_PERIOD or self._visits % _ROUNDING_PERIOD == 0:
+            yield from self._complete(feasible, feasible.snapped(x))
         fractions = np.abs(x - np.round(x)) * unfixed
         widths = np.where(unfixed, feasible.upper - feasible.lower, -1.0)
         return piece, _split(
@@ -97,7 +105,7 @@ class _Visitor:
         search = self._search
         problem = search.problem
         feasible = replace(search.problem.feasible, lower=box.lower, upper=box.upper)
-        if search.x is None or len(problem.ratios) > 1 or not all(part.is_affine for part in problem.parts):
+        if search.x is None or not problem.is_quotient or not all(part.is_affine for part in problem.parts):
             return presolved(feasible)
         excess = problem.ratio.numerator.plus(problem.ratio.denominator.times(-search.value))
         rounding = _CUTOFF_MARGIN * excess.magnitude(search.x)
@@ -110,25 +118,53 @@ class _Visitor:
         search = self._search
         feasible = problem.feasible
         is_boxed = _is_boxed(problem)
-        if not is_boxed or (feasible.lower == feasible.upper)[feasible.is_integer].all():
-            self._unboxed += 1
-            piece = search.relaxed(replace(problem.on(feasible.relaxed()), is_as_typed=True), False)
-            piece.auxiliary = True
-            if is_widened or (feasible.lower < feasible.upper)[feasible.is_integer].any():
-                piece.patience = Patience(_PATIENCE)
-            yield from attempt(piece, rescaled(piece))
+        is_fixed = bool((feasible.lower == feasible.upper)[feasible.is_integer].all())
+        has_backend = _has_backend(search)
+        if is_fixed or not (is_boxed and has_backend):
+            self._unboxed += not is_boxed
+            piece = yield from self._relax(problem, is_leaf=is_fixed and not is_widened)
             if piece.ray is not None:
                 finder = search.relaxed(replace(problem, suits_backend=True), whole=False)
-                if not find_integer_point(finder) and finder.bound == -np.inf:
+                if not feasible.cones and not find_integer_point(finder) and finder.bound == -np.inf:
                     return finder
                 self._follow(problem, piece.ray)
-            if is_boxed or piece.bound <= search.level(search.limit) or not _is_convex(problem):
+            if (
+                is_boxed
+                or piece.bound <= search.level(search.limit)
+                or not (has_backend and _is_convex(problem))
+            ):
                 return piece
             if piece.ray is not None and problem.ratio.denominator.is_constant:
                 return piece
         piece = search.relaxed(replace(problem, suits_backend=True, is_as_typed=not is_boxed), whole=False)
         yield from attempt(piece, rescaled(piece))
         return piece
+
+    def _relax(self, problem: Problem, is_leaf: bool) -> Solving[Search]:
+        """A proof is moot once the relaxation beats the best point, unless the piece cannot be split."""
+        search = self._search
+        continuous = replace(problem.on(problem.feasible.relaxed()), is_as_typed=True, apex=None)
+        piece = search.relaxed(continuous, whole=False)
+        piece.auxiliary = True
+        if not is_leaf:
+            is_root = self._visits == 1  # its proof gives the first bound
+            piece.patience = Patience(
+                _PATIENCE, lambda: not is_root and piece.value > search.level(search.limit)
+            )
+        fault = yield from attempt(piece, rescaled(piece))
+        if fault is not None and is_leaf:
+            if not (isinstance(fault, Indeterminate) and (yield from self._is_undefined(continuous))):
+                raise fault
+            piece.tighten(-np.inf, "convex")  # as where nothing is chosen
+        return piece
+
+    def _is_undefined(self, problem: Problem) -> Solving[bool]:
+        """Whether the denominator is 0 throughout."""
+        bottom = problem.ratios[0].denominator
+        zero = FEASIBILITY * bottom.magnitude(np.ones(bottom.size))
+        highest = self._search.aside(Problem.polynomial(bottom, problem.feasible), Gap(0.5, zero=zero))
+        yield from attempt(highest)
+        return highest.bound <= zero
 
     def _follow(self, problem: Problem, ray: Ray) -> None:
         """Offer the relaxation's ray in whole steps."""
@@ -150,11 +186,17 @@ class _Visitor:
         x[switched] += np.where(x[switched] < feasible.upper[switched], 1.0, -1.0)
         fixed = feasible.with_integers_at(x)
         rest = replace(self._search.problem, feasible=presolved(fixed).relaxed(), is_as_typed=True)
+        rest = rest if rest.apex is None else replace(rest, apex=None, floors=None)
         piece = self._search.relaxed(rest, whole=False)
         piece.auxiliary = True
         piece.patience = Patience(0.0)
         yield from attempt(piece, rescaled(piece))
         self._search.offer_ray(piece.ray)
+
+
+def _has_backend(search: Search) -> bool:
+    problem = search.problem
+    return is_linear(problem) or search.asks_for_gurobi or not problem.is_single
 
 
 def _is_boxed(problem: Problem) -> bool:

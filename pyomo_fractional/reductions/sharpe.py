@@ -36,7 +36,8 @@ _NOISE_FLOOR = 1e-3  # of the point's size is added to each entry's
 class Sharpe(Reduction):
     def accepts(self, search: Search) -> bool:
         ratio, *others = search.problem.ratios
-        return not others and ratio.root and ratio.numerator.is_affine
+        is_for_our_tree = bool(search.problem.feasible.integers) and not search.asks_for_gurobi
+        return not others and ratio.root and ratio.numerator.is_affine and not is_for_our_tree
 
     def reduce(self, search: Search) -> Solving[None]:
         if not (is_concave_convex(search.problem) and solve_positive(search)):
@@ -130,8 +131,7 @@ def _solve_as_tangency(search: Search) -> bool:
     if tangency.x is None:
         return False
     search.offer(tangency.x)
-    bound = np.sqrt(tangency.height) * (1 + _ZERO) + max(tangency.error, 0.0) / np.sqrt(floor)
-    search.tighten(bound, "convex")
+    search.tighten(tangency.bound(floor), "convex")
     return search.closed
 
 

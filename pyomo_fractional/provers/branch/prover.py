@@ -26,7 +26,6 @@ _PIVOTS_PER_NODE = 40  # with the larger tree that such dense solutions have, on
 _CONE_EFFORT = 3e-3  # a node with cones goes to Clarabel
 _NODES_PER_ORTHANT = 10  # typical of the benchmark families
 _HOPELESS_RANK = 60  # keeps the estimate finite
-_TASK_EFFORT = 0.15  # nominal seconds for a worker's task: long beside its transfer, short beside a proof
 _MOST_STUCK = 200  # nodes that can be neither pruned nor split, after which another prover should try
 _SHRINKING = 0.9  # of the most open nodes so far: a tree below that is on its way to closing
 _NODE_BYTES = 650  # Python's overhead for a node, beside its arrays
@@ -37,6 +36,7 @@ class _Task:
     level: float
     nodes: list[Node]
     budget: int
+    effort: float
 
 
 class _Subtrees:
@@ -54,7 +54,7 @@ class _Subtrees:
             total.open
             and total.solved < task.budget
             and total.candidate_excess <= 0
-            and total.work < _TASK_EFFORT
+            and total.work < task.effort
         ):
             expansion = self._boxes.expand(total.open[-_BATCH:])
             total.open[-_BATCH:] = expansion.open
@@ -192,12 +192,14 @@ class BranchProver(RecordingProver):
             return []
         if self._pool is None:
             self._pool = TaskPool(executor, _Subtrees, (self._problem, boxes.split), self._run)
-        budget = int(min(_TASK_EFFORT / self._node_effort, self._run.nodes_left()))
+        budget = int(min(self._pool.task_effort / self._node_effort, self._run.nodes_left()))
         while self._pool.has_room and (self._heap or self._stack):
             share = min(_BATCH, 1 + (len(self._heap) + len(self._stack)) // 4)
-            self._pool.submit(_Task(boxes.split.level, self._take(share), budget))
+            self._pool.submit(_Task(boxes.split.level, self._take(share), budget, self._pool.task_effort))
         expansions = self._pool.collect()
-        self._run.work += sum(expansion.work for expansion in expansions)
+        self._run.work += sum(
+            expansion.work + expansion.solved * self._node_effort for expansion in expansions
+        )
         return expansions
 
     def _candidates(self, excess: float) -> list[Array]:

@@ -1,0 +1,210 @@
+"""Binaries that only switch a continuous variable on and off, recognised and projected out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...convex.extent import with_implied_bounds
+from ...core.arrays import Array, as_rows, dense, entries
+from ...core.feasible_set import FeasibleSet
+from ...core.problem import Problem
+
+OFF, FREE, ON = -1, 0, 1
+_ZERO = 1e-12  # of a variable's range: what rounding leaves of a value that is 0
+_COUNT_ROUNDING = 1e-9  # of a row on the binaries, whose largest coefficient is about 1
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Switch i holds `relaxed`'s variable columns[i] at 0 if it is off, and in [low[i], high[i]] if it is on.
+
+    The switches that are on, as a vector of 0 and 1, meet count_lower <= counts @ on <= count_upper.
+    """
+
+    whole: Problem
+    relaxed: Problem  # in the continuous variables, which are the whole problem's `kept`
+    kept: Array
+    switches: Array  # the whole problem's column for each switch
+    is_inverted: Array  # whether that binary is 0 when the switch is on
+    columns: Array
+    low: Array
+    high: Array
+    counts: Array
+    count_lower: Array
+    count_upper: Array
+
+    def restored(self, x: Array, on: Array) -> Array:
+        whole = self.whole.feasible.lower.copy()  # any other integers are fixed
+        whole[self.kept], whole[self.switches] = x, on != self.is_inverted
+        return whole
+
+    def box(self, states: Array) -> tuple[Array, Array]:
+        """The variables' bounds, for each row of states."""
+        feasible = self.relaxed.feasible
+        lower, upper = (np.tile(limits, (len(states), 1)) for limits in (feasible.lower, feasible.upper))
+        for limits, own in ((lower, self.low), (upper, self.high)):
+            limits[:, self.columns] = np.where(
+                states == FREE, limits[:, self.columns], np.where(states == ON, own, 0.0)
+            )
+        return lower, upper
+
+    def propagate(self, state: Array) -> bool:
+        """Set the switches that the counts leave no choice, in place. False if they cannot be met."""
+        rows, limits = self._halves
+        while True:
+            is_free = state == FREE
+            room = limits - rows @ (state == ON) - self._negative_parts @ is_free
+            if (room < 0).any():
+                return False
+            tight = np.flatnonzero(room < self._heaviest)
+            is_forced = is_free & (np.abs(rows[tight]) > room[tight, None])
+            if not is_forced.any():
+                return True
+            row = is_forced.any(axis=1).argmax()
+            state[is_forced[row]] = np.where(rows[tight[row], is_forced[row]] > 0, OFF, ON)
+
+    def picks(self, state: Array) -> int:
+        """The most of the free switches that can still be turned on."""
+        rows, limits = self.caps
+        is_free = state == FREE
+        most = int(np.count_nonzero(is_free))
+        for row, room in zip(rows, limits - rows @ (state == ON), strict=True):
+            weights = row[is_free]
+            counted = weights[weights > 0]
+            if len(counted):
+                most = min(most, len(weights) - len(counted) + int(room / counted.min()))
+        return most
+
+    def completed(self, state: Array, x: Array) -> Array | None:
+        """Switches that allow x as it is, with as few on as may be; None if those do not."""
+        values = x[self.columns]
+        on = (state == ON) | (np.abs(values) > self._noise)
+        rows, limits = self._halves
+        is_within = (values >= self.low - self._noise) & (values <= self.high + self._noise)
+        return on if (rows @ on <= limits).all() and is_within[on].all() else None
+
+    def allows(self, state: Array, x: Array | None) -> bool:
+        if x is None:
+            return False
+        values = x[self.columns]
+        is_within = np.where(state == ON, (self.low <= values) & (values <= self.high), values == 0)
+        return bool((is_within | (state == FREE)).all())
+
+    def rounded(self, state: Array, scores: Array) -> Array | None:
+        """Turn on the switches with the highest scores while they fit, and no others unless they must be."""
+        for switch in np.argsort(-scores).tolist():
+            if state[switch] != FREE:
+                continue
+            if not scores[switch] > 0 and self.propagate(
+                rest := np.where(state == FREE, np.int8(OFF), state)
+            ):
+                return rest
+            for setting in (ON, OFF):
+                trial = state.copy()
+                trial[switch] = setting
+                if self.propagate(trial):
+                    break
+            else:
+                return None
+            state = trial
+        return state.copy()
+
+    @cached_property
+    def caps(self) -> tuple[Array, Array]:
+        """The limits that only grow tighter as switches are turned on."""
+        rows, limits = self._halves
+        is_cap = (rows >= 0).all(axis=1)
+        return rows[is_cap], limits[is_cap]
+
+    @cached_property
+    def _halves(self) -> tuple[Array, Array]:
+        limits = np.append(self.count_upper, -self.count_lower) + _COUNT_ROUNDING
+        return np.vstack([self.counts, -self.counts])[np.isfinite(limits)], limits[np.isfinite(limits)]
+
+    @cached_property
+    def _negative_parts(self) -> Array:
+        return np.minimum(self._halves[0], 0.0)
+
+    @cached_property
+    def _heaviest(self) -> Array:
+        return np.abs(self._halves[0]).max(axis=1)
+
+    @cached_property
+    def _noise(self) -> Array:
+        return _ZERO * np.minimum(np.maximum(-self.low, self.high), 1.0)
+
+
+def recognised(problem: Problem) -> Selection | None:
+    """None unless every unfixed integer is such a switch. The set must be presolved."""
+    feasible = problem.feasible
+    whole = feasible.is_integer
+    is_switch = whole & (feasible.lower < feasible.upper)
+    switches, kept = np.flatnonzero(is_switch), np.flatnonzero(~whole)
+    are_binary = (feasible.lower[switches] == 0).all() and (feasible.upper[switches] == 1).all()
+    is_elsewhere = problem.used[whole].any() or any(
+        abs(cone[:, np.flatnonzero(whole)]).sum() for cone in feasible.cones
+    )
+    if not len(switches) or not are_binary or is_elsewhere:
+        return None
+    count = len(feasible.row_lower)
+    row, column, value = entries(feasible.rows)
+    is_limited = np.isfinite(feasible.row_lower) | np.isfinite(feasible.row_upper)
+    integers, others = (np.bincount(row[mask[column]], minlength=count) for mask in (whole, ~whole))
+    is_link = is_limited & (integers > 0) & (others > 0)
+    if (is_link & (integers + others > 2)).any() or (whole & ~is_switch)[column[is_limited[row]]].any():
+        return None
+    binary, switched = (is_link[row] & mask[column] for mask in (whole, ~whole))
+    pairs = np.unique(np.column_stack([column[binary], column[switched]]), axis=0)
+    if not np.array_equal(pairs[:, 0], switches) or len(np.unique(pairs[:, 1])) < len(pairs):
+        return None
+    is_plain, is_count = is_limited & (integers == 0), is_limited & (others == 0) & (integers > 0)
+    cones = tuple(as_rows(cone[:, [*kept, feasible.size]]) for cone in feasible.cones)
+    rows = as_rows(feasible.rows[np.flatnonzero(is_plain)][:, kept])
+    rest = FeasibleSet(
+        rows,
+        feasible.row_lower[is_plain],
+        feasible.row_upper[is_plain],
+        feasible.lower[kept],
+        feasible.upper[kept],
+        cones,
+    )
+
+    links, own = np.flatnonzero(is_link), np.searchsorted(switches, column[binary])
+    errors = 0.0 if feasible.limit_errors is None else feasible.limit_errors[links]
+    ranges = []
+    for setting in (0.0, 1.0):
+        limits = np.array([feasible.row_lower[links], feasible.row_upper[links]])
+        ends = np.sort((limits - setting * value[binary] + errors) / value[switched], axis=0)
+        low, high = feasible.lower[pairs[:, 1]], feasible.upper[pairs[:, 1]]
+        np.maximum.at(low, own, ends[0])
+        np.minimum.at(high, own, ends[1])
+        ranges.append(np.array([low, high]))
+    is_inverted = (ranges[0] != 0).any(axis=0)
+    off, (low, high) = (
+        np.where(is_inverted, ranges[1], ranges[0]),
+        np.where(is_inverted, ranges[0], ranges[1]),
+    )
+    if off.any() or (low > high).any():
+        return None
+    columns = np.searchsorted(kept, pairs[:, 1])
+    rest.lower[columns], rest.upper[columns] = np.minimum(low, 0.0), np.maximum(high, 0.0)
+    rest = with_implied_bounds(rest)
+    counts = dense(feasible.rows[np.flatnonzero(is_count)][:, switches])
+    moved = counts @ is_inverted
+    relaxed = Problem(problem.ratios, rest).with_parts([part.on_columns(kept) for part in problem.parts])
+    return Selection(
+        problem,
+        relaxed,
+        kept,
+        switches,
+        is_inverted,
+        columns,
+        np.maximum(low, rest.lower[columns]),
+        np.minimum(high, rest.upper[columns]),
+        np.where(is_inverted, -counts, counts),
+        feasible.row_lower[is_count] - moved,
+        feasible.row_upper[is_count] - moved,
+    )

@@ -1,0 +1,58 @@
+"""With one switch left to turn on, a bound for every candidate in one step of least squares.
+
+Without bounds or rows, the largest (g @ x)^2 / x'Px on the variables S is h = g_S' inv(P_SS) g_S. One more
+variable j adds (g_j - P_jS inv(P_SS) g_S)^2 over the Schur complement of P_SS, as in forward selection.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from ...core.arrays import Array, cholesky
+from ...core.quadratic import Quadratic
+from .indicators import FREE, ON, Selection
+
+_MOST_CHOSEN = 100  # with more, the factorisation costs more than the nodes that it saves
+_DEFINITE = 1e-7  # of the diagonal: a smaller pivot would cost more digits than the margin covers
+_MARGIN = 1 + 1e-8  # for the rounding of the bound
+
+
+class LastPick:
+    def __init__(self, selection: Selection, g: Array, denominator: Quadratic) -> None:
+        """`g` has an entry for the constant term too."""
+        self._selection = selection
+        self._g = g
+        self._form = form = denominator.homogenized
+        self._diagonal = form.signs @ form.factors**2 + (
+            0.0 if form.matrix is None else form.matrix.diagonal()
+        )
+        is_always = np.ones(len(g), dtype=bool)
+        is_always[selection.columns] = False
+        self._always = np.flatnonzero(is_always & ((g != 0) | (self._diagonal != 0)))
+
+    def heights(self, state: Array, is_signed: bool) -> Array:
+        """For each free switch, a bound on the squared ratio if it alone is added.
+
+        If the ratio `is_signed`, a variable that cannot be negative adds nothing by being so.
+        """
+        selection = self._selection
+        chosen = np.append(selection.columns[state == ON], self._always)
+        free = selection.columns[state == FREE]
+        residual, pivots, height = self._g[free], self._diagonal[free], 0.0
+        if len(chosen):
+            block = self._form.block(chosen, np.append(chosen, free)) if len(chosen) <= _MOST_CHOSEN else None
+            factor = None if block is None else cholesky(block[:, : len(chosen)])
+            if (
+                block is None
+                or factor is None
+                or (factor.diagonal() ** 2 < _DEFINITE * block.diagonal()).any()
+            ):
+                return np.full(len(free), np.inf)
+            block[:, len(chosen) - 1] = self._g[chosen]
+            whitened = linalg.lapack.dtrtrs(factor, block[:, len(chosen) - 1 :], lower=True)[0]
+            fit, across = whitened[:, 0], whitened[:, 1:]
+            residual, height = residual - fit @ across, fit @ fit
+            pivots = pivots - np.einsum("ij,ij->j", across, across)
+        if is_signed:
+            residual = np.where(selection.low[state == FREE] >= 0, np.maximum(residual, 0.0), residual)
+        is_clear = pivots > _DEFINITE * self._diagonal[free]
+        return np.where(is_clear, (height + residual**2 / np.where(is_clear, pivots, 1.0)) * _MARGIN, np.inf)

@@ -1,0 +1,98 @@
+"""Nodes of a Sharpe ratio: each is one tangency program, started from its parent's face."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...convex.tangency import Face, Tangency, TangencyProgram
+from ...core.arrays import Array, as_rows
+from ...core.run import Run
+from ...core.search import Search
+from .indicators import FREE, OFF, Selection
+from .last_pick import LastPick
+from .nodes import Node, Relaxation
+
+
+class SharpeNodes(Relaxation):
+    """Its bounds are never below 0, so it cannot prove a negative optimum."""
+
+    prover = "convex"
+    batch = 32
+    ignores_counts = True
+
+    @classmethod
+    def suits(cls, selection: Selection) -> bool:
+        problem = selection.relaxed
+        ratio = problem.ratio
+        is_sharpe = ratio.root and ratio.numerator.is_affine and not ratio.denominator.is_affine
+        return is_sharpe and problem.least_denominator > 0 and ratio.denominator.is_sum_of_squares
+
+    def __init__(self, selection: Selection, run: Run) -> None:
+        super().__init__(selection, run)
+        top, bottom = selection.relaxed.parts
+        self._g = np.append(top.linear, top.constant)
+        self._program = TangencyProgram(bottom, selection.relaxed.feasible, run)
+        self._last_pick = LastPick(selection, self._g, bottom)
+
+    def solve(self, nodes: list[Node], search: Search) -> None:
+        level = search.level()
+        nodes = [node for node in nodes if not self._ends_with_last_pick(node, level) and not node.is_solved]
+        if not nodes:
+            return
+        lower, upper = self._selection.box(np.array([node.state for node in nodes]))
+        faces, scales = zip(*(node.hint or self._first_guess(node) for node in nodes), strict=True)
+        faces = [
+            replace(face, sides=np.where(low == high, np.int8(-1), face.sides))
+            for face, low, high in zip(faces, lower, upper, strict=True)
+        ]
+        found = self._program.pivot(
+            np.tile(self._g, (len(nodes), 1)), faces, np.array(scales), (lower, upper)
+        )
+        for index, node in enumerate(nodes):
+            tangency = found[index] or self._alone(lower[index], upper[index], faces[index], scales[index])
+            node.estimate = node.bound = min(
+                node.bound, tangency.bound(self._selection.relaxed.least_denominator)
+            )
+            node.x = tangency.x
+            if tangency.x is not None:
+                node.hint = tangency.face, 1 / tangency.p[-1]
+        self._run.iterations += len(nodes)
+
+    def _first_guess(self, node: Node) -> tuple[Face, float]:
+        assert node.x is not None
+        typical = max(self._g[:-1] @ node.x + self._g[-1], np.abs(self._g).mean() * np.abs(node.x).sum())
+        return self._program.face_of(node.x), self._selection.relaxed.ratio.denominator(node.x) / (
+            typical or 1.0
+        )
+
+    def _ends_with_last_pick(self, node: Node, level: float) -> bool:
+        if level <= 0 or self._selection.picks(node.state) != 1:
+            return False
+        is_useless = self._last_pick.heights(node.state, is_signed=True) <= level**2
+        if is_useless.all():
+            node.bound = min(node.bound, level)
+            return True
+        if is_useless.any():
+            node.state[np.flatnonzero(node.state == FREE)[is_useless]] = OFF
+            node.is_solved = False
+        return False
+
+    def _alone(self, lower: Array, upper: Array, face: Face, scale: float) -> Tangency:
+        """With the fallbacks of the convex programs, on the variables that are not off."""
+        feasible, bottom = self._selection.relaxed.feasible, self._selection.relaxed.ratio.denominator
+        is_used = (lower != 0) | (upper != 0)
+        is_used[bottom.term_sizes.argmax()] = True  # so that the denominator stays curved
+        used = np.flatnonzero(is_used)
+        ends = np.append(used, feasible.size)
+        cones = tuple(as_rows(cone[:, ends]) for cone in feasible.cones)
+        part = replace(
+            feasible, rows=as_rows(feasible.rows[:, used]), lower=lower[used], upper=upper[used], cones=cones
+        )
+        small = TangencyProgram(bottom.on_columns(used), part, self._run).solve(
+            self._g[ends], replace(face, sides=face.sides[used]), scale
+        )
+        x, sides = np.zeros(feasible.size), np.full(feasible.size, -1, dtype=np.int8)
+        sides[used] = small.face.sides
+        if small.x is not None:
+            x[used] = small.x
+        return replace(small, x=None if small.x is None else x, face=replace(small.face, sides=sides))

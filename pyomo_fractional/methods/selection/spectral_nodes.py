@@ -1,0 +1,140 @@
+"""Nodes of a ratio that ignores scale, as in sparse PCA and best-subset regression.
+
+The limits on the variables then say nothing, and the best ratio on a set of variables is the largest
+eigenvalue of the pencil (N, D) there, or a least-squares fit if N is one square: Moghaddam, Weiss and
+Avidan, "Spectral bounds for sparse PCA", 2006. Two bounds also use how few can still be chosen.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from ...core.arrays import Array, cholesky, largest
+from ...core.effort import PIVOT, SEMIDEFINITE_STEP
+from ...core.run import Run
+from ...core.search import Search
+from ...core.tolerances import LAST_DIGITS
+from .indicators import FREE, OFF, ON, Selection
+from .last_pick import LastPick
+from .nodes import Node, Relaxation
+
+_DEFINITE = 1e-8  # of D's diagonal: the bounds then lose at most eight digits
+_MARGIN = 1e-7  # of the largest ratio, which covers those
+_MOST_VARIABLES = 2000  # each node is dense
+_POWER_STEPS = 4  # on the weights of the row sums; the bound has then mostly settled
+_WORTH_AN_EIGENVALUE = 4  # times the number to choose: on more variables it is far above the row sums
+
+
+class SpectralNodes(Relaxation):
+    prover = "semidefinite"
+
+    @classmethod
+    def suits(cls, selection: Selection) -> bool:
+        problem = selection.relaxed
+        feasible = problem.feasible
+        lower, upper = selection.box(np.full((1, len(selection.columns)), ON))
+        is_open = (
+            not len(feasible.row_lower) and not feasible.cones and (lower < 0).all() and (upper > 0).all()
+        )
+        is_homogeneous = not any(part.linear.any() or part.constant for part in problem.parts)
+        if not (problem.is_quotient and is_open and is_homogeneous and feasible.size <= _MOST_VARIABLES):
+            return False
+        bottom = problem.ratio.denominator.curvature
+        return (
+            bool((bottom.diagonal() > 0).all())
+            and cholesky(bottom, -_DEFINITE * bottom.diagonal()) is not None
+        )
+
+    def __init__(self, selection: Selection, run: Run) -> None:
+        super().__init__(selection, run)
+        top, bottom = selection.relaxed.parts
+        self._units = bottom.curvature.diagonal() ** -0.5
+        self._top, self._bottom = (part.in_units(self._units).curvature for part in (top, bottom))
+        self._is_plain = np.count_nonzero(self._bottom) == len(self._bottom)
+        self._margin = 0.0 if self._is_plain else _MARGIN
+        self._square: Array | None = None
+        if top.factored.signs.tolist() == [1.0]:
+            self._square = top.factored.factors[0] * self._units
+            self._last_pick = LastPick(selection, np.append(top.factored.factors[0], 0.0), bottom)
+
+    def solve(self, nodes: list[Node], search: Search) -> None:
+        for node in nodes:
+            self._solve(node, search.level())
+
+    def scores(self, node: Node) -> Array:
+        return node.hint[self._selection.columns]
+
+    def _solve(self, node: Node, level: float) -> None:
+        selection = self._selection
+        picks = selection.picks(node.state)
+        if picks == 1 and self._square is not None:
+            is_useless = self._last_pick.heights(node.state, is_signed=False) <= level
+            node.state[np.flatnonzero(node.state == FREE)[is_useless]] = OFF
+        states = np.full(len(self._top), ON)
+        states[selection.columns] = node.state
+        used = np.flatnonzero(states != OFF)
+        if not len(used):  # choosing nothing is 0 / 0
+            node.bound = -np.inf
+            return
+        is_free = states[used] == FREE
+        spare = int(np.count_nonzero(is_free)) - picks
+        if self._square is not None:
+            bound, vector, scores = self._by_least_squares(used, is_free, spare)
+        else:
+            bound, vector = np.inf, None
+            if self._is_plain and spare > 0:
+                bound, vector = self._by_row_sums(used, is_free, picks, level)
+            if bound > level and (vector is None or len(used) <= _WORTH_AN_EIGENVALUE * (len(used) - spare)):
+                eigenvalue, vector = self._by_eigenvalue(used)
+                bound = min(bound, eigenvalue)
+            assert vector is not None
+            scores = np.abs(vector)
+        node.estimate = node.bound = min(node.bound, bound)
+        node.x, node.hint = np.zeros((2, len(states)))
+        node.hint[used] = scores
+        x = vector * self._units[used]
+        lower, upper = (limits[0, used] for limits in selection.box(np.full((1, len(node.state)), ON)))
+        node.x[used] = x / max(largest(x / np.where(x > 0, upper, lower)), largest(x))
+
+    def _by_eigenvalue(self, used: Array) -> tuple[float, Array]:
+        self._run.spend(SEMIDEFINITE_STEP(len(used)))
+        top, last = self._top[used[:, None], used], len(used) - 1
+        bottom = None if self._is_plain else self._bottom[used[:, None], used]
+        (value,), vectors = linalg.eigh(top, bottom, subset_by_index=(last, last), check_finite=False)
+        return value + self._margin * abs(value) + len(used) * LAST_DIGITS * largest(top), vectors[:, 0]
+
+    def _by_least_squares(self, used: Array, is_free: Array, spare: int) -> tuple[float, Array, Array]:
+        """Leaving out `spare` variables costs at least what the dearest of them costs alone."""
+        assert self._square is not None
+        self._run.spend(PIVOT(len(used)))
+        inverse = linalg.lapack.dtrtri(cholesky(self._bottom[used[:, None], used]), lower=True)[0]
+        whitened = inverse @ self._square[used]
+        fit = whitened @ inverse
+        costs = fit**2 / np.einsum("ij,ij->j", inverse, inverse)
+        least = np.partition(costs[is_free], spare - 1)[spare - 1] if spare > 0 else 0.0
+        return (
+            whitened @ whitened * (1 + _MARGIN) - least,
+            fit if fit.any() else np.eye(1, len(used))[0],
+            costs,
+        )
+
+    def _by_row_sums(self, used: Array, is_free: Array, picks: int, level: float) -> tuple[float, Array]:
+        """For any weights w > 0, the eigenvalue is at most the largest (|N| w)_i / w_i (Collatz, 1942).
+
+        Each row counts the chosen variables, itself, and only the largest of the others that still fit.
+        """
+        self._run.spend(PIVOT(len(used)))
+        sizes = np.abs(self._top[used[:, None], used])
+        own = sizes.diagonal().copy()
+        np.fill_diagonal(sizes, 0.0)
+        chosen, free = sizes[:, ~is_free], sizes[:, is_free]
+        bound, weights = np.inf, np.ones(len(used))
+        for _ in range(_POWER_STEPS):
+            sums = own * weights + chosen @ weights[~is_free]
+            if picks:
+                best = np.partition(free * weights[is_free], -picks, axis=1)[:, -picks:]
+                sums += best.sum(axis=1) - best[:, 0] * is_free
+            bound = min(bound, largest(sums / weights) * (1 + len(used) * LAST_DIGITS))
+            weights = sums / (largest(sums) or 1.0) + _MARGIN
+            if bound <= level:
+                break
+        return bound, weights
