@@ -15,6 +15,7 @@ from ...core.run import Run, Stopped
 from ...core.search import Patience, Search
 from ...core.tolerances import TINY
 from ...provers.intervals import bound_by_sizes
+from ..ascent import Ascent
 from ..concave import is_concave, solve_concave
 from ..default import prove
 from ..starts import Multistart, first_point
@@ -71,12 +72,14 @@ class RatioNodes(Relaxation):
         piece.auxiliary = True
         if is_concave(problem):
             solve_concave(piece)
-        elif first_point(piece) is not None:
+        elif node.x is not None:
+            start = problem.feasible.snapped(node.x[columns] * signs)
+            if problem.ratio.denominator(start) > 0:
+                piece.offer(Ascent(problem, self._run).step(start))
+        must_split = piece.x is not None and piece.value > search.level() and offered(piece.x) is None
+        if not (must_split or is_concave(problem)) and first_point(piece) is not None:
             multistart = Multistart(piece)
-            if node.x is None:
-                multistart.begin()
-            else:
-                multistart.follow(problem.feasible.snapped(node.x[columns] * signs))
+            multistart.begin()
             if (node.state == FREE).any():
                 # The root is proved in any case, so that the reported bound is a good one from the start.
                 is_root = node.bound == np.inf and not node.state.any()

@@ -80,13 +80,12 @@ class SpectralNodes(Relaxation):
         if self._square is not None:
             bound, vector, scores = self._by_least_squares(used, is_free, spare)
         else:
-            bound, vector = np.inf, None
+            bound, vector = np.inf, np.zeros(0)
             if self._is_plain and spare > 0:
                 bound, vector = self._by_row_sums(used, is_free, picks, level)
-            if bound > level and (vector is None or len(used) <= _WORTH_AN_EIGENVALUE * (len(used) - spare)):
+            if bound > level and (not len(vector) or len(used) <= _WORTH_AN_EIGENVALUE * (len(used) - spare)):
                 eigenvalue, vector = self._by_eigenvalue(used)
                 bound = min(bound, eigenvalue)
-            assert vector is not None
             scores = np.abs(vector)
         node.estimate = node.bound = min(node.bound, bound)
         node.x, node.hint = np.zeros((2, len(states)))
