@@ -1,7 +1,7 @@
 """A small problem typed as a Pyomo model, with habits of users that leave its answer as it is."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pyomo_fractional import FractionalObjective, QuadraticForm
 
-from .small_problems import Case, Disguise
+from .small_problems import Case, Disguise, Holdings
 
 HABITS = ("shift", "loosen", "big-M", "penalty", "redundant", "abs")
 PADDING = "padding"  # so many idle variables that the model counts as large, and keeps its structure
@@ -32,8 +32,10 @@ class Typed:
 def suitable(habits: tuple[str, ...], case: Case) -> tuple[str, ...]:
     """Where the origin is 0 / 0, further terms in a ratio, or integers, would make another problem."""
     origin = np.zeros(len(case.lower))
-    is_indeterminate = case.violation(origin) <= 0 and not case.ratios[0][1][-1, -1]
+    is_indeterminate = replace(case, holdings=None).violation(origin) <= 0 and not case.ratios[0][1][-1, -1]
     unsuited = {"big-M", "penalty", "abs"} if is_indeterminate else {"abs"} if case.root else set()
+    if case.holdings is not None and "shift" in habits:  # a shifted 0 is lost in the rounding of its limit
+        unsuited.add("shift")
     if not case.ratios[0][0].any():  # a penalty would be the whole objective, and set its scale
         unsuited.add("penalty")
     return tuple(habit for habit in habits if habit not in unsuited)
@@ -74,6 +76,8 @@ class _Typist:
             m.rows.add(sum(float(w) * move for w, move in zip(weights, moves, strict=True)) <= limit)
         if case.ellipsoid is not None:
             m.rows.add(self.quadratic(case.ellipsoid) <= 0)
+        if case.holdings is not None:
+            self.add_holdings(case.holdings)
         if "redundant" in self.habits:
             self.add_redundant_row()
         self.add_objective()
@@ -141,6 +145,24 @@ class _Typist:
         low, high = max(low, -loose), min(high, loose)
         if np.isfinite([low, high]).any():
             self.m.rows.add((float(low), body, float(high)))
+
+    def add_holdings(self, holdings: Holdings) -> None:
+        """Each switch is typed in its own way: inverted, scaled, or with a loose big-M beside a bound."""
+        random, held = self.random, []
+        for x, low, high in zip(self.x, holdings.low.tolist(), holdings.high.tolist(), strict=True):
+            binary = self.new_variable(0, 1, pyo.Binary)
+            held.append(1 - binary if random.random() < 0.2 else binary)
+            scale = float(10 ** random.uniform(-3, 3)) if random.random() < 0.3 else 1.0
+            if random.random() < 0.3:
+                self.m.rows.add(x <= high)
+                high *= 10.0 ** int(random.integers(1, 9))
+            self.m.rows.add(scale * x - scale * high * held[-1] <= 0)
+            self.m.rows.add(x >= low * held[-1])
+        for row, least, most in zip(holdings.counts.tolist(), holdings.least, holdings.most, strict=True):
+            spare = 0 if any(row) else self.new_variable(0, 0)
+            self.m.rows.add(
+                (float(least), spare + sum(a * z for a, z in zip(row, held, strict=True) if a), float(most))
+            )
 
     def add_redundant_row(self) -> None:
         """A sum of the upper limits, with weights that are not negative."""

@@ -12,6 +12,17 @@ from .small_problems import Case
 
 def best_value(case: Case) -> tuple[float, float]:
     """The supremum of sign * objective, and the best value that a point attains."""
+    if case.holdings is not None:
+        parts = [
+            replace(
+                case, lower=np.maximum(case.lower, low), upper=np.minimum(case.upper, high), holdings=None
+            )
+            for low, high in case.holdings.boxes()
+        ]
+        found = [best_value(part) for part in parts if (part.lower <= part.upper).all()]
+        return max((pair[0] for pair in found), default=-np.inf), max(
+            (pair[1] for pair in found), default=-np.inf
+        )
     if case.ellipsoid is not None or len(case.ratios) > 1:
         value = by_scip(case)
         return value, value

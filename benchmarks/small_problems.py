@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,25 @@ _DEFINED_EVERYWHERE = (
 
 
 @dataclass(frozen=True)
+class Holdings:
+    """Each x is 0 or held, in [low, high]. With 1 for each that is held, least <= counts @ held <= most."""
+
+    low: np.ndarray
+    high: np.ndarray
+    counts: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+
+    def boxes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        choices = map(np.array, product((0, 1), repeat=len(self.low)))
+        return [
+            (self.low * held, self.high * held)
+            for held in choices
+            if (self.least <= self.counts @ held).all() and (self.counts @ held <= self.most).all()
+        ]
+
+
+@dataclass(frozen=True)
 class Case:
     """Each ratio is a pair of symmetric matrices on z = (x, 1); rows read low <= A x <= high."""
 
@@ -51,6 +71,7 @@ class Case:
     turnover: tuple[np.ndarray, np.ndarray, float] | None = None  # sum(w * |x - centre|) <= limit
     ellipsoid: np.ndarray | None = None  # z'Ez <= 0
     typed: bool = False
+    holdings: Holdings | None = None
 
     def value(self, x: np.ndarray) -> float:
         z = np.append(x, 1.0)
@@ -66,6 +87,10 @@ class Case:
             misses.append(self.turnover[0] @ np.abs(x - self.turnover[1]) - self.turnover[2])
         if self.ellipsoid is not None:
             misses.append(z @ self.ellipsoid @ z)
+        if self.holdings is not None:
+            misses.append(
+                min((max(*(low - x), *(x - high)) for low, high in self.holdings.boxes()), default=1.0)
+            )
         return float(max(misses) / max(1.0, np.abs(x).max()))
 
 
@@ -80,6 +105,19 @@ def draw_case(random: np.random.Generator, objective: str, region: str) -> Case:
     ratios = _draw_ratios(random, size, objective, homogeneous)
     sign = 1.0 if objective in ("zero optimum", "negative sharpe") or random.random() < 0.65 else -1.0
     return Case(ratios, "sharpe" in objective, sign, typed=bool(random.random() < 0.5), **feasible)
+
+
+def with_holdings(case: Case, random: np.random.Generator) -> Case:
+    """At most or exactly k variables are held, maybe with a least holding and a limit on a sector."""
+    size = len(case.lower)
+    low, high = np.minimum(case.lower, 0.0), np.minimum(case.upper, 1.0)
+    if random.random() < 0.5:
+        low = np.where(random.random(size) < 0.7, random.uniform(0.02, 0.3, size), low)
+    most = float(random.integers(1, size))
+    rows = [(np.ones(size), most if random.random() < 0.3 else -np.inf, most)]
+    if random.random() < 0.3:
+        rows.append((random.integers(0, 3, size), random.choice([-np.inf, 1.0]), 2.0))
+    return replace(case, holdings=Holdings(low, high, *map(np.array, zip(*rows, strict=True))))
 
 
 def _draw_ratios(
@@ -214,6 +252,7 @@ def disguise(case: Case, random: np.random.Generator, ways: tuple[str, ...]) -> 
         case.turnover[1][order] / units,
         case.turnover[2],
     )
+    held = case.holdings
     changed = replace(
         case,
         ratios=[(top_scale * moved(top), bottom_scale * moved(bottom)) for top, bottom in case.ratios],
@@ -224,6 +263,10 @@ def disguise(case: Case, random: np.random.Generator, ways: tuple[str, ...]) -> 
         upper=case.upper[order] / units,
         integer=case.integer[order],
         turnover=turnover,
+        holdings=held
+        and replace(
+            held, low=held.low[order] / units, high=held.high[order] / units, counts=held.counts[:, order]
+        ),
         ellipsoid=None if case.ellipsoid is None else moved(case.ellipsoid) * powers("rows", 4, 1),
     )
     return Disguise(changed, order, units, top_scale / bottom_scale ** (0.5 if case.root else 1))

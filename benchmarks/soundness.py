@@ -18,9 +18,10 @@ from pyomo_fractional import OptionError
 
 from .habits import HABITS, PADDING, build_model, suitable
 from .oracles import best_value
-from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case
+from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case, with_holdings
 
 DISGUISES = ("objective", "variables", "rows", "permute", "duplicate")
+_WITH_HOLDINGS = ("box", "simplex", "rows", "origin", "turnover")
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ def judge(
             typed.model, options=options | {"certificate": "auto"}
         )
     condition = str(results.solver.termination_condition)
+    if case.holdings is not None and best_value(case)[0] == -np.inf:
+        return Verdict({"infeasible": "proved", "optimal": "wrong"}.get(condition, "unproved"), condition)
     if (point := typed.point()) is None:
         return Verdict(
             "wrong" if condition in ("infeasible", "unbounded", "optimal") else "unproved",
@@ -99,6 +102,12 @@ def draw_trial(seed: int) -> tuple[str, str, Case, dict[str, Any], tuple[str, ..
     if random.random() < 0.1 and region != "integer" and objective != "sum":
         ways = (*(way for way in ways if way in DISGUISES), PADDING)
         options |= {"method": "auto", "certificate": "auto"}
+    elif (
+        region in _WITH_HOLDINGS
+        and objective != "sum"
+        and (own := np.random.default_rng([seed, 1])).random() < 0.3
+    ):
+        case, region = with_holdings(case, own), f"{region} with holdings"
     return objective, region, case, options, ways, random
 
 

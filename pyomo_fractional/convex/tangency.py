@@ -59,6 +59,7 @@ class Tangency:
     image: Array
     error: float
     face: Face
+    multipliers: Array | None = None  # of the rows, from which the error follows
 
     @property
     def height(self) -> float:
@@ -126,7 +127,8 @@ class TangencyProgram:
             (found,) = self.pivot(g[None], [face], np.array([s]))
             if found is not None:
                 return found
-            best = self._certified(g, x, s, solution.dual_bound, face, symmetric_times(self._hessian, x))
+            curved = symmetric_times(self._hessian, x)
+            best = self._certified(g, x, s, solution.dual_bound, face, curved, solution.multipliers)
             risk, mean = self._denominator(x), g[:-1] @ x + g[-1]
             excess = s * mean - risk
             if abs(excess) <= _BALANCED * risk:
@@ -146,7 +148,7 @@ class TangencyProgram:
         if solution.value + g[-1] > 0 or solution.x is None:
             return None
         error = solution.dual_bound + g[-1] + _ROUNDING * abs(g[-1])
-        return Tangency(None, np.zeros(len(g)), np.zeros(len(g)), error, face)
+        return Tangency(None, np.zeros(len(g)), np.zeros(len(g)), error, face, solution.multipliers)
 
     def pivot(
         self, vectors: Array, faces: list[Face], s: Array, box: Box | None = None
@@ -195,9 +197,9 @@ class TangencyProgram:
                 own = box and (lower[done], upper[done])
                 multipliers = self._dual_bound.admissible(2 * duals[done])
                 bounds, _ = self._dual_bound(2 * pull[done], whole, curved[done], multipliers, (), box=own)
-                for k, point, bound in zip(done, whole, bounds, strict=True):
+                for k, point, bound, prices in zip(done, whole, bounds, multipliers, strict=True):
                     face = Face(sides[k].copy(), row_sides[k])
-                    found[todo[k]] = self._certified(vectors[k], point, s[k], bound, face, curved[k])
+                    found[todo[k]] = self._certified(vectors[k], point, s[k], bound, face, curved[k], prices)
             going = np.flatnonzero(is_sound & ~is_done)
             if not len(going):
                 break
@@ -217,13 +219,15 @@ class TangencyProgram:
         limits = np.where(row_sides > 0, feasible.row_upper, np.where(row_sides < 0, feasible.row_lower, 0.0))
         return Batch(columns, sides == 0, held, row_sides != 0, limits, targets)
 
-    def _certified(self, g: Array, x: Array, s: float, bound: float, face: Face, curved: Array) -> Tangency:
+    def _certified(
+        self, g: Array, x: Array, s: float, bound: float, face: Face, curved: Array, multipliers: Array
+    ) -> Tangency:
         """`bound` is x'Hx plus a bound on the tangent plane's linear part, at x, of 2 s g @ z - D."""
         bottom = self._denominator
         image = np.append(curved + bottom.linear / 2, bottom.linear @ x / 2 + bottom.constant)
         terms = bound / 2, -float(curved @ x) / 2, s * g[-1], -image[-1]
         error = (sum(terms) + _ROUNDING * sum(map(abs, terms))) / s
-        return Tangency(x, np.append(x, 1.0) / s, image / s, error, face)
+        return Tangency(x, np.append(x, 1.0) / s, image / s, error, face, multipliers / (2 * s))
 
 
 def _beyond(values: Array, lower: Array, upper: Array, near: Array) -> Array:

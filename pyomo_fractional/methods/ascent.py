@@ -193,7 +193,7 @@ class Ascent:
         ratio = self._problem.ratio
         basis = np.vstack([np.append(x, 1.0), np.pad(unit_rows(np.array(path)), ((0, 0), (0, 1)))])
         top, bottom = (part.homogenized.curvature_times(basis) @ basis.T for part in self._problem.parts)
-        sizes = np.sqrt(np.abs(bottom.diagonal())) + TINY
+        sizes = np.sqrt(np.abs(bottom.diagonal()) + TINY)
         heights, axes = np.linalg.eigh(bottom / np.outer(sizes, sizes))
         kept = heights > _NEW_DIRECTION
         whitening = axes[:, kept] / np.sqrt(heights[kept]) / sizes[:, None]

@@ -1,8 +1,9 @@
-"""A proof in memory: a tree of splits whose leaves each hold a witness."""
+"""A proof in memory: a tree over the integers, and for each of its leaves a tree of boxes or of cells."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 from ..core.arrays import Array
 
@@ -59,3 +60,48 @@ class Proof:
     root: Branch
     directions: Array
     penalties: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """That |squares @ z|^2 <= level * D, by cones that cover the directions of squares @ z.
+
+    The first vertices are the rows of `frame` and of -frame, and each row of `edges` adds the one midway
+    between two others. The orthants are cut in preorder: a row of `cuts` gives the places of an edge's ends
+    in the cell, or -1 for a leaf. Each vertex has a row of `points`, on `columns` of z, and of
+    `multipliers`. One more row of both keeps D, which is least at `centre`, away from 0.
+    """
+
+    squares: Array
+    centre: Array
+    frame: Array
+    edges: Array
+    cuts: Array
+    columns: Array
+    points: Array
+    multipliers: Array
+
+
+class Scope(IntEnum):
+    """The set on which a leaf's proof holds."""
+
+    WHOLE = 0  # the claim's own, without integrality
+    NARROWED = 1  # to the leaf's ranges of the integers, and by what follows from them
+    CONTINUOUS = 2  # the same, less the rows that still hold an unfixed integer
+
+
+@dataclass(eq=False)
+class Choice:
+    """A split into x[column] <= at and x[column] >= at + 1, or a leaf. One with no proof is evident."""
+
+    scope: Scope = Scope.WHOLE
+    proof: Proof | Cells | None = None
+    column: int = -1
+    at: int = 0
+    sides: tuple[Choice, Choice] | None = None
+
+    def split(self, column: int, at: int) -> tuple[Choice, Choice]:
+        self.column = column
+        self.at = at
+        self.sides = (Choice(), Choice())
+        return self.sides

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.arrays import MOST_DENSE_VARIABLES, Array
 from ..core.problem import Problem, Status
 from ..core.run import Run
-from ..proof_files.tree import Proof
+from ..proof_files.tree import Cells, Proof
 
 _STRUCTURE_FIRST = 20.0  # nominal seconds: by then the cells have failed to close a high rank
 
@@ -108,6 +108,7 @@ class RecordingProver(Prover):
     """One whose finished proof can go into a file."""
 
     records_without_bounds: ClassVar[bool] = False  # whether the checker can take it with infinite bounds
+    leaves_room: ClassVar[bool] = False  # whether it spares some of the gap for the checker by itself
 
     @abstractmethod
-    def proof(self) -> Proof: ...
+    def proof(self) -> Proof | Cells: ...

@@ -1,50 +1,90 @@
-"""Prove a bound once more, in the model's own terms, keeping every step for a proof file."""
+"""Prove one claim of a proof file, keeping every step."""
 
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
+from ..convex.program import ConvexProgram
 from ..core.arrays import Array
 from ..core.errors import CertificateError
 from ..core.problem import Problem, Ratio
 from ..core.quadratic import Quadratic
-from ..core.run import Run, Stopped
-from ..proof_files import storage
-from ..proof_files.claims import Claim, claims_for
-from ..proof_files.tree import Proof
-from ..proof_files.verification import fingerprint, proved_bound
+from ..core.run import Run
+from ..proof_files.choices import check_leaf
+from ..proof_files.claims import Claim
+from ..proof_files.tree import Cells, Proof
 from . import registry
-from .protocol import Assignment, RecordingProver
+from .protocol import Assignment, RecordingProver, Report
 from .schedule import Schedule
 
-_CHECKERS_SHARE = 0.05  # of the gap at the best point
+_CHECKERS_SHARE = 0.05  # of the gap at the best point, left for the checker's rounding
+_NO_FLOOR = 1e-9  # of the denominator's terms
 
 
-def record_proof(
-    problem: Problem, x: Array, bound: float, units: Array, row_scales: Array, run: Run
-) -> str | None:
-    """Write the file for an optimum x. Returns its prover, or None with a note why not."""
-    assert run.settings.certificate_file is not None
-    scaled = problem.in_units(units, row_scales)
-    x = x / units
-    sign = float(np.sign(scaled.ratio.denominator(x)))
+def holds(claim: Claim, proof: Proof | Cells) -> bool:
     try:
-        found = [_prove(claim, x, run) for claim in claims_for(scaled, bound, sign)]
-        proofs = [proof for proof, _ in found]
-        certificate = storage.Certificate(bound, sign, units, row_scales, fingerprint(problem), proofs)
-        proved_bound(problem, certificate)
-        storage.save(certificate, run.settings.certificate_file)
-    except Stopped as stop:
-        run.note(f"Recording the proof was stopped ({stop.status.value}).")
-    except (CertificateError, OSError) as error:
-        run.note(f"The proof could not be recorded: {error}.")
-    else:
-        return found[0][1]
+        with np.errstate(all="ignore"):
+            check_leaf(claim, proof)
+    except CertificateError:
+        return False
+    return True
+
+
+def prove_claim(
+    claim: Claim, x: Array, run: Run, is_moot: Callable[[Report], bool]
+) -> tuple[Proof | Cells, str] | None:
+    """A proof that the checker takes, and its prover. The claim is tightest near x."""
+    choice = run.settings.certificate if claim.level else "auto"
+    plain = _problem_of(claim, run)
+    padded = _with_room(claim, x)
+    makes = [
+        make
+        for make in registry.suited(plain, choice, is_recorded=True)
+        # The checker forgives no rounding, so a tangent plane proves nothing against an infinite bound.
+        if padded.feasible.is_boxed or choice != "auto" or getattr(make, "records_without_bounds", False)
+    ]
+    while makes:
+        problems = [plain if getattr(make, "leaves_room", False) else padded for make in makes]
+        provers = [
+            make(
+                Assignment(
+                    problem, run, claim.level, is_alone=choice != "auto", is_recorded=True, incumbent=x
+                )
+            )
+            for make, problem in zip(makes, problems, strict=True)
+        ]
+        with closing(Schedule(provers, run)) as schedule:
+            while (turn := schedule.advance(claim.level, x)) and turn[1].bound > claim.level:
+                if is_moot(turn[1]):
+                    return None
+            if turn is None:
+                return None
+            prover = turn[0]
+            assert isinstance(prover, RecordingProver)
+            if holds(claim, proof := prover.proof()):
+                return proof, prover.name
+        makes.remove(type(prover))
     return None
 
 
-def _prove(claim: Claim, x: Array, run: Run) -> tuple[Proof, str]:
+def _problem_of(claim: Claim, run: Run) -> Problem:
+    """With the denominator's floor, if one convex program finds it."""
+    bottom = claim.bottom
+    problem = Problem((Ratio(claim.top, bottom),), claim.feasible)
+    if bottom.is_affine or not bottom.is_sum_of_squares or not claim.feasible.is_boxed:
+        return problem
+    safest = ConvexProgram(claim.feasible, bottom.convex_part, run).maximize(-bottom.linear)
+    floor = bottom.constant - safest.dual_bound
+    return (
+        replace(problem, floors=(floor,))
+        if _NO_FLOOR * bottom.magnitude(safest.point) < floor < np.inf
+        else problem
+    )
+
+
+def _with_room(claim: Claim, x: Array) -> Problem:
     top = claim.top
     feasible = claim.feasible
     origin = np.zeros(len(x))
@@ -61,23 +101,5 @@ def _prove(claim: Claim, x: Array, run: Run) -> tuple[Proof, str]:
         feasible = replace(feasible, **ends)  # type: ignore[arg-type]
     elif claim.level:
         room = claim.level * claim.bottom(x) - top(x)
-        top = top.plus(
-            Quadratic.affine(origin, _CHECKERS_SHARE * max(room, 0.0))
-        )  # left for the checker's rounding
-    problem = Problem((Ratio(top, claim.bottom),), feasible)
-    choice = run.settings.certificate if claim.level else "auto"
-    assignment = Assignment(problem, run, claim.level, is_alone=choice != "auto", is_recorded=True)
-    provers = [
-        make(assignment)
-        for make in registry.suited(problem, choice, is_recorded=True)
-        # The checker forgives no rounding, so a tangent plane proves nothing against an infinite bound.
-        if feasible.is_boxed or assignment.is_alone or getattr(make, "records_without_bounds", False)
-    ]
-    with closing(Schedule(provers, run)) as schedule:
-        while turn := schedule.advance(claim.level, x):
-            prover, report = turn
-            if report.bound <= claim.level and isinstance(prover, RecordingProver):
-                return prover.proof(), prover.name
-    raise CertificateError(
-        "no prover could close it with room for rounding; finite bounds on all variables help"
-    )
+        top = top.plus(Quadratic.affine(origin, _CHECKERS_SHARE * max(room, 0.0)))
+    return Problem((Ratio(top, claim.bottom),), feasible)

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..backends import blas, highs
-from ..core.arrays import MOST_DENSE_VARIABLES
 from ..core.errors import BackendError, ModelError, OptionError, TooLargeError
 from ..core.problem import Outcome
 from ..core.run import Run, Stopped
@@ -20,7 +19,6 @@ from ..core.version import __version__
 from ..modeling.constants import brief
 from ..proof_files.claims import uncovered
 from ..provers import registry
-from ..provers.protocol import dense_obstacle
 from ..reading.components import no_objective
 from ..reading.model import Reading, read_model, unread
 from . import description
@@ -129,9 +127,6 @@ def _check_request(reading: Reading, config: RegionCheckConfig, run: Run) -> Non
             raise _cannot_run(config.certificate, error) from error
     if config.certificate_file is not None:
         obstacle = "a nonquadratic denominator" if opaque else uncovered(reading.problem)
-        obstacle = obstacle or (
-            dense_obstacle(reading.problem) and f"more than {MOST_DENSE_VARIABLES:,} variables"
-        )
         if obstacle is not None:
             raise OptionError(f"certificate_file does not cover a model with {obstacle}; solve without it.")
         if not registry.offered(config.certificate, is_recorded=True) or config.method in ("local", "fast"):

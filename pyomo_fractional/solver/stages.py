@@ -10,7 +10,7 @@ from ..core.errors import ModelError, RewardedNormError
 from ..core.problem import Outcome, Status
 from ..core.run import Run, Stopped
 from ..pipeline.driver import conditioned, maximize
-from ..provers.recording import record_proof
+from ..pipeline.recording import record_proof
 from ..reading.builder import NONCONVEX_KINK
 from ..reading.model import Reading, read_model
 from ..reading.origin import first_origin, is_lost_in_offsets
@@ -48,7 +48,7 @@ def solve_model(
         reading, outcome = _again_from(model, reading, outcome, x, run, monitor)
     outcome = gate.checked(outcome, reading, run)
     if config.certificate_file is not None:
-        outcome = _saved(outcome, reading, read_model(model, structured=False), run)
+        outcome = _saved(outcome, reading, plain, run)
     return reading, outcome
 
 

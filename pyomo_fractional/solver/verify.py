@@ -23,10 +23,11 @@ def verify(model: Any, path: str | os.PathLike[str]) -> float:
         CertificateError: The file is damaged, is for another model, or does not prove its bound.
         ModelError: The model cannot be read.
     """
-    reading = read_with_objective(model, structured=False)
     try:
+        certificate = storage.load(path)
+        reading = read_with_objective(model, structured=certificate.version > 1)
         if any(summand.opaque for summand in reading.summands):
             raise CertificateError("the model has a nonquadratic denominator, which proof files do not cover")
-        return reading.sign * proved_bound(reading.problem, storage.load(path))
+        return reading.sign * proved_bound(reading.problem, certificate)
     except CertificateError as error:
         raise CertificateError(f"The proof '{os.fspath(path)}' is rejected: {error}.") from error

@@ -168,5 +168,5 @@ def test_a_diagonal_is_written_out_for_other_solvers():
 def test_a_stop_at_the_first_point_returns_it():
     for model in (market(3000).predictability(), markets.tail_limited_sharpe(1000)[0]):
         results = solve(model, time_limit=1e3, callback=lambda progress: progress.value is not None)
-        assert condition(results) == "userInterrupt"
+        assert condition(results) in ("userInterrupt", "optimal")  # the first point may come with its proof
         assert sum(x.value for x in model.x.values()) == pytest.approx(1)

@@ -82,10 +82,10 @@ def scaled(factor, *names):
 
 FORGERIES = {
     "lower bound": scaled(0.9998, "bound"),
-    "no multipliers": scaled(0.0, "claim0_product_weights", "claim0_tangent_multipliers"),
-    "negative multipliers": scaled(-1.0, "claim0_product_weights", "claim0_tangent_multipliers"),
-    "huge multipliers": scaled(1e300, "claim0_product_weights", "claim0_tangent_multipliers"),
-    "nan": scaled(np.nan, "claim0_product_weights", "claim0_tangent_point"),
+    "no multipliers": scaled(0.0, "claim0_boxes_product_weights", "claim0_boxes_tangent_multipliers"),
+    "negative multipliers": scaled(-1.0, "claim0_boxes_product_weights", "claim0_boxes_tangent_multipliers"),
+    "huge multipliers": scaled(1e300, "claim0_boxes_product_weights", "claim0_boxes_tangent_multipliers"),
+    "nan": scaled(np.nan, "claim0_boxes_product_weights", "claim0_boxes_tangent_point"),
     "opposite sign": scaled(-1.0, "sign"),
     "no claims": scaled(0, "claims"),
     "zero units": scaled(0.0, "units"),
@@ -93,11 +93,11 @@ FORGERIES = {
     "missing leaf": lambda arrays: arrays.update(
         {
             name: arrays[name][:-1]
-            for name in ("claim0_split_direction", "claim0_split_at", "claim0_leaf_witness")
+            for name in ("claim0_boxes_split_direction", "claim0_boxes_split_at", "claim0_boxes_leaf_witness")
         }
     ),
-    "missing array": lambda arrays: arrays.pop("claim0_directions"),
-    "hidden curvature": scaled(1e-3, "claim0_directions", "claim0_product_weights"),
+    "missing array": lambda arrays: arrays.pop("claim0_boxes_directions"),
+    "hidden curvature": scaled(1e-3, "claim0_boxes_directions", "claim0_boxes_product_weights"),
 }
 
 
@@ -111,7 +111,7 @@ def test_damaged_files(proof, tmp_path):
     m, damaged = by_name("gauss-20-3").model(), tmp_path / "damaged.npz"
     with pytest.raises(CertificateError, match="checksum does not match"):
         verify(m, forged(proof, tmp_path, scaled(2.0, "bound"), sealed=False))
-    with pytest.raises(CertificateError, match=r"format version 9.*upgrade"):
+    with pytest.raises(CertificateError, match=r"format version 18.*upgrade"):
         verify(m, forged(proof, tmp_path, scaled(9, "format_version")))
     with pytest.raises(CertificateError, match="cannot be opened"):
         verify(m, damaged)

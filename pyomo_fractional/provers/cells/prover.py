@@ -20,8 +20,10 @@ from ...core.arrays import Array, largest
 from ...core.effort import CELL_TEST, FACTOR_PASS, PIVOT
 from ...core.problem import Problem, Status
 from ...core.run import Stopped
-from ..protocol import Assignment, Prover, Report
+from ...proof_files.tree import Cells
+from ..protocol import Assignment, RecordingProver, Report
 from .copositive import violations
+from .record import Record, unconvincing
 from .vertices import Vertices
 
 MOST_RANK = 12  # the test takes 2^rank eliminations, and the cells grow faster still
@@ -37,8 +39,9 @@ _CELL_GROWTH = 5.0  # by how much the cells multiply with each further rank, lik
 _ROUNDS = 5  # of the active-set method for one vertex
 
 
-class CellsProver(Prover):
+class CellsProver(RecordingProver):
     option = "cells"
+    leaves_room = True
 
     @classmethod
     def obstacle(cls, problem: Problem) -> str | None:
@@ -56,7 +59,7 @@ class CellsProver(Prover):
         super().__init__(assignment)
         rows = self._problem.ratio.numerator.factored.squares()
         assert rows is not None
-        self._factors = np.linalg.qr(rows, mode="r") if len(rows) > rows.shape[1] else rows
+        self._factors = np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
         self._rank = len(self._factors)
         self._free = assignment.free
         self._program: TangencyProgram | None = None
@@ -67,6 +70,7 @@ class CellsProver(Prover):
         self._best: tuple[float, Array | None] = (-np.inf, None)
         self._level = -np.inf
         self._most_open = 0
+        self._record = Record(self._problem) if assignment.is_recorded else None
         self._typical = 1.0  # the s of the best point
 
     def expected_effort(self) -> float:
@@ -96,8 +100,15 @@ class CellsProver(Prover):
         elif not len(self._open):
             gave_up = Status.UNPROVED
         bound = max(level, largest(self._bounds), largest(self._stuck_bounds))
+        if self._record is not None and len(self._open) + len(self._stuck):
+            bound = np.inf  # a file needs every cell to pass the test itself
         is_shrinking = 2 * len(self._open) < self._most_open
         return Report(bound, run.work - work, self._candidates(level), is_shrinking, gave_up)
+
+    def proof(self) -> Cells:
+        assert self._record is not None
+        frame = self._vertices.directions[: self._rank]
+        return self._record.proof(self._factors, frame, self._midpoints, self._run)
 
     def _begin(self, incumbent: Array) -> None:
         """The orthants of a frame: the best direction, and the axes of the curvature there."""
@@ -135,6 +146,9 @@ class CellsProver(Prover):
         is_usable = np.isfinite(heights.sum(axis=(1, 2)))
         heights[~is_usable] = 2 * level
         failed, witness = violations(cosines - heights / level - _ROUNDING)
+        if self._record is not None:
+            as_checked = cosines - vertices.gram[cells[:, :, None], cells[:, None, :]] / level
+            failed, witness = unconvincing(as_checked - share * np.eye(self._rank), failed, witness)
         bounds = np.where(is_usable[failed], _bounds(heights[failed], cosines[failed]), np.inf)
         bounds = np.minimum(bounds, self._bounds[rest:][failed])
         cells, lengths = cells[failed], 1 - cosines[failed]
@@ -144,6 +158,8 @@ class CellsProver(Prover):
         is_stuck = scores[each, first, second] <= 0
         each, first, second = each[~is_stuck], first[~is_stuck], second[~is_stuck]
         middles = self._middles(cells[each, first], cells[each, second])
+        if self._record is not None:
+            self._record.add_cuts(cells[each], first, second)
         halves = np.repeat(cells[each], 2, axis=0)
         halves[2 * np.arange(len(each)), first] = halves[2 * np.arange(len(each)) + 1, second] = middles
         self._run.nodes += count
@@ -187,6 +203,8 @@ class CellsProver(Prover):
                 self._best = max(self._best, (value, tangency.x), key=lambda pair: pair[0])
         self._run.iterations += len(solved)
         self._vertices.add(directions, solved)
+        if self._record is not None:
+            self._record.add_vertices(solved)
 
     def _candidates(self, level: float) -> list[Array]:
         """A vertex's point that beats the level. Others are as cheap to cut away as to climb from."""

@@ -1,25 +1,20 @@
-"""The checker: plain linear algebra, with every rounding error charged against the proof.
-
-A computed sum of k products is within k * eps of the sum of their magnitudes. So each quantity
-here travels with its `size`, the same formula on magnitudes, and `slop * size` bounds its error.
-"""
+"""Checks a tree of splits along directions, whose leaves hold tangent planes or products of rows."""
 
 from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Array, dense
+from ..core.arrays import Array, dense, require_dense
 from ..core.errors import CertificateError
 from ..core.quadratic import Quadratic
 from .claims import Claim
+from .rounding import box_maximum, is_convex, least_eigenvalue, magnitudes, plane_maximum, slop_of, units_of
 from .tree import Products, Proof, Tangent
 
-_EPS = float(np.finfo(float).eps)
-_EXTRA_TERMS = 10  # operations beside the sums themselves, generously
 _DEPENDENT = 1e-11  # of the largest singular value; any cut-off is valid, and this one works well
 
 
-def check(claim: Claim, proof: Proof) -> None:
+def check_boxes(claim: Claim, proof: Proof) -> None:
     """Raise CertificateError unless the leaves, which cover the set, each prove the claim."""
     checker = _Checker(claim, proof)
     endless = np.full(len(proof.directions), np.inf)
@@ -44,14 +39,18 @@ class _Checker:
     def __init__(self, claim: Claim, proof: Proof) -> None:
         self.set = claim.feasible
         self.proof = proof
-        self.rows = dense(claim.feasible.rows)
-        (top, top_size) = _as_matrix(claim.top)
-        (bottom, bottom_size) = _as_matrix(claim.bottom)
-        self.form = top - claim.level * bottom
-        self.size = top_size + abs(claim.level) * bottom_size
-        terms = len(claim.top.signs) + len(claim.bottom.signs) + len(proof.directions) + len(self.rows)
-        self.slop = 4 * _EPS * (terms + 2 * len(top) + _EXTRA_TERMS)
+        self.claim = claim
+        terms = (
+            len(claim.top.signs) + len(claim.bottom.signs) + len(proof.directions) + len(self.set.row_lower)
+        )
+        self.slop = slop_of(terms + 2 * (self.set.size + 1))
         self.planes: dict[Tangent, float] = {}
+
+    @cached_property
+    def form_and_size(self) -> tuple[Array, Array]:
+        top, top_size = _as_matrix(self.claim.top)
+        bottom, bottom_size = _as_matrix(self.claim.bottom)
+        return top - self.claim.level * bottom, top_size + abs(self.claim.level) * bottom_size
 
     def tangent_holds(self, witness: Tangent, low: Array, high: Array) -> bool:
         """The form is (form - |y|^2 + slopes @ y) + (|y|^2 - slopes @ y), with y = directions @ x."""
@@ -71,16 +70,20 @@ class _Checker:
 
     def plane_maximum(self, witness: Tangent) -> float:
         """The first bracket is concave, so it lies below its tangent plane at the witness's point."""
-        multipliers = witness.multipliers
         z = np.append(witness.point, 1.0)
         directions = self.proof.directions
-        limits = np.where(
-            multipliers > 0, self.set.row_upper, np.where(multipliers < 0, self.set.row_lower, 0.0)
-        )
-        slope = witness.slopes @ directions - multipliers @ self.rows
-        slope_size = np.abs(witness.slopes) @ np.abs(directions) + np.abs(multipliers) @ np.abs(self.rows)
-        height = multipliers @ limits + self.slop * (np.abs(multipliers) @ np.abs(limits))
-        if witness.weight:
+        slope = witness.slopes @ directions
+        slope_size = np.abs(witness.slopes) @ np.abs(directions)
+        height = 0.0
+        if witness.weight and self.is_concave:
+            top = self.claim.top
+            half = top.curvature_times(witness.point)
+            half_size = magnitudes(top).curvature_times(np.abs(witness.point))
+            slope = 2 * half + top.linear
+            slope_size = 2 * half_size + np.abs(top.linear)
+            height = top.constant - half @ witness.point
+            height += self.slop * (abs(top.constant) + half_size @ np.abs(witness.point))
+        elif witness.weight:
             form, size, defects = self.concave_part
             used = np.flatnonzero(z)
             half = z[used] @ form[used]
@@ -90,40 +93,44 @@ class _Checker:
             height += 2 * half[-1] - half @ z + self.slop * (2 * half_size[-1] + half_size @ np.abs(z))
             distance = np.maximum(self.set.upper - witness.point, witness.point - self.set.lower)
             height += 2 * defects[defects > 0] @ distance[defects > 0] ** 2
-        return float(height + self.box_maximum(slope, slope_size))
+        return float(height + plane_maximum(self.set, slope, slope_size, witness.multipliers, self.slop))
 
-    def box_maximum(self, slope: Array, size: Array) -> Array:
-        slopes = np.array([slope - self.slop * size, slope + self.slop * size])
-        corner = np.where(slopes > 0, self.set.upper, np.where(slopes < 0, self.set.lower, 0.0))
-        terms = (slopes * corner).max(axis=0)
-        return terms.sum(axis=-1) + self.slop * np.abs(terms).sum(axis=-1)
+    @cached_property
+    def is_concave(self) -> bool:
+        """As it stands, and by its pieces, so that no n-by-n matrix is needed."""
+        is_plain = not (self.claim.level or len(self.proof.directions) or self.proof.penalties.any())
+        return is_plain and is_convex(self.claim.top.negated, self.slop)
 
     @cached_property
     def image_range(self) -> tuple[Array, Array]:
         directions = self.proof.directions
-        return -self.box_maximum(-directions, np.abs(directions)), self.box_maximum(
-            directions, np.abs(directions)
+        low, high = (
+            box_maximum(self.set, sign * directions, np.abs(directions), self.slop) for sign in (-1, 1)
         )
+        return -low, high
 
     @cached_property
     def concave_part(self) -> tuple[Array, Array, Array]:
         """The form less the squares, and by how much each variable's curvature may be positive."""
         equalities = np.sqrt(self.proof.penalties)[:, None] * self.set.equalities
         squares = np.vstack([np.pad(self.proof.directions, ((0, 0), (0, 1))), equalities])
-        form = self.form - squares.T @ squares
-        size = self.size + np.abs(squares.T) @ np.abs(squares)
+        form, size = self.form_and_size
+        form = form - squares.T @ squares
+        size = size + np.abs(squares.T) @ np.abs(squares)
         used = np.flatnonzero(size[:-1, :-1].any(axis=0))
-        units = _units(size[:-1, :-1])[used]
+        units = units_of(size[:-1, :-1])[used]
         defects = np.zeros(len(form) - 1)
         grid = np.ix_(used, used)
         scales = np.outer(units, units)
-        defects[used] = max(-self.least_eigenvalue(-form[grid] / scales, size[grid] / scales), 0.0) * units**2
+        defects[used] = (
+            max(-least_eigenvalue(-form[grid] / scales, size[grid] / scales, self.slop), 0.0) * units**2
+        )
         return form, size, defects
 
     def products_hold(self, witness: Products, low: Array, high: Array) -> bool:
         """With G z >= 0, M >= 0 and E z = 0, the form is at most -z'(-form - G'MG + E'K + K'E)z."""
         count = self.set.size
-        rows = np.vstack([self.rows, np.eye(count), self.proof.directions])[witness.rows // 2]
+        rows = np.vstack([dense(self.set.rows), np.eye(count), self.proof.directions])[witness.rows // 2]
         lows = np.concatenate([self.set.row_lower, self.set.lower, low])[witness.rows // 2]
         highs = np.concatenate([self.set.row_upper, self.set.upper, high])[witness.rows // 2]
         slacks: Array = np.where(
@@ -134,10 +141,11 @@ class _Checker:
         equalities = self.set.equalities
         if not np.isfinite(slacks).all() or (weights < 0).any():
             return False
-        rest = -self.form - slacks.T @ weights @ slacks
-        size = self.size + np.abs(slacks.T) @ weights @ np.abs(slacks)
+        form, size = self.form_and_size
+        rest = -form - slacks.T @ weights @ slacks
+        size = size + np.abs(slacks.T) @ weights @ np.abs(slacks)
         used = np.flatnonzero(size.any(axis=0) | equalities.any(axis=0))
-        units = _units(size)[used]
+        units = units_of(size)[used]
         rest, size = (matrix[np.ix_(used, used)] / np.outer(units, units) for matrix in (rest, size))
         equalities = equalities[:, used] / units
         # Any K is valid. This one leaves the matrix as it is where E z = 0, and the identity across.
@@ -146,22 +154,11 @@ class _Checker:
         cross = equalities.T @ mixer
         cross_size = np.abs(equalities.T) @ np.abs(mixer)
         size = (size + cross_size + cross_size.T) * (1 + len(witness.rows) / (count + 1))
-        return self.least_eigenvalue(rest + cross + cross.T, size) >= 0
-
-    def least_eigenvalue(self, matrix: Array, size: Array) -> float:
-        """A lower bound: a Cholesky factorisation that succeeds is exact for a nearby matrix."""
-        if not matrix.size:
-            return 0.0
-        error = self.slop * (size.sum(axis=0).max() + np.abs(matrix.diagonal()).sum())
-        guess = np.linalg.eigvalsh(matrix)[0] - error
-        try:
-            np.linalg.cholesky(matrix - guess * np.eye(len(matrix)))
-        except np.linalg.LinAlgError:
-            return -np.inf
-        return float(guess - error - self.slop * len(matrix) * abs(guess))
+        return least_eigenvalue(rest + cross + cross.T, size, self.slop) >= 0
 
 
 def _as_matrix(quadratic: Quadratic) -> tuple[Array, Array]:
+    require_dense(quadratic.size)
     factors = np.pad(quadratic.factors, ((0, 0), (0, 1)))
     plain = np.zeros((quadratic.size + 1, quadratic.size + 1))
     plain[:-1, :-1] = 0.0 if quadratic.matrix is None else dense(quadratic.matrix)
@@ -170,9 +167,3 @@ def _as_matrix(quadratic: Quadratic) -> tuple[Array, Array]:
     return plain + (factors.T * quadratic.signs) @ factors, np.abs(plain) + np.abs(factors.T) @ np.abs(
         factors
     )
-
-
-def _units(size: Array) -> Array:
-    """Powers of two, which round nothing, that bring the diagonal near 1."""
-    diagonal = np.where(size.diagonal() > 0, size.diagonal(), size.max(initial=0.0) or 1.0)
-    return 2.0 ** np.round(np.log2(diagonal) / 2)
