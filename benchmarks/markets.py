@@ -46,6 +46,15 @@ def dot(numbers: np.ndarray, variables: object) -> object:
     return pyo.quicksum(a * x for a, x in zip(numbers.tolist(), variables, strict=True))
 
 
+def at_most(m: pyo.ConcreteModel, k: int, least: float, most: float) -> pyo.ConcreteModel:
+    """At most k of `m.x` are not 0, and those are between `least` and `most`."""
+    m.held = pyo.Var(m.x.index_set(), domain=pyo.Binary)
+    m.above = pyo.Constraint(m.x.index_set(), rule=lambda m, j: m.x[j] >= least * m.held[j])
+    m.below = pyo.Constraint(m.x.index_set(), rule=lambda m, j: m.x[j] <= most * m.held[j])
+    m.few = pyo.Constraint(expr=pyo.quicksum(m.held.values()) <= k)
+    return m
+
+
 def market(size: int, rank: int = 5, short: bool = False, seed: int = 0) -> Market:
     """A market factor and nine styles. Means and forecasts are estimates from 400 weeks, so mostly noise."""
     random = np.random.default_rng([size, seed])
@@ -59,6 +68,24 @@ def market(size: int, rank: int = 5, short: bool = False, seed: int = 0) -> Mark
         ) / _WEEKS**0.5
 
     return Market(0.0015 + estimates(1)[0], F, d, estimates(rank), (-0.02 * short, 0.05))
+
+
+def switched_plant(hours: int) -> pyo.ConcreteModel:
+    """The least cost for each unit from a plant with a least load, a cost of starting, and hourly prices."""
+    random = np.random.default_rng(0)
+    price = 50 + 25 * np.sin(np.arange(hours) * np.pi / 12) + 20 * random.standard_normal(hours)
+    m, each = pyo.ConcreteModel(), range(hours)
+    m.on, m.output, m.start = (
+        pyo.Var(each, domain=pyo.Binary),
+        pyo.Var(each, bounds=(0, 1)),
+        pyo.Var(each, bounds=(0, 1)),
+    )
+    m.most = pyo.Constraint(each, rule=lambda m, t: m.output[t] <= m.on[t])
+    m.least = pyo.Constraint(each, rule=lambda m, t: m.output[t] >= 0.3 * m.on[t])
+    m.starts = pyo.Constraint(each, rule=lambda m, t: m.start[t] >= m.on[t] - m.on[(t - 1) % hours])
+    cost = 12 * hours + dot(price, m.output.values()) + 30 * pyo.quicksum(m.start.values())
+    m.obj = pyo.Objective(expr=cost / pyo.quicksum(m.output.values()))
+    return m
 
 
 def hourly_supply(hours: int = 8760) -> tuple[pyo.ConcreteModel, np.ndarray]:

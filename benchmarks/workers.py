@@ -1,16 +1,18 @@
-"""Two workers against one on a long branch proof: python -m benchmarks.workers [NAME]."""
+"""Workers against none, on a long tree of holdings and one of boxes: python -m benchmarks.workers."""
 
-import argparse
 import multiprocessing
+import sys
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 
 from distributed import Client, LocalCluster
 from tqdm import tqdm
 
 from .instances import by_name
-from .reporting import bar_chart, print_table
+from .markets import at_most
+from .reporting import print_table
 from .timing import time_solve, warm_up
 
 
@@ -30,22 +32,27 @@ def started(engine: str, workers: int) -> Iterator[Executor]:
             yield pool
 
 
+def holdings() -> object:
+    instance = by_name("gauss-40-4-0")
+    return at_most(replace(instance, lb=-0.2, ub=0.2).model(), 8, -0.2, 0.2)
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", nargs="?", default="paper-500-12")
-    instance, engines = by_name(parser.parse_args().name), ("process pool", "Dask")
     warm_up()
-    runs = {}
-    for engine, workers in tqdm(
-        [(engine, workers) for engine in engines for workers in (1, 2)], disable=None
-    ):
-        with started(engine, workers) as executor:
-            runs[engine, workers] = time_solve(instance.model(), certificate="branch", executor=executor)
-    rows = [[e, runs[e, 1], runs[e, 2], runs[e, 1].seconds / runs[e, 2].seconds] for e in engines]
-    print_table("workers", ["executor", "one worker, s", "two workers, s", "speed-up"], rows)
-    print(f"Without an executor: {time_solve(instance.model(), certificate='branch')} s")
-    series = {label: [runs[engine, n].seconds for engine in engines] for n, label in ((1, "one"), (2, "two"))}
-    bar_chart("workers", engines, series, "seconds", logarithmic=False, title="Workers")
+    rows = []
+    cases = {"8 of 40 assets": (holdings, "auto"), "paper-500-12": (by_name("paper-500-12").model, "branch")}
+    for name, (build, certificate) in tqdm(cases.items(), disable=None):
+        alone = time_solve(build(), certificate=certificate)
+        for engine in sys.argv[1:] or ("Dask", "process pool"):
+            runs = []
+            for workers in (1, 2):
+                with started(engine, workers) as executor:
+                    runs.append(time_solve(build(), certificate=certificate, executor=executor))
+            rows.append(
+                [name, engine, alone, *runs, runs[0].seconds / alone.seconds, alone.seconds / runs[1].seconds]
+            )
+    header = ["model", "executor", "none, s", "one worker, s", "two, s", "one over none", "none over two"]
+    print_table("workers", header, rows)
 
 
 if __name__ == "__main__":

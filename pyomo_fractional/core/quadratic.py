@@ -86,8 +86,8 @@ class Quadratic:
     def magnitude(self, x: Array) -> float:
         """The size of the terms that add up to the value, which sets its rounding error."""
         x = np.abs(x)
-        curved = float(self.term_sizes @ x) ** 2
-        return curved + float(np.abs(self.linear) @ x) + abs(self.constant)
+        root = float(self.term_sizes @ x)
+        return root * root + float(np.abs(self.linear) @ x) + abs(self.constant)
 
     def most(self, reach: Array) -> float:
         """A bound on the size of the value, where no variable is beyond its `reach`."""

@@ -81,12 +81,17 @@ def make_positive(search: Search, index: int) -> Solving[tuple[Ratio, float] | N
             return None
         return ratio, (yield from _floor(search, ratio, lowest, index))
     if feasible.integers:
+        notes = len(search.run.notes)
         try:  # the relaxation is cheaper, and mostly enough
             found = yield from _oriented(search, ratio, feasible.relaxed(), index)
             if found is None or found[1] > 0:
                 return found
         except DenominatorError:
             pass
+        except Stopped as stop:
+            if stop.status != Status.FAILED:
+                raise
+            del search.run.notes[notes:]
     return (yield from _oriented(search, ratio, feasible, index))
 
 
