@@ -100,9 +100,10 @@ class TangencyProgram:
         def sides(values: Array, lower: Array, upper: Array) -> Array:
             return np.where(values <= lower + near, -1, values >= upper - near).astype(np.int8)
 
-        return Face(
-            sides(x, feasible.lower, feasible.upper), sides(activity, feasible.row_lower, feasible.row_upper)
-        )
+        row_sides = sides(activity, feasible.row_lower, feasible.row_upper)
+        held = sides(x, feasible.lower, feasible.upper)
+        # A row with no free variable, as one that repeats a bound, would make the face singular.
+        return Face(held, row_sides * (abs(feasible.rows) @ (held == 0) > 0))
 
     def solve(self, g: Array, face: Face, s: float) -> Tangency:
         """Start from a guess at the face and at s."""

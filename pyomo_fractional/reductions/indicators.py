@@ -10,6 +10,7 @@ from ..methods.selection.ratio_nodes import RatioNodes
 from ..methods.selection.sharpe_nodes import SharpeNodes
 from ..methods.selection.spectral_nodes import SpectralNodes
 from ..methods.selection.tree import solve_selection
+from ..provers.intervals import bound_by_sizes
 from .contract import PASS_ON, Ending, Reduction, Solving
 from .denominator import make_positive
 
@@ -41,6 +42,7 @@ class Indicators(Reduction):
         selection = replace(
             selection, relaxed=replace(selection.relaxed, ratios=(found[0],), floors=(found[1],))
         )
+        search.tighten(bound_by_sizes(selection.relaxed), "interval")
         for relaxation in (SharpeNodes, RatioNodes):
             if relaxation.suits(selection):
                 solve_selection(search, selection, relaxation, sign_test.x)

@@ -433,10 +433,10 @@ def test_integer_program_without_an_optimum(bounds, rule, expected):
     assert condition(solve(m)) == expected
 
 
-def test_integer_quadratic_names_what_it_needs(no_gurobi):
+def test_gurobi_on_request_says_that_it_is_missing(no_gurobi):
     m = with_cardinality(by_name("gauss-20-2").model(), 12)
-    with pytest.raises(BackendError, match=r"Integer variables.*need Gurobi.*relax"):
-        solve(m)
+    with pytest.raises(BackendError, match=r"certificate='gurobi' cannot run.*needs no licence"):
+        solve(m, certificate="gurobi")
 
 
 def test_many_sparse_rows():

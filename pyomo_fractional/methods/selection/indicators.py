@@ -160,15 +160,24 @@ def recognised(problem: Problem) -> Selection | None:
     pairs = np.unique(np.column_stack([column[binary], column[switched]]), axis=0)
     if not np.array_equal(pairs[:, 0], switches) or len(np.unique(pairs[:, 1])) < len(pairs):
         return None
-    is_plain, is_count = is_limited & (integers == 0), is_limited & (others == 0) & (integers > 0)
+    is_plain = is_limited & (integers == 0) & (others != 1)
+    is_count = is_limited & (others == 0) & (integers > 0)
+    # A row on one variable, as x >= 0 * z, would be active together with its bound, and no face has both.
+    alone = ((integers == 0) & (others == 1))[row]
+    own_limits = np.sort(
+        np.array([feasible.row_lower, feasible.row_upper])[:, row[alone]] / value[alone], axis=0
+    )
+    lower, upper = feasible.lower.copy(), feasible.upper.copy()
+    np.maximum.at(lower, column[alone], own_limits[0])
+    np.minimum.at(upper, column[alone], own_limits[1])
     cones = tuple(as_rows(cone[:, [*kept, feasible.size]]) for cone in feasible.cones)
     rows = as_rows(feasible.rows[np.flatnonzero(is_plain)][:, kept])
     rest = FeasibleSet(
         rows,
         feasible.row_lower[is_plain],
         feasible.row_upper[is_plain],
-        feasible.lower[kept],
-        feasible.upper[kept],
+        lower[kept],
+        upper[kept],
         cones,
     )
 
@@ -178,7 +187,7 @@ def recognised(problem: Problem) -> Selection | None:
     for setting in (0.0, 1.0):
         limits = np.array([feasible.row_lower[links], feasible.row_upper[links]])
         ends = np.sort((limits - setting * value[binary] + errors) / value[switched], axis=0)
-        low, high = feasible.lower[pairs[:, 1]], feasible.upper[pairs[:, 1]]
+        low, high = lower[pairs[:, 1]], upper[pairs[:, 1]]
         np.maximum.at(low, own, ends[0])
         np.minimum.at(high, own, ends[1])
         ranges.append(np.array([low, high]))
@@ -187,7 +196,7 @@ def recognised(problem: Problem) -> Selection | None:
         np.where(is_inverted, ranges[1], ranges[0]),
         np.where(is_inverted, ranges[0], ranges[1]),
     )
-    if off.any() or (low > high).any():
+    if off.any() or (low > high).any() or (lower > upper).any():
         return None
     columns = np.searchsorted(kept, pairs[:, 1])
     rest.lower[columns], rest.upper[columns] = np.minimum(low, 0.0), np.maximum(high, 0.0)

@@ -14,7 +14,6 @@ from ...core.problem import Problem, Status
 from ...core.run import Run, Stopped
 from ...core.search import Patience, Search
 from ...core.tolerances import TINY
-from ...provers.intervals import bound_by_sizes
 from ..ascent import Ascent
 from ..concave import is_concave, solve_concave
 from ..default import prove
@@ -23,6 +22,7 @@ from .indicators import FREE, ON, Selection
 from .nodes import Node, Relaxation
 
 _PATIENCE = 0.1  # nominal seconds for the proof of a node that can be split instead
+_SHORT_TREE = 300  # nodes; one that ends sooner has no use for a bound on the way
 _COUPLING = 0.9  # of D's least eigenvalue: below 2 it keeps D convex, and near 1 best conditioned
 
 
@@ -44,20 +44,32 @@ class RatioNodes(Relaxation):
         self._is_signed = (selection.low < 0) & (selection.high > 0)
         top, bottom = selection.relaxed.parts
         self._coupling = 0.0
+        self._first_work = run.work
+        self._until_root: float = _SHORT_TREE
         # A larger D lowers the ratio only where N is positive.
         if self._is_signed.any() and not bottom.is_structured and bottom.is_convex and top.is_sum_of_squares:
             self._coupling = _COUPLING * max(np.linalg.eigvalsh(bottom.curvature)[0], 0.0)
 
     def solve(self, nodes: list[Node], search: Search) -> None:
         for node in nodes:
-            try:
-                self._solve(node, search)
-            except Stopped as stop:
-                if stop.status != Status.FAILED:
-                    raise
-                node.x = None
+            self._attempt(node, search)
+        self._until_root -= len(nodes)
+        is_long = self._until_root < 0 or self._run.work - self._first_work > 2 * _PATIENCE
+        if is_long and self._until_root < np.inf:  # a proof at the root makes the reported bound a good one
+            self._until_root = np.inf
+            root = Node(np.zeros(len(self._is_signed), dtype=np.int8))
+            self._attempt(root, search, must_prove=True)
+            search.tighten(max(root.bound, search.value), self.prover)
 
-    def _solve(self, node: Node, search: Search) -> None:
+    def _attempt(self, node: Node, search: Search, must_prove: bool = False) -> None:
+        try:
+            self._solve(node, search, must_prove)
+        except Stopped as stop:
+            if stop.status != Status.FAILED:
+                raise
+            node.x = None
+
+    def _solve(self, node: Node, search: Search, must_prove: bool) -> None:
         selection = self._selection
         problem, columns, signs = self._problem_of(node.state)
 
@@ -79,12 +91,10 @@ class RatioNodes(Relaxation):
         must_split = piece.x is not None and piece.value > search.level() and offered(piece.x) is None
         if not (must_split or is_concave(problem)) and first_point(piece) is not None:
             multistart = Multistart(piece)
-            multistart.begin()
+            if node.x is None or node.is_guess or piece.value > search.level():
+                multistart.begin()
             if (node.state == FREE).any():
-                # The root is proved in any case, so that the reported bound is a good one from the start.
-                is_root = node.bound == np.inf and not node.state.any()
-                piece.patience = Patience(_PATIENCE, lambda: piece.value > search.level() and not is_root)
-            piece.tighten(bound_by_sizes(problem), "interval")
+                piece.patience = Patience(_PATIENCE, lambda: piece.value > search.level() and not must_prove)
             if not (node.is_guess or piece.patience.is_spent):
                 prove(piece, multistart)
         node.bound = min(node.bound, piece.bound)
