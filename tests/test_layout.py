@@ -8,7 +8,7 @@ import pytest
 import pyomo_fractional
 
 PACKAGE = Path(pyomo_fractional.__file__).parent
-WITH_PYOMO = ["plot", "solver", "transformation", "reading", "modeling"]
+WITH_PYOMO = ["plot", "solver", "transformation", "rewrites", "reading", "modeling"]
 WITHOUT_PYOMO = ["pipeline", "reductions", "methods", "provers", "proof_files", "convex", "backends", "core"]
 FOLDERS = WITH_PYOMO + WITHOUT_PYOMO
 OUTSIDE_SOLVERS = {"highspy", "daqp", "clarabel", "gurobipy", "pyscipopt"}

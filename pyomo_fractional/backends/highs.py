@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, entries
+from ..core.arrays import Array, Rows, entries
 from ..core.errors import BackendError
 from ..core.feasible_set import FeasibleSet
 from ..core.tolerances import BACKEND_TOLERANCE
@@ -47,7 +47,34 @@ class LinearSolver:
 
     def limit_rows(self, first: int, lower: Array, upper: Array) -> None:
         for row, (low, high) in enumerate(zip(lower.tolist(), upper.tolist(), strict=True), first):
-            _require(self._highs.changeRowBounds(row, low, high), "a row's limits")
+            self.limit_row(row, low, high)
+
+    def limit_row(self, row: int, lower: float, upper: float) -> None:
+        _require(self._highs.changeRowBounds(row, lower, upper), "a row's limits")
+
+    def limit_columns(self, columns: Array, lower: Array, upper: Array) -> None:
+        _require(
+            self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper), "new bounds"
+        )
+
+    def set_coefficients(self, rows: Array, columns: Array, values: Array) -> None:
+        for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
+            _require(self._highs.changeCoeff(*entry), "a coefficient")
+
+    def add_row(self, row: Array, lower: float, upper: float) -> None:
+        columns = np.flatnonzero(row).astype(np.int32)
+        _require(self._highs.addRow(lower, upper, len(columns), columns, row[columns]), "a row")
+
+    def add_columns(self, columns: Rows, lower: Array, upper: Array) -> None:
+        """`columns` has a row for each."""
+        owner, row, value = entries(columns)
+        count = len(lower)
+        starts = np.searchsorted(owner, np.arange(count)).astype(np.int32)
+        status = self._highs.addCols(
+            count, np.zeros(count), lower, upper, len(value), starts, row.astype(np.int32), value
+        )
+        _require(status, "new variables")
+        self._columns = np.arange(len(self._columns) + count, dtype=np.int32)
 
     def maximize(self, linear_term: Array, seconds: float) -> Answer | None:
         status = self._run(linear_term, seconds)

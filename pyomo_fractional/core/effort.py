@@ -29,3 +29,4 @@ SEMIDEFINITE_STEP = Effort(1e-4, square=6e-8, cube=1.5e-10)  # an eigendecomposi
 FACTOR_PASS = Effort(1e-4, 2e-9)  # a Newton step on factors and rows with this many entries
 CELL_TEST = Effort(3e-4, 6e-8)  # a batch of tests of copositivity, by its eliminations
 SELECTION_NODE = Effort(1e-4, 2e-7)  # the work around its relaxation, by the switches
+WARM_LP = Effort(2e-4, 5e-8)  # a solve from the last basis, by the entries of its matrix

@@ -13,6 +13,10 @@ class ModelError(FractionalError, ValueError):
     """The model or its data is invalid, or outside what is supported."""
 
 
+class UnsupportedError(ModelError):
+    """The model is valid, but has none of the shapes that we solve as they stand."""
+
+
 class DenominatorError(ModelError):
     """The denominator of the ratio numbered `index` misbehaves at `point`, for the stated `cause`.
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Rows, dense, entries, from_entries, largest, scaled, stack, widened
+from .arrays import Array, Rows, as_rows, dense, entries, from_entries, largest, scaled, stack, widened
 from .tolerances import FEASIBILITY
 
 _CONE_SHARE = 0.2  # of that share, since a constraint that was typed as squares doubles a cone's miss
@@ -73,6 +73,33 @@ class FeasibleSet:
             row_lower=np.concatenate([self.row_lower, np.broadcast_to(lower, count)]),
             row_upper=np.concatenate([self.row_upper, np.broadcast_to(upper, count)]),
             limit_errors=None if self.limit_errors is None else np.pad(self.limit_errors, (0, count)),
+        )
+
+    def with_columns(self, lower: Array, upper: Array) -> FeasibleSet:
+        """With more variables, which come last and are in no row."""
+        size = self.size + len(lower)
+        cones = []
+        for cone in self.cones:
+            row, column, value = entries(cone)
+            cones.append(
+                from_entries(
+                    row, np.where(column == self.size, size, column), value, (cone.shape[0], size + 1)
+                )
+            )
+        return replace(
+            self,
+            rows=widened(self.rows, size),
+            lower=np.append(self.lower, lower),
+            upper=np.append(self.upper, upper),
+            cones=tuple(cones),
+        )
+
+    def on_columns(self, columns: Array) -> FeasibleSet:
+        """The continuous relaxation in these variables, with all others at 0."""
+        cones = tuple(as_rows(cone[:, np.append(columns, self.size)]) for cone in self.cones)
+        rows = as_rows(self.rows[:, columns])
+        return FeasibleSet(
+            rows, self.row_lower, self.row_upper, self.lower[columns], self.upper[columns], cones
         )
 
     def in_units(self, units: Array, row_scales: Array) -> FeasibleSet:

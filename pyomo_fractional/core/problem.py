@@ -13,6 +13,7 @@ from .feasible_set import FeasibleSet
 from .norms import Norm
 from .penalty import Penalty
 from .quadratic import Quadratic
+from .tolerances import TINY
 
 _LOST = 1e-15  # of a denominator's terms: a smaller value is rounding error
 
@@ -59,11 +60,11 @@ class Ratio:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Maximise the sum of `ratios` plus `offset` over `feasible`.
+    """Maximise the sum of `ratios`, or the least of them if `is_worst`, plus `offset` over `feasible`.
 
     The standard form has one ratio without a root, no offset, a denominator that is not
     negative on the set, and a set that is bounded in the variables of the objective.
-    The fields after `penalties` hold what is known, and tell the reductions which of them is due.
+    The fields after `is_worst` hold what is known, and tell the reductions which of them is due.
     """
 
     ratios: tuple[Ratio, ...]
@@ -71,6 +72,7 @@ class Problem:
     offset: float = 0.0
     norms: dict[int, Norm] = field(default_factory=dict)  # the objective's columns that must equal these
     penalties: tuple[Penalty, ...] = ()  # further terms of the parts
+    is_worst: bool = False
     floors: tuple[float, ...] | None = None  # proved lower bounds on the denominators, none of them negative
     apex: DenominatorError | None = None  # a point where the ratio is 0 / 0, and the error if that is fatal
     is_as_typed: bool = False  # its limits are the user's, so a huge one may mean "none"
@@ -96,6 +98,12 @@ class Problem:
     def is_single(self) -> bool:
         """Whether it is one ratio of a shape that we prove: a quotient, or an affine term over a root."""
         return len(self.ratios) == 1 and (not self.ratio.root or self.ratio.numerator.is_affine)
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether the set is a polyhedron, but for its integers, and every ratio is linear."""
+        is_plain = not self.feasible.cones and not any(ratio.root for ratio in self.ratios)
+        return is_plain and all(part.is_affine for part in self.parts)
 
     @property
     def is_structured(self) -> bool:
@@ -157,15 +165,22 @@ class Problem:
             return level
         return level + excess / self.least_denominator if self.least_denominator > 0 else np.inf
 
+    def value_of(self, outcome: Array) -> float:
+        """The objective where the `parts` have these values, with positive denominators."""
+        values = outcome[::2] / np.maximum(outcome[1::2], TINY) ** [ratio.power for ratio in self.ratios]
+        return float(values.min() if self.is_worst else values.sum()) + self.offset
+
     def __call__(self, x: Array) -> float:
         if not self.penalties:
-            return sum(ratio(x) for ratio in self.ratios) + self.offset
+            return (min if self.is_worst else sum)(ratio(x) for ratio in self.ratios) + self.offset
         extra = [0.0] * (2 * len(self.ratios))
         for penalty in self.penalties:
             extra[penalty.part] += penalty(x)
         return sum(ratio(x, *extra[2 * k : 2 * k + 2]) for k, ratio in enumerate(self.ratios)) + self.offset
 
     def gradient(self, x: Array) -> Array:
+        if self.is_worst:
+            return min(self.ratios, key=lambda ratio: ratio(x)).gradient(x)
         return sum((ratio.gradient(x) for ratio in self.ratios), np.zeros(len(x)))
 
 

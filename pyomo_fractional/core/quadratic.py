@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
@@ -200,6 +200,14 @@ class Quadratic:
             vars(part)["is_convex"] = True  # so that it is not factorised again
         return part
 
+    def padded(self, count: int) -> Quadratic:
+        """The same function of `count` more variables, which come last."""
+        matrix = self.matrix
+        if matrix is not None:
+            matrix = as_matrix(sparse.block_diag([matrix, sparse.csr_array((count, count))], format="csr"))
+        factors = np.pad(self.factors, ((0, 0), (0, count)))
+        return Quadratic(np.pad(self.linear, (0, count)), self.constant, factors, self.signs, matrix)
+
     def in_units(self, units: Array) -> Quadratic:
         """The same function of x / units."""
         matrix = None if self.matrix is None else scaled(self.matrix, units, units)
@@ -319,3 +327,9 @@ class Quadratic:
 def _bordered(matrix: Rows, border: Array, corner: float) -> Rows:
     column = sparse.csr_array(border[:, None])
     return sparse.block_array([[matrix, column], [column.T, sparse.csr_array([[corner]])]], format="csr")
+
+
+def combination(weights: Array, parts: list[Quadratic]) -> Quadratic:
+    return reduce(
+        Quadratic.plus, (part.times(weight) for weight, part in zip(weights.tolist(), parts, strict=True))
+    )

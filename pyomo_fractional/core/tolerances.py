@@ -3,6 +3,7 @@
 import numpy as np
 
 LAST_DIGITS = 4e-16  # the relative rounding of a sum of two products
+FAR_OUT = 1e5  # a scaled point this large may only be on its way to a supremum at infinity
 TINY = 1e-300  # keeps a divisor from 0 without changing any other value
 FEASIBILITY = 1e-8  # a row may be missed by this share of its terms: ten times what the backends aim at
 BACKEND_TOLERANCE = 1e-9  # the finest that HiGHS and Gurobi both take

@@ -1,4 +1,4 @@
-"""Sums of ratios: region checking finds the point, and Gurobi proves it.
+"""Sums of ratios by the paper's methods: region checking finds the point, and on request Gurobi proves it.
 
 The transform of Shen and Yu (2018) holds for sums, with one y for each ratio. Dinkelbach's test does
 not, so Gurobi maximises sum t_k subject to t_k D_k = N_k.
@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from ..backends.gurobi import GlobalModel
-from ..core.errors import BackendError, OptionError
+from ..core.errors import OptionError
 from ..core.problem import Ratio
 from ..core.search import Search
 from ..provers.gurobi import GurobiProver, account_for, safety_margin
@@ -24,14 +24,17 @@ _NOISE_FLOOR = 0.1  # is added to each variable's size, so that a numerator of 0
 _CREDIBLE_MARGIN = 1e-6  # Gurobi's bound may be this far below a point by its tolerances
 
 
+def require_suited_options(search: Search) -> None:
+    is_gurobi = search.certificate == GurobiProver.option and not search.problem.is_worst
+    if search.method == "ibaraki" or not (search.certificate == "auto" or is_gurobi):
+        choice = "method='ibaraki'" if search.method == "ibaraki" else f"certificate='{search.certificate}'"
+        shape = "the worst of several" if search.problem.is_worst else "a sum of ratios"
+        raise OptionError(f"{choice} is for a single ratio, and this objective is {shape}. Use 'auto'.")
+
+
 def solve_sum(search: Search) -> None:
-    method = search.method
     run = search.run
-    if method == "ibaraki" or search.certificate not in ("auto", GurobiProver.option):
-        choice = "method='ibaraki'" if method == "ibaraki" else f"certificate='{search.certificate}'"
-        raise OptionError(
-            f"{choice} is for a single ratio, and this objective is a sum of ratios. Use 'auto'."
-        )
+    require_suited_options(search)
     if search.problem.feasible.integers:
         if not find_integer_point(search):
             return
@@ -39,7 +42,7 @@ def solve_sum(search: Search) -> None:
         return
     else:
         _find_point(search)
-    if method in ("local", "fast") and not search.problem.feasible.integers:
+    if search.is_local or search.certificate == "auto":
         return
     if not search.problem.is_enclosed:
         run.note(
@@ -47,12 +50,7 @@ def solve_sum(search: Search) -> None:
             "variables."
         )
         return
-    try:
-        _prove(search)
-    except BackendError as error:
-        if search.certificate == "gurobi" or search.problem.feasible.integers:
-            raise
-        run.note(f"A sum of ratios is proved only by Gurobi, but {error}.")
+    _prove(search)
 
 
 def _find_point(search: Search) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo.core.expr.numvalue import native_numeric_types, value
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
-from ..core.errors import ModelError
+from ..core.errors import ModelError, UnsupportedError
 
 _LONGEST = 80  # characters of an expression in a message
 
@@ -18,13 +18,18 @@ class Unreadable(Exception):
     """Something in an expression cannot be used. `naming` adds the name of the component."""
 
 
+class Unshaped(Unreadable):
+    """It is valid, but of a shape that we do not read."""
+
+
 @contextmanager
 def naming(component: Any) -> Iterator[None]:
     try:
         with np.errstate(invalid="ignore", over="ignore"):
             yield
     except Unreadable as error:
-        raise ModelError(f"{component.ctype.__name__} '{component.name}': {error}.") from None
+        kind = UnsupportedError if isinstance(error, Unshaped) else ModelError
+        raise kind(f"{component.ctype.__name__} '{component.name}': {error}.") from None
     except RecursionError:
         raise ModelError(
             f"{component.ctype.__name__} '{component.name}' is nested too deeply; write it as a sum."

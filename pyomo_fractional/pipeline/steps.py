@@ -2,6 +2,8 @@
 
 from ..core.search import Search
 from ..reductions.absolute_values import AbsoluteValues
+from ..reductions.common_denominator import CommonDenominator
+from ..reductions.concave_fractions import ConcaveFractions
 from ..reductions.contract import PASS_ON, Reduction, Result, Solving
 from ..reductions.denominator import PositiveDenominators
 from ..reductions.direct import (
@@ -10,7 +12,7 @@ from ..reductions.direct import (
     CrossedLimits,
     IntegerRatio,
     StandardForm,
-    SumOfRatios,
+    SumByRegions,
 )
 from ..reductions.enclosure import Enclosure
 from ..reductions.indicators import Indicators
@@ -21,8 +23,10 @@ from ..reductions.offset import Offset
 from ..reductions.penalties import Penalties
 from ..reductions.projective import CrossSection
 from ..reductions.rank_one import RankOne
+from ..reductions.several import SeveralRatios
 from ..reductions.sharpe import Sharpe
 from ..reductions.unbounded import ConcaveInPlace, Unbounded
+from ..reductions.worst_case import WorstCase
 
 STEPS: list[Reduction] = [
     # The model as typed becomes one that tolerances can be applied to.
@@ -31,6 +35,7 @@ STEPS: list[Reduction] = [
     AbsoluteValues(),
     LooseLimits(),
     Offset(),
+    CommonDenominator(),
     # These shapes settle the sign of their denominator themselves.
     Indicators(),
     Sharpe(),
@@ -43,7 +48,10 @@ STEPS: list[Reduction] = [
     RankOne(),
     # What is left needs a bounded set, or a way around that.
     Enclosure(),
-    SumOfRatios(),
+    ConcaveFractions(),
+    WorstCase(),
+    SumByRegions(),
+    SeveralRatios(),
     StandardForm(),
     ConcaveInPlace(),
     CrossSection(),

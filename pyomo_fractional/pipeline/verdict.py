@@ -62,7 +62,9 @@ def status_of(search: Search, stopped: Status | None) -> Status:
         return Status.NOT_ATTAINED if search.limit >= search.value else Status.OPTIMAL
     if stopped is not None:
         return stopped
-    expected = search.method in ("local", "fast") or len(search.problem.ratios) > 1
+    expected = search.method in ("local", "fast") or (
+        len(search.problem.ratios) > 1 and not search.problem.is_worst
+    )
     runaway = np.abs(search.x).max() > _RAN_AWAY or bool(search.problem.feasible.integers)
     return Status.LOCAL if expected and not runaway and search.ray is None else Status.UNPROVED
 

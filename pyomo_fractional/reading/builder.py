@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from ..convex import cones
 from ..core.arrays import Array, entries, from_entries, stack
 from ..core.errors import ModelError
 from ..core.feasible_set import FeasibleSet
 from ..core.norms import Norm
+from ..core.problem import Ratio
 from ..core.quadratic import Quadratic
 from ..core.tolerances import INFINITE
-from ..modeling.constants import Unreadable, naming, number
-from ..modeling.objective import compact_expression
-from . import cones
+from ..modeling.constants import Unreadable, Unshaped, naming, number
 from .expressions import ExpressionReader
 from .terms import Terms
 
@@ -42,14 +42,15 @@ class Builder:
     def __init__(self, check: Callable[[], None], origin: dict[int, float], structured: bool = True) -> None:
         self.reader = ExpressionReader(check, origin, structured)
         self.rows: list[_Row] = []
-        self.cone_sources: list[tuple[Any, Quadratic] | None] = []
+        self.cone_sources: list[tuple[Any, Ratio] | None] = []
         self.lifts: dict[int, Norm] = {}
+        self.with_ratios: list[tuple[Any, Terms, float, float]] = []  # constraints, terms and limits
         self._curved: list[tuple[Any, Terms, float, float]] = []
         self._absolutes: dict[int, Terms] = {}
         self._roots: dict[int, tuple[Any, Terms]] = {}
 
-    def add_objective(self, objective: Any, sign: float) -> Terms:
-        terms = self.reader.read(compact_expression(objective))
+    def add_objective(self, objective: Any, expression: Any, sign: float) -> Terms:
+        terms = self.reader.read(expression)
         _require_convex_position(terms.roots, sign)
         self._lift(terms, objective)
         for weight, fraction in terms.fractions:
@@ -72,7 +73,12 @@ class Builder:
         if math.isnan(lower) or math.isnan(upper) or not math.isfinite(terms.constant):
             raise Unreadable("a limit or the constant term is nan or infinite; check the data")
         if terms.fractions:
-            raise Unreadable("it divides by variables; multiply both sides by the denominator")
+            for _, fraction in terms.fractions:
+                for part in filter(None, (fraction.top, fraction.bottom)):
+                    self._lift(part, constraint)
+            self._lift(terms, constraint)
+            self.with_ratios.append((constraint, terms, lower, upper))
+            return
         if not math.isfinite(sum(terms.linear.values())):
             self.require_finite(Quadratic.affine(terms.vector(len(self.reader.variables))), "")
         if terms.is_affine and not any(terms.linear.values()):
@@ -134,7 +140,7 @@ class Builder:
             with naming(component):
                 rows = cones.norm_rows(self.require_finite(inner.quadratic(size), " under sqrt()"))
                 if rows is None:
-                    raise Unreadable(
+                    raise Unshaped(
                         "sqrt() is supported only of a sum of squares or a positive semidefinite form"
                     )
             used = np.flatnonzero(abs(rows[:, :-1]).sum(axis=0))
@@ -172,9 +178,9 @@ class Builder:
             cone = cones.sublevel_cone(excess)
             if cone is not None:
                 found.append(cone)
-                self.cone_sources.append((constraint, body))
+                self.cone_sources.append((constraint, Ratio.over_one(body)))
             elif cones.norm_rows(excess.negated) is None:  # else it always holds, as in 0 <= x**2
-                raise Unreadable(
+                raise Unshaped(
                     "this quadratic constraint is not convex. A convex quadratic may have an upper limit "
                     "and a concave one a lower limit; write a cone as sqrt(quadratic) <= linear"
                 )
@@ -244,4 +250,4 @@ def _limit_error(terms: Terms, lower: float, upper: float) -> float:
 def _require_convex_position(kinks: list[tuple[float, Terms]], wanted: float) -> None:
     """A larger sum is wanted if `wanted` is positive; then abs() and sqrt() must lower it."""
     if any(weight * wanted > 0 for weight, _ in kinks):
-        raise Unreadable(NONCONVEX_KINK)
+        raise Unshaped(NONCONVEX_KINK)

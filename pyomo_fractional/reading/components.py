@@ -7,6 +7,8 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
 from ..core.errors import ModelError
+from ..modeling.objective import compact_expression
+from .statement import Goal, Statement
 
 _UNDERSTOOD = (Block, Constraint, Objective, Var, Param, Expression, Set, SetOf, RangeSet, Suffix)
 _WAYS_OUT = {
@@ -19,8 +21,17 @@ _WAYS_OUT = {
 _MOST_NAMED = 5  # in a message
 
 
-def active_parts(model: Any) -> tuple[Any | None, list[Any]]:
+def goals_of(objective: Any) -> tuple[Any, ...]:
+    """The expressions whose worst is the objective. Mostly there is one."""
+    if objective is None:
+        return ()
+    return objective.args if isinstance(objective, Goal) else (compact_expression(objective),)
+
+
+def statement_of(model: Any) -> Statement:
     """The active objective, if there is one, and the active constraints."""
+    if isinstance(model, Statement):
+        return model
     if not isinstance(model, BlockData):
         raise ModelError(f"Expected a Pyomo ConcreteModel or Block, not {type(model).__name__}.")
     if not model.parent_component().is_constructed():
@@ -41,7 +52,7 @@ def active_parts(model: Any) -> tuple[Any | None, list[Any]]:
             f"Model '{model.name}' has {len(objectives)} active objectives ({names}); deactivate all but one."
         )
     constraints = list(model.component_data_objects(Constraint, active=True, descend_into=True))
-    return (objectives[0] if objectives else None), constraints
+    return Statement(objectives[0] if objectives else None, constraints)
 
 
 def no_objective(model: Any) -> ModelError:

@@ -10,7 +10,7 @@ from pyomo.core.expr.numvalue import native_numeric_types
 
 from ..core.matrices import as_matrix
 from ..core.quadratic import Quadratic
-from ..modeling.constants import Unreadable, brief, number
+from ..modeling.constants import Unreadable, Unshaped, brief, number
 from ..modeling.objective import FractionalObjectiveData, compact_expression
 from ..modeling.quadratic_form import QuadraticForm
 from .terms import Fraction, Terms
@@ -30,7 +30,7 @@ def _product_error(a: float, b: float) -> float:
     return a_high * b_high - a * b + a_high * b_low + a_low * b_high + a_low * b_low
 
 
-class Unsupported(Unreadable):
+class Unsupported(Unshaped):
     def __init__(self, expression: Any, reason: str = "is not supported") -> None:
         super().__init__()
         self.expression = expression
@@ -39,7 +39,7 @@ class Unsupported(Unreadable):
     def __str__(self) -> str:
         return (
             f"{brief(self.expression)} {self.reason}. Write it with linear and quadratic terms, abs() of "
-            "linear terms and sqrt() of quadratics; only the objective may divide by variables"
+            "linear terms and sqrt() of quadratics, or ratios of those"
         )
 
 

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..core.arrays import MOST_DENSE_VARIABLES, Array
-from ..core.errors import DenominatorError, ModelError, TooLargeError
+from ..core.errors import DenominatorError, ModelError, TooLargeError, UnsupportedError
 from ..core.norms import Norm, tightened
-from ..core.problem import Problem
+from ..core.problem import Problem, Ratio
 from ..core.quadratic import Quadratic
-from ..modeling.constants import Unreadable, naming
+from ..modeling.constants import Unreadable, Unshaped, naming
 from .builder import Builder
-from .components import active_parts, no_objective
-from .ratios import Summand, gather_ratios
+from .components import goals_of, no_objective, statement_of
+from .ratios import RatioLimit, Summand, gather_ratios, lone_ratio
+from .statement import Statement
 from .terms import Terms
 
 _MOST_NAMED = 12  # variables in a message
@@ -38,12 +39,13 @@ class Reading:
     sign: float
     variables: list[Any]
     rows: list[Any]
-    cones: list[tuple[Any, Quadratic] | None]
+    cones: list[tuple[Any, Ratio] | None]
     summands: list[Summand]
     origin: Array
     lifts: dict[int, Norm] = field(default_factory=dict)
     constraints: list[Any] = field(default_factory=list)
     centres: dict[int, float] = field(default_factory=dict)  # by id, a c that was typed as x - c
+    ratio_limits: list[RatioLimit] = field(default_factory=list)  # not in `problem` until multiplied out
 
     def tightened(self, x: Array) -> Array:
         return tightened(self.lifts, x)
@@ -77,7 +79,7 @@ class Reading:
     def explained(self, error: DenominatorError) -> ModelError:
         which = f"denominator {error.index + 1}" if len(self.summands) > 1 else "the denominator"
         either = "" if self.summands[error.index].ratio.root else ", or negative,"
-        where = self._describe(self.values_at(error.point))
+        where = self.describe(self.values_at(error.point))
         return ModelError(
             f"Objective '{self.objective.name}': {which} must keep away from zero, but {error.cause} at "
             f"{where}. Add a constraint that keeps it positive{either} throughout."
@@ -91,7 +93,7 @@ class Reading:
             "or with a sparse matrix, over a bounded set without the origin."
         )
 
-    def _describe(self, x: Array) -> str:
+    def describe(self, x: Array) -> str:
         pairs = [
             (variable.name, value)
             for variable, value in zip(self.variables, x, strict=True)
@@ -107,23 +109,29 @@ class Reading:
         )
 
 
-def unread(model: Any) -> Reading:
-    """What stands for a model whose reading was stopped: its objective and its sense."""
-    objective = active_parts(model)[0]
+def unread(statement: Statement, variables: Sequence[Any] = ()) -> Reading:
+    """What stands for a model that was not read as a whole: its components, and these variables' domains."""
     builder = Builder(lambda: None, {})
-    builder.reader.column(None)
-    problem = Problem.polynomial(Quadratic.affine(np.zeros(1)), builder.feasible_set(1))
-    return Reading(problem, objective, _sign(objective), [None], [], [], [], np.zeros(1))
-
-
-def _sign(objective: Any) -> float:
-    return -1.0 if objective is not None and objective.is_minimizing() else 1.0
+    for variable in variables or [None]:
+        builder.reader.column(variable)
+    columns = builder.reader.variables
+    zeros = np.zeros(len(columns))
+    problem = Problem.polynomial(Quadratic.affine(zeros), builder.feasible_set(len(columns)))
+    constraints = statement.constraints
+    return Reading(
+        problem, statement.objective, statement.sign, columns, constraints, [], [], zeros, {}, constraints
+    )
 
 
 def read_with_objective(model: Any, structured: bool = True) -> Reading:
     reading = read_model(model, structured=structured)
     if reading.objective is None:
         raise no_objective(model)
+    for limit in reading.ratio_limits:
+        raise UnsupportedError(
+            f"Constraint '{limit.constraint.name}': it divides by variables, which only the solver takes; "
+            "multiply both sides by the denominator."
+        )
     return reading
 
 
@@ -137,26 +145,36 @@ def read_model(
 
     Without `structured`, the columns and the squares are laid out as proof files of version 1 expect.
     """
-    objective, constraints = active_parts(model)
+    statement = statement_of(model)
+    objective, constraints, sign = statement.objective, statement.constraints, statement.sign
     builder = Builder(check, origin or {}, structured)
-    sign = _sign(objective)
-    terms = Terms()
-    if objective is not None:
-        with naming(objective):
-            terms = builder.add_objective(objective, sign)
+    with naming(objective):
+        goals = [builder.add_objective(objective, goal, sign) for goal in goals_of(objective)] or [Terms()]
     for constraint in constraints:
         with naming(constraint):
             builder.add_constraint(constraint)
     size = len(builder.reader.variables) or builder.reader.column(None) + 1
     with naming(objective):
-        summands, offset = gather_ratios(terms, sign, size, structured)
+        gathered = [gather_ratios(terms, sign, size, structured) for terms in goals]
+        summands, offset = (
+            gathered[0] if len(goals) == 1 else ([_with_constant(*each) for each in gathered], 0.0)
+        )
         for ratio in (summand.ratio for summand in summands):
             for part, role in ((ratio.numerator, "numerator"), (ratio.denominator, "denominator")):
                 builder.require_finite(part, f" in the {role}")
         if not math.isfinite(offset):
             raise Unreadable(f"its constant term is {offset}; check the data")
+    ratio_limits = []
+    for constraint, terms, lower, upper in builder.with_ratios:
+        with naming(constraint):
+            own, constant = gather_ratios(terms, 1.0, size, structured)
+            for summand in own:
+                builder.require_finite(summand.ratio.numerator, " in the numerator")
+                builder.require_finite(summand.ratio.denominator, " in the denominator")
+            ratio = lone_ratio(own, "a constraint that divides by variables")
+            ratio_limits.append(RatioLimit(constraint, ratio, lower - constant, upper - constant))
     feasible = builder.feasible_set(size)
-    problem = Problem(tuple(summand.ratio for summand in summands), feasible, offset)
+    problem = Problem(tuple(summand.ratio for summand in summands), feasible, offset, is_worst=len(goals) > 1)
     is_in_objective = np.any([part.linear != 0 for part in problem.parts], axis=0)
     problem = replace(problem, norms={c: norm for c, norm in builder.lifts.items() if is_in_objective[c]})
     rows = [row.source for row in builder.rows]
@@ -172,4 +190,14 @@ def read_model(
         builder.lifts,
         constraints,
         builder.reader.centres,
+        ratio_limits,
     )
+
+
+def _with_constant(summands: list[Summand], constant: float) -> Summand:
+    """One of several goals, as a single ratio."""
+    ratio = lone_ratio(summands, "each limit on its variable")
+    if ratio.root and constant:
+        raise Unshaped("a constant is added to a ratio with a square root, in a limit on its variable")
+    top = ratio.numerator.plus(ratio.denominator.times(constant))
+    return Summand(replace(ratio, numerator=top), summands[0].divisor)

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.arrays import largest
 from ..core.problem import Ratio
 from ..core.quadratic import Quadratic
-from ..modeling.constants import Unreadable, brief
+from ..modeling.constants import Unreadable, Unshaped, brief
 from .terms import Fraction, Terms
 
 
@@ -26,16 +26,39 @@ class Summand:
     bottom: Terms | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class RatioLimit:
+    """A constraint lower <= ratio <= upper."""
+
+    constraint: Any
+    ratio: Ratio
+    lower: float
+    upper: float
+
+
+def lone_ratio(summands: list[Summand], what: str) -> Ratio:
+    if len(summands) > 1 or summands[0].opaque:
+        raise Unshaped(f"{what} must be one ratio of linear or quadratic terms, and otherwise only constants")
+    return summands[0].ratio
+
+
 def gather_ratios(terms: Terms, sign: float, size: int, structured: bool) -> tuple[list[Summand], float]:
     """The summands of sign * terms, and its constant."""
     groups: list[tuple[Fraction, Quadratic | None, Terms]] = []
+    by_divisor: dict[int, int] = {}
+    by_slope: dict[object, list[int]] = {}
     for weight, fraction in terms.fractions:
-        same = next((group for group in groups if group[0].divisor is fraction.divisor), None)
-        if same is None:
+        if id(fraction.divisor) not in by_divisor:
             bottom = None if fraction.bottom is None else fraction.bottom.quadratic(size, structured)
-            same = next((g for g in groups if g[0].root == fraction.root and _equal(g[1], bottom)), None)
-            if same is None:
-                groups.append(same := (fraction, bottom, Terms()))
+            alike = by_slope.setdefault(
+                bottom and (fraction.root, bottom.constant, hash(bottom.linear.tobytes())), []
+            )
+            place = next((each for each in alike if _equal(groups[each][1], bottom)), len(groups))
+            if place == len(groups):
+                alike.append(place)
+                groups.append((fraction, bottom, Terms()))
+            by_divisor[id(fraction.divisor)] = place
+        same = groups[by_divisor[id(fraction.divisor)]]
         same[2].add(fraction.top, sign * weight)
 
     plain = Terms().add(replace(terms, fractions=[]), sign) if sign < 0 else terms

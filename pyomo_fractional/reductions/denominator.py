@@ -72,7 +72,8 @@ def make_positive(search: Search, index: int) -> Solving[tuple[Ratio, float] | N
     feasible = search.problem.feasible
     if ratio.denominator.is_constant:
         return ratio, ratio.denominator.constant
-    if is_large_lp(feasible) and (floor := _floor_by_bounds(ratio, feasible)) is not None:
+    is_costly = is_large_lp(feasible) or len(search.problem.ratios) > 1
+    if is_costly and (floor := _floor_by_bounds(ratio, feasible)) is not None:
         return ratio, floor
     if search.problem.is_section:
         lowest = yield from _maximize(search, ratio.denominator.opposite(), feasible, known_bound=0.0)

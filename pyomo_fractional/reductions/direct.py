@@ -74,12 +74,21 @@ class IntegerRatio(Method):
             raise search.problem.apex
 
 
-class SumOfRatios(Method):
-    def accepts(self, search: Search) -> bool:
-        return not search.problem.is_quotient
+class SumByRegions(Method):
+    """For the paper's methods, and for Gurobi on request."""
 
-    def solve(self, search: Search) -> None:
+    def accepts(self, search: Search) -> bool:
+        problem = search.problem
+        is_by_regions = search.method != "auto" and not problem.feasible.integers
+        return (
+            not problem.is_quotient
+            and not problem.is_worst
+            and (is_by_regions or search.certificate != "auto")
+        )
+
+    def solve(self, search: Search) -> Ending:
         solve_sum(search)
+        return None if search.method == "local" or search.certificate != "auto" or search.closed else PASS_ON
 
 
 class StandardForm(Method):

@@ -196,7 +196,7 @@ class _Visitor:
 
 def _has_backend(search: Search) -> bool:
     problem = search.problem
-    return is_linear(problem) or search.asks_for_gurobi or not problem.is_single
+    return problem.is_affine or (search.asks_for_gurobi and not problem.is_worst)
 
 
 def _is_boxed(problem: Problem) -> bool:

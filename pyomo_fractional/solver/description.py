@@ -28,6 +28,8 @@ def size_line(reading: Reading) -> str:
     parts.append(f"{len(feasible.row_lower):,} linear rows with {len(entries(feasible.rows)[0]):,} nonzeros")
     if feasible.cones:
         parts.append(f"{len(feasible.cones):,} convex quadratic")
+    if reading.ratio_limits:
+        parts.append(f"{len(reading.ratio_limits):,} ratio constraints")
     if reading.lifts:
         parts.append(f"{len(reading.lifts):,} abs or sqrt terms")
     return "Problem: " + ", ".join(parts)
@@ -39,7 +41,9 @@ def shape_line(reading: Reading) -> str:
     first = reading.summands[0]
     count = sum(summand.divisor is not None for summand in reading.summands)
     shape = _kind(first.ratio.numerator)
-    if len(reading.summands) > 1:
+    if reading.problem.is_worst:
+        shape = f"the worst of {len(reading.summands)} terms"
+    elif len(reading.summands) > 1:
         shape = f"a sum of {count} ratios" if count > 1 else "a ratio"
         shape += " plus a polynomial" if count < len(reading.summands) else ""
     elif count:

@@ -1,7 +1,6 @@
 """The stages of one solve, shared by both Pyomo interfaces."""
 
 import logging
-import math
 import os
 import signal
 import tempfile
@@ -11,22 +10,16 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from ..backends import blas, highs
-from ..core.errors import BackendError, ModelError, OptionError, TooLargeError
+from ..core.errors import OptionError
 from ..core.problem import Outcome
-from ..core.run import Run, Stopped
+from ..core.run import Run
 from ..core.version import __version__
-from ..modeling.constants import brief
-from ..proof_files.claims import uncovered
-from ..provers import registry
-from ..reading.components import no_objective
-from ..reading.model import Reading, read_model, unread
+from ..reading.components import no_objective, statement_of
+from ..reading.model import Reading
 from . import description
 from .options import RegionCheckConfig, settings_from
 from .progress import Monitor, figure, relative_gap
-from .stages import solve_model
-
-_ONE_THREAD_UP_TO = 1500  # variables; below that more BLAS threads only get in the way
+from .routes import Router
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +45,10 @@ def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> 
         monitor = Monitor(run, streams, config.callback)
         monitor.write(f"regioncheck {__version__}")
         stack.enter_context(_interrupt_as_request(run))
-        try:
-            reading = read_model(model, run.check)
-            outcome = None
-        except Stopped as stop:
-            reading = unread(model)
-            outcome = Outcome(stop.status, None, -math.inf, math.inf)
-        if reading.objective is None and needs_objective:
+        statement = statement_of(model)
+        if statement.objective is None and needs_objective:
             raise no_objective(model)
-        monitor.sign = reading.sign
-        if outcome is None:
-            reading, outcome = _solve(model, reading, config, run, monitor)
+        reading, outcome = Router(model, config, run, monitor).solve(statement)
         monitor.update(outcome.value, outcome.bound, final=True)
         if monitor.failure is not None:
             raise monitor.failure
@@ -86,60 +72,6 @@ def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> 
         "region_values": {signs: reading.sign * value for signs, value in run.region_values.items()},
     }
     return Solved(reading, outcome, message, "\n".join(monitor.lines) + "\n", details)
-
-
-def _solve(
-    model: Any, reading: Reading, config: RegionCheckConfig, run: Run, monitor: Monitor
-) -> tuple[Reading, Outcome]:
-    _check_request(reading, config, run)
-    monitor.write(description.size_line(reading))
-    monitor.write(description.shape_line(reading))
-    monitor.write(
-        f"Options: method {config.method}, certificate {config.certificate}, rel_gap {config.rel_gap:g}"
-    )
-    provers = registry.offered(config.certificate, is_recorded=config.certificate_file is not None)
-    monitor.write(f"Provers: {', '.join(prover.option for prover in provers)}")
-    is_large = len(reading.variables) > _ONE_THREAD_UP_TO
-    try:
-        with blas.limited(config.threads if is_large and config.threads else 1):
-            return solve_model(model, reading, config, run, monitor)
-    except TooLargeError as error:
-        raise reading.too_large(error) from None
-    except BackendError as error:
-        if config.certificate != "auto" and not reading.problem.feasible.integers:
-            raise _cannot_run(config.certificate, error) from error
-        raise
-    finally:
-        highs.release_threads()
-
-
-def _check_request(reading: Reading, config: RegionCheckConfig, run: Run) -> None:
-    opaque = next((summand for summand in reading.summands if summand.opaque), None)
-    if opaque is not None and config.subsolver is None:
-        raise ModelError(
-            f"Objective '{reading.objective.name}': the denominator {brief(opaque.divisor)} is not "
-            "quadratic. If it is convex, set `subsolver` to a nonlinear Pyomo solver for a local optimum."
-        )
-    if config.certificate != "auto":
-        try:
-            registry.by_name()[config.certificate].require(run)
-        except BackendError as error:
-            raise _cannot_run(config.certificate, error) from error
-    if config.certificate_file is not None:
-        obstacle = "a nonquadratic denominator" if opaque else uncovered(reading.problem)
-        if obstacle is not None:
-            raise OptionError(f"certificate_file does not cover a model with {obstacle}; solve without it.")
-        if not registry.offered(config.certificate, is_recorded=True) or config.method in ("local", "fast"):
-            raise OptionError(
-                "certificate_file needs a proof of our own that can be recorded; "
-                "leave `method` and `certificate` at 'auto'."
-            )
-
-
-def _cannot_run(certificate: str, error: BackendError) -> BackendError:
-    return BackendError(
-        f"certificate={certificate!r} cannot run: {error}. Use certificate='auto', which needs no licence."
-    )
 
 
 def _summarise(monitor: Monitor, message: str, run: Run) -> None:

@@ -11,7 +11,7 @@ from ..core.errors import DenominatorError
 from ..core.problem import Outcome, Status
 from ..core.run import Run
 from ..modeling.constants import number
-from ..modeling.objective import compact_expression
+from ..reading.components import goals_of
 from ..reading.evaluation import Evaluator
 from ..reading.model import Reading
 
@@ -103,8 +103,8 @@ class _Gate:
     def objective(self, evaluate: Evaluator) -> tuple[float, float]:
         if self._reading.objective is None:
             return 0.0, 0.0
-        height, error = evaluate(compact_expression(self._reading.objective))
-        return self._reading.sign * height, error
+        heights, errors = np.array([evaluate(goal) for goal in goals_of(self._reading.objective)]).T
+        return float((self._reading.sign * heights).min()), float(errors.max())
 
     def is_zero(self, x: Array) -> bool:
         """Whether the objective is 0 within the tolerances of those variables that are off their bounds."""

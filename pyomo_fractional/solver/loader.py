@@ -56,11 +56,16 @@ class RatioSolutionLoader(SolutionLoader):
         x = self._outcome.x
         if found is None or x is None:
             raise NoDualsError
-        duals = dict(zip(reading.rows, (reading.sign * found.rows + 0.0).tolist(), strict=True))
+        ratios = {limit.constraint: limit.ratio for limit in reading.ratio_limits}
+        duals: dict[Any, float] = {}
+        for constraint, price in zip(reading.rows, (reading.sign * found.rows).tolist(), strict=True):
+            ratio = ratios.get(constraint)
+            divisor = 1.0 if ratio is None else abs(ratio.denominator(x)) ** ratio.power
+            duals[constraint] = duals.get(constraint, 0.0) + price * divisor
         for source, pull in zip(reading.cones, found.cones[:, None] * found.normals, strict=True):
             if source is not None:
                 constraint, body = source
-                slope = body.with_gradient(x)[1]
+                slope = body.gradient(x)
                 duals[constraint] = duals.get(constraint, 0.0) + reading.sign * float(
                     pull @ slope / (slope @ slope or 1.0)
                 )
@@ -90,9 +95,8 @@ class RatioSolutionLoader(SolutionLoader):
     def _sensitivity(self) -> Sensitivity | None:
         problem = self._reading.problem
         x = self._outcome.x
-        smooth = not problem.feasible.integers and not any(
-            summand.opaque for summand in self._reading.summands
-        )
+        summands = self._reading.summands
+        smooth = summands and not (problem.feasible.integers or any(summand.opaque for summand in summands))
         if x is None or not smooth or self._outcome.status not in (Status.OPTIMAL, Status.LOCAL):
             return None
         scaled, units, row_scales = conditioned(problem)

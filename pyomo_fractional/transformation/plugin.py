@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Transformation, TransformationFactory
 
+from ..convex.cones import as_convex
 from ..core.arrays import Array
 from ..core.errors import DenominatorError, ModelError, OptionError, unknown_option
 from ..core.problem import Problem
@@ -18,7 +19,6 @@ from ..methods.decomposition import checked_name, decompose, fewest_regions
 from ..methods.regions import Region
 from ..methods.starts import first_point
 from ..pipeline.steps import drive
-from ..reading.cones import as_convex
 from ..reading.model import Reading, read_with_objective
 from ..reductions.denominator import Indeterminate, make_positive
 from .subproblems import RegionSubproblems

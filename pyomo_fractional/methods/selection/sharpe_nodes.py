@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...convex.tangency import Face, Tangency, TangencyProgram
-from ...core.arrays import Array, as_rows
+from ...core.arrays import Array
 from ...core.run import Run
 from ...core.search import Search
 from .indicators import FREE, OFF, Selection
@@ -84,10 +84,7 @@ class SharpeNodes(Relaxation):
         is_used[bottom.term_sizes.argmax()] = True  # so that the denominator stays curved
         used = np.flatnonzero(is_used)
         ends = np.append(used, feasible.size)
-        cones = tuple(as_rows(cone[:, ends]) for cone in feasible.cones)
-        part = replace(
-            feasible, rows=as_rows(feasible.rows[:, used]), lower=lower[used], upper=upper[used], cones=cones
-        )
+        part = replace(feasible, lower=lower, upper=upper).on_columns(used)
         small = TangencyProgram(bottom.on_columns(used), part, self._run).solve(
             self._g[ends], replace(face, sides=face.sides[used]), scale
         )

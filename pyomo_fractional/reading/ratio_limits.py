@@ -1,0 +1,130 @@
+"""A ratio compared with a constant, multiplied out once the sign of its denominator is proved."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..convex.cones import norm_rows, sublevel_cone
+from ..core.arrays import Array, dense
+from ..core.errors import DenominatorError, ModelError, UnsupportedError
+from ..core.problem import Problem, Ratio, Status
+from ..core.quadratic import Quadratic
+from ..core.run import Run, Stopped
+from ..core.search import Gap, Search
+from ..pipeline.driver import conditioned
+from ..pipeline.steps import drive
+from ..reductions.denominator import make_positive
+from .model import Reading
+from .ratios import RatioLimit
+
+_CANCELLED = 1e-15  # of its terms: what is left of a coefficient that is 0
+_VANISHED = 1e-9  # of a denominator's terms at the variables' sizes
+
+
+def multiplied_out(reading: Reading, run: Run, signs: dict[int, float]) -> Reading:
+    """`signs` keeps what was proved, by the constraints' ids. One limit may settle the sign in another."""
+    waiting = reading.ratio_limits
+    while waiting:
+        faults = {}
+        for limit in waiting:
+            try:
+                if id(limit.constraint) not in signs:
+                    signs[id(limit.constraint)] = _sign(reading, limit, run)
+            except ModelError as error:
+                faults[limit] = error
+            else:
+                reading = _with_limit(reading, limit, signs[id(limit.constraint)])
+        if len(faults) == len(waiting):
+            raise faults[waiting[0]]
+        waiting = list(faults)
+    return reading
+
+
+def require_defined(reading: Reading, x: Array, units: Array | float) -> None:
+    """Multiplying out lets in the points where a denominator is 0, so the best one must not be among them."""
+    for limit in reading.ratio_limits:
+        bottom = limit.ratio.denominator
+        is_guarded = bottom.constant > 0 and not bottom.linear.any() and bottom.is_convex
+        zero = (
+            _VANISHED * bottom.magnitude(np.abs(x))
+            + bottom.magnitude(_VANISHED * units + 0 * x)
+            - abs(bottom.constant)
+        )
+        if abs(bottom(x)) <= zero and not is_guarded:
+            raise _fault(reading, limit, "it is 0 at the best point, at", x)
+
+
+def _sign(reading: Reading, limit: RatioLimit, run: Run) -> float:
+    """Over -1 a denominator may reach 0, as that of a share does where nothing is made."""
+    feasible = reading.problem.feasible
+    probe = replace(limit.ratio, numerator=Quadratic.affine(np.zeros(feasible.size), -1.0))
+    scaled, units, _ = conditioned(Problem((probe,), feasible))
+    if feasible.has_crossed_limits or scaled.feasible.has_crossed_limits:
+        return 1.0
+    notes = len(run.notes)
+    try:
+        found = drive(make_positive(Search(scaled, run, Gap(0.0), auxiliary=True), 0))
+    except DenominatorError as error:
+        if not error.sides and not limit.ratio.root:  # it reaches 0 from below
+            return -1.0
+        raise _fault(reading, limit, f"{error.cause} at", error.point * units) from None
+    except Stopped as stop:
+        if stop.status != Status.FAILED:
+            raise
+        del run.notes[notes:]
+        raise _unsupported(limit, "the sign of its denominator could not be proved") from None
+    return 1.0 if found is None else -float(np.sign(found[0].numerator.constant))
+
+
+def _with_limit(reading: Reading, limit: RatioLimit, sign: float) -> Reading:
+    feasible, rows, cones = reading.problem.feasible, [*reading.rows], [*reading.cones]
+    ratio = limit.ratio
+    top, bottom = ratio.numerator.times(sign), ratio.denominator.times(sign)
+    for level, side in ((limit.upper, 1.0), (limit.lower, -1.0)):
+        if level == side * np.inf:
+            continue
+        if np.isinf(level):
+            raise ModelError(f"Constraint '{limit.constraint.name}': its limit is {level}; check the data.")
+        excess = top.plus(bottom.times(0.0 if ratio.root else -level)).times(side)
+        excess = replace(
+            excess,
+            linear=np.where(np.abs(excess.linear) > _CANCELLED * np.abs(top.linear), excess.linear, 0.0),
+        )
+        if (excess.linear[[*reading.lifts]] < 0).any():
+            raise _unsupported(limit, "multiplied out, it has abs() or sqrt() in a nonconvex position")
+        if excess.is_affine and not (ratio.root and level):
+            ends = np.sort([-side * np.inf, -side * excess.constant])
+            if limit.lower == limit.upper:
+                ends[:] = -side * excess.constant
+            if limit.lower < limit.upper or side > 0:
+                feasible = feasible.with_rows(side * excess.linear[None], *ends)
+                rows.append(limit.constraint)
+            continue
+        cone = _cone(excess, ratio, -side * level) if ratio.root and level else sublevel_cone(excess)
+        if cone is not None:
+            feasible = replace(feasible, cones=(*feasible.cones, cone))
+            cones.append((limit.constraint, ratio))
+        elif ratio.root or norm_rows(excess.negated) is None:  # else it always holds
+            raise _unsupported(limit, "multiplied out by its denominator, it is not convex")
+    return replace(reading, problem=replace(reading.problem, feasible=feasible), rows=rows, cones=cones)
+
+
+def _cone(excess: Quadratic, ratio: Ratio, weight: float) -> Array | None:
+    """Of excess + weight * sqrt(D) <= 0."""
+    norm = norm_rows(ratio.denominator) if weight > 0 and excess.is_affine else None
+    return (
+        None
+        if norm is None
+        else np.vstack([-np.append(excess.linear, excess.constant), weight * dense(norm)])
+    )
+
+
+def _unsupported(limit: RatioLimit, reason: str) -> UnsupportedError:
+    return UnsupportedError(f"Constraint '{limit.constraint.name}': {reason}.")
+
+
+def _fault(reading: Reading, limit: RatioLimit, cause: str, x: Array) -> ModelError:
+    return ModelError(
+        f"Constraint '{limit.constraint.name}': the denominator must keep away from zero, but {cause} "
+        f"{reading.describe(reading.values_at(x))}. Add a constraint that keeps its sign."
+    )

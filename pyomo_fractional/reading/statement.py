@@ -1,0 +1,43 @@
+"""A model as an objective and constraints, which may stand in for the user's own."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from pyomo.core import Constraint, Objective
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """Stands in for an Objective. With several `args`, it is the worst of them."""
+
+    ctype: ClassVar[type] = Objective
+    name: str
+    args: tuple[Any, ...]
+    minimizes: bool
+
+    def is_minimizing(self) -> bool:
+        return self.minimizes
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """Stands in for a Constraint."""
+
+    ctype: ClassVar[type] = Constraint
+    name: str
+    lower: Any
+    body: Any
+    upper: Any
+
+    def to_bounded_expression(self) -> tuple[Any, Any, Any]:
+        return self.lower, self.body, self.upper
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    objective: Any  # None in a model without one
+    constraints: list[Any]
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.objective is not None and self.objective.is_minimizing() else 1.0

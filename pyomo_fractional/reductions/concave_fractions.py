@@ -1,0 +1,83 @@
+"""A sum of concave fractions is one cone program.
+
+Over a positive linear D, the ratio a - |Rz|^2 / D is concave, and s >= |Rz|^2 / D is the rotated cone
+|(2Rz, s - D)| <= s + D. A linear numerator has that form if it is a multiple of D less a positive constant.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arrays import Array, from_entries, largest
+from ..core.problem import Problem, Ratio
+from ..core.quadratic import Quadratic
+from ..core.search import Search, ValueMap
+from ..core.tolerances import FAR_OUT, LAST_DIGITS
+from .contract import PASS_ON, Ending, Reduction, Solving, attempt
+
+
+class ConcaveFractions(Reduction):
+    def accepts(self, search: Search) -> bool:
+        problem = search.problem
+        is_plain = len(problem.ratios) > 1 and not problem.is_worst and not search.asks_for_gurobi
+        return is_plain and all(ratio.denominator.is_affine and not ratio.root for ratio in problem.ratios)
+
+    def reduce(self, search: Search) -> Solving[Ending]:
+        problem = search.problem
+        size = problem.feasible.size
+        rest = Quadratic.affine(np.zeros(size))
+        offset = 0.0
+        fractions = []
+        for ratio, floor in zip(problem.ratios, problem.floors or (), strict=True):
+            if ratio.denominator.is_constant:
+                rest = rest.plus(ratio.numerator.times(1 / ratio.denominator.constant))
+            elif (form := _as_concave(ratio)) is None:
+                return PASS_ON
+            else:
+                offset += form[0]
+                fractions.append((form[1], ratio.denominator, floor))
+        if not rest.negated.is_convex:
+            return PASS_ON
+        count = len(fractions)
+        costs, cones = [], []
+        for index, (rows, bottom, floor) in enumerate(fractions):
+            # So that D and s are both near 1 where the variables are.
+            height = max(abs(bottom.constant), largest(bottom.linear), floor)
+            weight = largest(rows) or 1.0
+            divisor = np.append(bottom.linear, bottom.constant) / height
+            block = np.vstack([divisor, -divisor, 2 * rows / weight])
+            row, column = np.nonzero(block)
+            entries = np.append(block[row, column], [1.0, 1.0])
+            column = np.append(np.where(column == size, size + count, column), [size + index] * 2)
+            cones.append(
+                from_entries(np.append(row, [0, 1]), column, entries, (len(block), size + count + 1))
+            )
+            costs.append(weight**2 / height)
+        feasible = problem.feasible.with_columns(np.zeros(count), np.full(count, np.inf))
+        feasible = replace(feasible, cones=(*feasible.cones, *cones))
+        objective = rest.padded(count).plus(Quadratic.affine(np.append(np.zeros(size), -np.array(costs))))
+        values = ValueMap(lambda value: value + offset, lambda value: value - offset)
+        conic = search.reduced(
+            Problem.polynomial(objective, feasible), lambda z: z[:size], values, whole=False
+        )
+        yield from attempt(conic)
+        if problem.is_enclosed or search.x is None or largest(search.x) < FAR_OUT:
+            search.tighten(values.outward(conic.bound), conic.prover)
+        return None if search.closed else PASS_ON
+
+
+def _as_concave(ratio: Ratio) -> tuple[float, Array] | None:
+    """The a and the R."""
+    top = ratio.numerator
+    bottom = ratio.denominator
+    if not top.is_affine:
+        rows = top.negated.factored.squares() if top.negated.is_sum_of_squares else None
+        return None if rows is None else (0.0, rows)
+    multiple = float(top.linear @ bottom.linear / (bottom.linear @ bottom.linear))
+    shortfall = multiple * bottom.constant - top.constant
+    if (
+        shortfall < 0
+        or (np.abs(top.linear - multiple * bottom.linear) > LAST_DIGITS * np.abs(top.linear)).any()
+    ):
+        return None
+    return multiple, np.sqrt(shortfall) * np.eye(1, top.size + 1, top.size)

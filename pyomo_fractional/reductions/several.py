@@ -1,0 +1,217 @@
+"""Any sum of ratios, or the worst of them: a search in the space of their numerators and denominators."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.problem import Problem, Ratio
+from ..core.quadratic import Quadratic
+from ..core.search import Gap, Patience, Search
+from ..core.tolerances import LAST_DIGITS, TINY
+from ..methods.outcome_tree import OutcomeTree, Ranges
+from ..methods.several_points import Climber
+from ..methods.sums import require_suited_options
+from .best_first import explore
+from .contract import Reduction, Solving, attempt
+from .outcome_hull import Cut, Hull, Mixture
+
+_WIDE_GAP = 0.01  # for the range of one ratio, which the tree narrows anyway
+_PATIENCE = 0.3  # nominal seconds for that
+_DEEP = 0.05  # of the way from the best point to the outcome: where a cut for a sum is proved
+_SHALLOW = 0.9  # for the worst ratio, where one cut is the whole proof
+_LEVERAGE = 0.3  # how much a change in a denominator alone counts, beside one in the ratio
+_LINEARISATIONS = 5  # for the first point of a linear sum
+_UNBOUNDED = (
+    "Several ratios are proved only where their numerators and denominators are bounded; bound the variables."
+)
+
+
+class SeveralRatios(Reduction):
+    def accepts(self, search: Search) -> bool:
+        return not search.problem.is_quotient
+
+    def reduce(self, search: Search) -> Solving[None]:
+        require_suited_options(search)
+        problem = search.problem
+        hull = Hull(problem, [], [], [])
+        climber = Climber(search)
+        highest = yield from _highest_ratios(search, hull)
+        if search.x is None or search.closed:
+            return
+        yield from _first_points(search, hull, climber)
+        if search.is_local:
+            return
+        ranges = yield from _ranges(search, highest)
+        if search.closed or search.patience.is_spent:
+            return
+        if ranges is None:
+            search.run.note(_UNBOUNDED)
+        elif problem.is_affine:
+
+            def on_point(x: Array, columns: Array) -> None:
+                if search.offer(x):
+                    climber.climb(x, columns)
+
+            OutcomeTree(search, ranges, on_point).next_outcome()
+        else:
+            yield from explore(search, hull, lambda own: _visit(search, own, ranges, climber))
+
+
+def _bound_of(search: Search, ratio: Ratio, floor: float) -> Solving[Search]:
+    problem = search.problem
+    alone = Problem((ratio,), problem.feasible.relaxed(), floors=(floor,), is_enclosed=problem.is_enclosed)
+    size = ratio.numerator.magnitude(np.ones(problem.feasible.size)) / max(
+        ratio.denominator.magnitude(np.ones(problem.feasible.size)) ** ratio.power, TINY
+    )
+    piece = search.aside(alone, Gap(_WIDE_GAP, zero=max(search.gap.zero, LAST_DIGITS * size)))
+    piece.patience = Patience(_PATIENCE)
+    if search.x is not None:
+        piece.offer(search.x)
+    if alone.is_single:
+        yield from attempt(piece)
+    return piece
+
+
+def _highest_ratios(search: Search, hull: Hull) -> Solving[Array]:
+    """A bound on each ratio. Its best point is a start for the local search."""
+    problem = search.problem
+    assert problem.floors is not None
+    floors = np.array(problem.floors) ** [ratio.power for ratio in problem.ratios]
+    tops = np.array([_extent(ratio.numerator, problem)[1] for ratio in problem.ratios])
+    highest = np.where(tops <= 0, 0.0, np.where(floors > 0, tops / np.maximum(floors, TINY), np.inf))
+    total = np.min if problem.is_worst else np.sum
+    for index, (ratio, floor) in enumerate(zip(problem.ratios, problem.floors, strict=True)):
+        search.tighten(float(total(highest)), "outcomes")
+        piece = yield from _bound_of(search, ratio, floor)
+        highest[index] = min(
+            highest[index], piece.bound + LAST_DIGITS * abs(piece.value if piece.x is not None else 0)
+        )
+        if piece.x is not None:
+            hull.add(piece.x)
+            search.offer(piece.x)
+    search.tighten(-np.inf if -np.inf in highest else float(total(highest)), "outcomes")
+    if search.x is None and not search.closed:
+        anywhere = search.aside(
+            Problem.polynomial(Quadratic.affine(np.zeros(problem.feasible.size)), problem.feasible), Gap(1.0)
+        )
+        yield anywhere
+        if anywhere.x is not None:
+            search.offer(anywhere.x)
+        elif anywhere.bound == -np.inf:
+            search.tighten(-np.inf, anywhere.prover)
+    return highest
+
+
+def _first_points(search: Search, hull: Hull, climber: Climber) -> Solving[None]:
+    problem = search.problem
+    assert search.x is not None
+    if not problem.is_affine:
+        for x in [
+            search.x,
+            *search.starts,
+            *hull.points,
+            *([np.mean(hull.points, axis=0)] if hull.points else []),
+        ]:
+            climber.climb(x)
+        hull.add(search.x)
+        return
+    for _ in range(_LINEARISATIONS):
+        vertex = search.aside(
+            Problem.polynomial(Quadratic.affine(problem.gradient(search.x)), problem.feasible), Gap(_WIDE_GAP)
+        )
+        yield from attempt(vertex)
+        if vertex.x is None or not search.offer(vertex.x):
+            break
+
+
+def _extent(part: Quadratic, problem: Problem) -> tuple[float, float]:
+    """From the variables' bounds alone."""
+    used = part.used
+    lower, upper = (
+        np.where(used, limits, 0.0) for limits in (problem.feasible.lower, problem.feasible.upper)
+    )
+    if not np.isfinite(upper - lower).all():
+        return -np.inf, np.inf
+    curved = replace(part, linear=0 * part.linear, constant=0.0).most(np.maximum(-lower, upper))
+    ends = np.sort([part.linear * lower, part.linear * upper], axis=0).sum(axis=1) + part.constant
+    room = LAST_DIGITS * part.most(np.maximum(-lower, upper))
+    return ends[0] - curved * (not part.is_convex) - room, ends[1] + curved + room
+
+
+def _ranges(search: Search, highest: Array) -> Solving[Ranges | None]:
+    """Of the points that beat the best one. None unless all are finite."""
+    problem = search.problem
+    assert problem.floors is not None
+    parts = np.array([_extent(part, problem) for part in problem.parts]).T
+    for side, index in zip(*np.nonzero(np.isinf(parts)), strict=True):
+        sign = 2.0 * side - 1
+        parts[side, index] = (
+            sign * (yield from _bound_of(search, Ratio.over_one(problem.parts[index].times(sign)), 1.0)).bound
+        )
+    parts[0, 1::2] = np.maximum(parts[0, 1::2], problem.floors)
+    if not (np.isfinite(parts).all() and np.isfinite(highest).all()):
+        return None
+    lowest = search.value - (0 * highest if problem.is_worst else highest.sum() - highest)
+    lowest -= LAST_DIGITS * np.abs(highest).sum()
+    return Ranges(parts, np.array([np.where(parts[0, ::2] >= 0, np.maximum(lowest, 0.0), lowest), highest]))
+
+
+def _visit(
+    search: Search, hull: Hull, ranges: Ranges, climber: Climber
+) -> Solving[tuple[Search, list[Hull]]]:
+    """Add cuts for one part of the set until it is proved, or until it must be split."""
+    piece = search.reduced(hull.problem, whole=hull.problem is search.problem)
+    piece.x, piece.value = search.x, search.value  # it need not lie in this part to set the level
+    is_direct = hull.problem.is_worst and not any(ratio.root for ratio in hull.problem.ratios)
+    tree = None if is_direct else OutcomeTree(piece, ranges, climber.climb)
+    for cut in hull.cuts if tree else ():
+        assert tree is not None
+        tree.add_cut(cut.weights, cut.limit)
+    while not piece.closed and not search.patience.is_spent:
+        before, level = search.value, search.level()
+        if tree is None:
+            found = yield from _separate_worst(search, hull, level)
+        elif (outcome := tree.next_outcome()) is None:
+            break
+        else:
+            found = yield from _separate_outcome(search, hull, outcome, ranges)
+        if search.value > before:
+            assert search.x is not None
+            climber.climb(search.x)
+        if isinstance(found, Mixture):
+            for x in (found.shares @ found.points, found.points[found.shares.argmax()]):
+                climber.climb(x)
+            if not search.value > level:
+                piece.value = -np.inf
+                return piece, hull.halves(found)
+        elif tree is None:
+            piece.tighten(level, "outcomes")
+        else:
+            tree.add_cut(found.weights, found.limit)
+    return piece, []
+
+
+def _separate_worst(search: Search, hull: Hull, level: float) -> Solving[Cut | Mixture]:
+    """No point beats the level if some weighted sum of the N - level * D is nowhere positive."""
+    count = len(hull.problem.ratios)
+    view = np.kron(np.diag(1 / np.mean(hull.outcomes, axis=0)[1::2]), [1.0, -level])
+    rays = -np.eye(2 * count)[::2] / view[:, ::2].diagonal()[:, None]
+    return (yield from hull.separate(search, view, np.zeros(count), rays, view.sum(axis=0), _SHALLOW))
+
+
+def _separate_outcome(search: Search, hull: Hull, outcome: Array, ranges: Ranges) -> Solving[Cut | Mixture]:
+    """Distances are measured by each ratio's first-order change, and by its denominator's relative one."""
+    powers = np.array([ratio.power for ratio in hull.problem.ratios])
+    bottoms = np.maximum(outcome[1::2], LAST_DIGITS * ranges.parts[1, 1::2])
+    values = outcome[::2] / bottoms**powers
+    each = np.arange(len(powers))
+    view = np.zeros((len(outcome), len(outcome)))
+    view[2 * each, 2 * each] = bottoms**-powers
+    view[2 * each, 2 * each + 1] = -powers * values / bottoms
+    view[2 * each + 1, 2 * each + 1] = _LEVERAGE * (np.abs(ranges.ratios).max(axis=0).mean() or 1.0) / bottoms
+    sides = np.column_stack(
+        [-np.ones(len(each)), (ranges.ratios[0] >= 0) * 1.0 - (ranges.ratios[1] <= 0)]
+    ).ravel()
+    rays = np.diag(sides / np.linalg.norm(view, axis=0))[sides != 0]
+    return (yield from hull.separate(search, view, view @ outcome, rays, view[::2].sum(axis=0), _DEEP))
