@@ -1,4 +1,4 @@
-"""The soundness campaign: python -m benchmarks.soundness [--count 10000] [--first 0].
+"""The soundness campaign: python -m benchmarks.soundness [--count 10000] [--several 1000] [--first 0].
 
 Each seed draws a shape, a set, a method, a prover, a disguise and users' habits, and is judged
 against an independent answer. The exit status is 1 if any answer is wrong.
@@ -9,6 +9,7 @@ import multiprocessing
 import sys
 from collections import Counter
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from pyomo_fractional import OptionError
 from .habits import HABITS, PADDING, build_model, suitable
 from .oracles import best_value
 from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case, with_holdings
+from .small_several import SHAPES, draw_several, judge_several
 
 DISGUISES = ("objective", "variables", "rows", "permute", "duplicate")
 _WITH_HOLDINGS = ("box", "simplex", "rows", "origin", "turnover")
@@ -111,6 +113,15 @@ def draw_trial(seed: int) -> tuple[str, str, Case, dict[str, Any], tuple[str, ..
     return objective, region, case, options, ways, random
 
 
+def run_several(seed: int) -> tuple[int, str, str, Verdict]:
+    random, shape = np.random.default_rng([seed, 2]), SHAPES[seed % len(SHAPES)]
+    try:
+        verdict = Verdict(*judge_several(draw_several(random, shape), random, time_limit=2))
+    except Exception as error:
+        verdict = Verdict("wrong", repr(error))
+    return seed, shape, "several", verdict
+
+
 def run_trial(seed: int) -> tuple[int, str, str, Verdict]:
     objective, region, case, options, ways, random = draw_trial(seed)
     try:
@@ -132,26 +143,28 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=10000)
+    parser.add_argument("--several", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0)
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
     tally: Counter[tuple[str, str]] = Counter()
     unreferenced = 0
     with multiprocessing.get_context("spawn").Pool() as pool:
-        for seed, objective, setting, verdict in tqdm(
-            pool.imap_unordered(run_trial, seeds, 4), total=len(seeds), disable=None
-        ):
+        several = range(arguments.first, arguments.first + arguments.several)
+        trials = chain(pool.imap_unordered(run_several, several, 4), pool.imap_unordered(run_trial, seeds, 4))
+        for seed, objective, setting, verdict in tqdm(trials, total=len(seeds) + len(several), disable=None):
             tally[objective, verdict.outcome] += 1
             unreferenced += not verdict.has_reference
             if verdict.outcome in ("wrong", "unproved"):
                 tqdm.write(f"{verdict.outcome}: seed {seed} ({objective}, {setting}): {verdict.remark}")
+    shapes = [*OBJECTIVES, *SHAPES]
     outcomes = ("proved", "not attained", "local", "unproved", "wrong")
-    rows = [[objective, *(tally[objective, outcome] for outcome in outcomes)] for objective in OBJECTIVES]
+    rows = [[objective, *(tally[objective, outcome] for outcome in outcomes)] for objective in shapes]
     totals = ["all", *(sum(row[column] for row in rows) for column in range(1, 6))]
     print_table("soundness", ["objective", *outcomes], [*rows, totals])
     print(f"{unreferenced} problems had no usable reference value and were checked for consistency only.")
-    series = {outcome: [tally[objective, outcome] for objective in OBJECTIVES] for outcome in outcomes}
-    bar_chart("soundness", list(OBJECTIVES), series, "problems", logarithmic=False)
+    series = {outcome: [tally[objective, outcome] for objective in shapes] for outcome in outcomes}
+    bar_chart("soundness", shapes, series, "problems", logarithmic=False)
     sys.exit(bool(totals[-1]))
 
 

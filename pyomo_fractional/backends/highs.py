@@ -15,6 +15,7 @@ from .lazy import LazyModule
 highspy = LazyModule("highspy")
 _DUAL_TOLERANCE = 1e-10  # the finest that HiGHS takes
 _SMALLEST_ENTRY = 1e-12  # likewise; it drops smaller coefficients
+_DUAL, _PRIMAL = 1, 4  # its codes for the simplex methods
 _PRESOLVE_FROM = 500  # rows; below that a warm start saves more than presolving
 
 
@@ -51,6 +52,10 @@ class LinearSolver:
 
     def limit_row(self, row: int, lower: float, upper: float) -> None:
         _require(self._highs.changeRowBounds(row, lower, upper), "a row's limits")
+
+    def start_from(self, is_feasible: bool) -> None:
+        """The primal simplex method suits a last basis that is still feasible, as after a change of costs."""
+        self._set(simplex_strategy=_PRIMAL if is_feasible else _DUAL)
 
     def limit_columns(self, columns: Array, lower: Array, upper: Array) -> None:
         _require(

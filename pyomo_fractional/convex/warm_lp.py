@@ -70,6 +70,7 @@ class WarmLP:
             self._run.iterations += 1
             cost = np.zeros(len(self.columns))
             cost[column] = sign
+            self._solver.start_from(is_feasible=column != self._lead - 1)
             answer = self._solver.maximize(cost, self._run.remaining())
             if answer is None:
                 return Vertex(np.inf)

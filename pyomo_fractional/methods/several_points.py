@@ -38,7 +38,7 @@ class Climber:
         if columns is None and not problem.feasible.integers and not problem.is_worst:
             search.offer(self._ascent.climb(x))
             return
-        columns = np.arange(len(x)) if columns is None else columns
+        columns = np.arange(len(x)) if columns is None or not len(columns) else columns
         part = problem.with_parts([each.on_columns(columns) for each in problem.parts])
         part = replace(part, feasible=problem.feasible.with_integers_at(x).on_columns(columns))
         if problem.is_worst:

@@ -20,6 +20,7 @@ from .contract import Solving, attempt
 
 _MOST_POINTS = 60  # that one separation may add
 _PATIENCE = 0.5  # nominal seconds for a cut; splitting the set makes the next one easier
+_LEAST_DEPTH = 0.4  # of the distance from the known points to the target
 _STIFFNESS = 1e2  # of the equation that makes the weights of a mixture add up to 1
 _FINE = 1e-7  # relative, for a backend that needs a gap of its own
 
@@ -75,7 +76,6 @@ class Hull:
 
         `weights`, on the parts, are the objective's slope there.
         """
-        direction = np.linalg.lstsq(view.T, weights, rcond=None)[0]
         for _ in range(_MOST_POINTS):
             seen = np.array(self.outcomes) @ view.T - target
             shares, nearest = _projected(seen, rays @ view.T)
@@ -85,10 +85,9 @@ class Hull:
                 or not nearest.any()
             ):
                 break
-            if (seen @ direction).max() >= 0:
-                direction = -nearest
-            direction = direction / largest(direction)
-            goal = float(direction @ target)
+            direction = -nearest / largest(nearest)
+            # A point that gets this far changes the direction, since the cut would be too shallow.
+            goal = float(direction @ target + (1 - share) * _LEAST_DEPTH * min((seen @ direction).max(), 0.0))
             own = direction @ view
             piece = search.aside(self._weighted(own), _Toward(_FINE, target=goal, share=share))
             piece.patience = Patience(_PATIENCE)

@@ -18,10 +18,10 @@ from .outcome_hull import Cut, Hull, Mixture
 
 _WIDE_GAP = 0.01  # for the range of one ratio, which the tree narrows anyway
 _PATIENCE = 0.3  # nominal seconds for that
-_DEEP = 0.05  # of the way from the best point to the outcome: where a cut for a sum is proved
+_DEEP = 0.3  # of the way from the best point to the outcome: where a cut for a sum is proved
 _SHALLOW = 0.9  # for the worst ratio, where one cut is the whole proof
-_LEVERAGE = 0.3  # how much a change in a denominator alone counts, beside one in the ratio
-_LINEARISATIONS = 5  # for the first point of a linear sum
+_LEVERAGE = 0.5  # how much a change in a denominator alone counts, beside one in the ratio
+_LINEARISATIONS = 5  # to find or to polish the best point of linear ratios
 _UNBOUNDED = (
     "Several ratios are proved only where their numerators and denominators are bounded; bound the variables."
 )
@@ -54,6 +54,7 @@ class SeveralRatios(Reduction):
                     climber.climb(x, columns)
 
             OutcomeTree(search, ranges, on_point).next_outcome()
+            yield from _follow_vertices(search, climber)
         else:
             yield from explore(search, hull, lambda own: _visit(search, own, ranges, climber))
 
@@ -115,13 +116,23 @@ def _first_points(search: Search, hull: Hull, climber: Climber) -> Solving[None]
         ]:
             climber.climb(x)
         hull.add(search.x)
-        return
+    else:
+        yield from _follow_vertices(search, climber)
+
+
+def _follow_vertices(search: Search, climber: Climber) -> Solving[None]:
+    """Climb among the variables of the best point and of the vertex that its gradient favours."""
+    problem = search.problem
     for _ in range(_LINEARISATIONS):
-        vertex = search.aside(
-            Problem.polynomial(Quadratic.affine(problem.gradient(search.x)), problem.feasible), Gap(_WIDE_GAP)
-        )
+        x, before = search.x, search.value
+        assert x is not None
+        slope = Problem.polynomial(Quadratic.affine(problem.gradient(x)), problem.feasible)
+        vertex = search.aside(slope, Gap(_WIDE_GAP))
         yield from attempt(vertex)
-        if vertex.x is None or not search.offer(vertex.x):
+        if vertex.x is not None:
+            search.offer(vertex.x)
+            climber.climb(x, np.flatnonzero((x != 0) | (vertex.x != 0)))
+        if not search.value > before + LAST_DIGITS * abs(before):
             break
 
 

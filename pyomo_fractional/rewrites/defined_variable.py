@@ -66,11 +66,11 @@ def defined_variable(statement: Statement) -> Rewriting | None:
 
 
 def _ties(constraint: Any, is_any: bool = False) -> list[tuple[int, _Tie]]:
-    """Unless `is_any`, only for a constraint that divides by variables."""
+    """Unless `is_any`, only for a constraint that is not linear."""
     low, body, high = constraint.to_bounded_expression()
     terms, constant = summands(body)
     curved = [node for _, node in terms if not is_variable(node)]
-    if not is_any and all(node.polynomial_degree() is not None for node in curved):
+    if not is_any and all(node.polynomial_degree() in (0, 1) for node in curved):
         return []
     inside = variables_in(*curved)
     lone = {id(node): node for _, node in terms if is_variable(node) and id(node) not in inside}
