@@ -14,6 +14,7 @@ from typing import Any, Generic, TypeVar
 
 from ..core.run import Run, Stopped
 from . import blas
+from .allocator import keeping_freed_memory
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -128,7 +129,7 @@ def _work(token: str, build: Callable[[Any, Run], Any], payload: Any, settings: 
         _workers.pop(ended, None)
     built = _workers.setdefault(thread, {})
     try:
-        with blas.limited(1):
+        with blas.limited(1), keeping_freed_memory():
             if token not in built:
                 if payload is None:
                     return _Reply(name, needs_payload=True)

@@ -7,6 +7,7 @@ a single quadratic, gives a cut from without. Where the hull itself is too good,
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from scipy import optimize
@@ -104,9 +105,14 @@ class Hull:
         return mixture
 
     def halves(self, mixture: Mixture) -> list[Hull]:
-        """Across the direction in which mixing the points gains most. None if it gains nothing."""
-        form = combination(mixture.weights, self.problem.parts)
-        for points, shares in ((mixture.points, mixture.shares), (np.array(self.points), None)):
+        """Across the direction in which mixing the points gains most, or else changes any part at all."""
+        parts = self.problem.parts
+        forms = [
+            combination(mixture.weights, parts),
+            *(side for part in parts for side in (part, part.negated)),
+        ]
+        samples = [(mixture.points, mixture.shares), (np.array(self.points), None)]
+        for (points, shares), form in product(samples, forms):
             mean = np.average(points, axis=0, weights=shares)
             spread = (points - mean) * (1.0 if shares is None else np.sqrt(shares)[:, None])
             pulls = form.curvature_times(spread)

@@ -18,12 +18,13 @@ from .outcome_hull import Cut, Hull, Mixture
 
 _WIDE_GAP = 0.01  # for the range of one ratio, which the tree narrows anyway
 _PATIENCE = 0.3  # nominal seconds for that
+_CUT_EFFORT = 0.02  # nominal seconds, typical of the benchmark's cuts
 _DEEP = 0.3  # of the way from the best point to the outcome: where a cut for a sum is proved
 _SHALLOW = 0.9  # for the worst ratio, where one cut is the whole proof
 _LEVERAGE = 0.5  # how much a change in a denominator alone counts, beside one in the ratio
 _LINEARISATIONS = 5  # to find or to polish the best point of linear ratios
 _UNBOUNDED = (
-    "Several ratios are proved only where their numerators and denominators are bounded; bound the variables."
+    "Several ratios on an unbounded set may have no optimum, so none is claimed; bound the variables."
 )
 
 
@@ -181,6 +182,7 @@ def _visit(
         tree.add_cut(cut.weights, cut.limit)
     while not piece.closed and not search.patience.is_spent:
         before, level = search.value, search.level()
+        search.patience.left -= _CUT_EFFORT
         if tree is None:
             found = yield from _separate_worst(search, hull, level)
         elif (outcome := tree.next_outcome()) is None:

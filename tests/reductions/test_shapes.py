@@ -348,19 +348,12 @@ def two_ratios(a, b):
     return (a + 3 * b + 2) / (4 * a + b + 3) + (4 * a + 3 * b + 1) / (a + b + 4)
 
 
-def test_sum_of_ratios():
+@pytest.mark.parametrize(("certificate", "prover"), [("auto", "outcomes"), ("gurobi", "gurobi")])
+def test_sum_of_ratios(certificate, prover):
     m = two_variables(two_ratios, a=(0, 10), b=(0, 10), rules=[lambda a, b: a + b >= 1])
-    results = solve(m)
+    results = solve(m, certificate=certificate)
     assert_proved(m, results, 4.6758241758)
-    assert (m.a.value, m.b.value, results.solver.prover) == (pytest.approx(0), pytest.approx(10), "gurobi")
-
-
-def test_sum_of_ratios_without_gurobi_is_not_claimed(no_gurobi):
-    m = two_variables(two_ratios, a=(0, 10), b=(0, 10), rules=[lambda a, b: a + b >= 1])
-    results = solve(m)
-    assert (condition(results), results.problem.upper_bound) == ("locallyOptimal", np.inf)
-    assert "Gurobi" in results.solver.message
-    assert pyo.value(m.obj) == pytest.approx(4.6758241758)
+    assert (m.a.value, m.b.value, results.solver.prover) == (pytest.approx(0), pytest.approx(10), prover)
 
 
 def test_sum_of_ratios_with_no_maximum():

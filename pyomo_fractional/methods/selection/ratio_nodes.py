@@ -13,7 +13,7 @@ from ...core.arrays import Array, as_rows, scaled
 from ...core.problem import Problem, Status
 from ...core.run import Run, Stopped
 from ...core.search import Patience, Search
-from ...core.tolerances import TINY
+from ...core.tolerances import LAST_DIGITS, TINY
 from ..ascent import Ascent
 from ..concave import is_concave, solve_concave
 from ..default import prove
@@ -91,7 +91,11 @@ class RatioNodes(Relaxation):
         must_split = piece.x is not None and piece.value > search.level() and offered(piece.x) is None
         if not (must_split or is_concave(problem)) and first_point(piece) is not None:
             multistart = Multistart(piece)
-            if node.x is None or node.is_guess or piece.value > search.level():
+            if (
+                node.x is None
+                or node.is_guess
+                or piece.value >= search.value * (1 - np.sign(search.value) * LAST_DIGITS)
+            ):
                 multistart.begin()
             if (node.state == FREE).any():
                 piece.patience = Patience(_PATIENCE, lambda: piece.value > search.level() and not must_prove)
