@@ -1,7 +1,4 @@
-"""Share a power budget between three radio links that interfere, for the best total signal quality.
-
-Gurobi proves a sum of ratios. Without it the status is locallyOptimal.
-"""
+"""Share a power budget between three radio links that interfere, for the best total signal quality."""
 
 import numpy as np
 import pyomo.environ as pyo

@@ -18,9 +18,16 @@ _REGULARISATION = 1e-10  # its default of 1e-8 would limit the accuracy
 
 
 def maximize(
-    hessian: Hessian | None, linear_term: Array, feasible: FeasibleSet, seconds: float
+    hessian: Hessian | None,
+    linear_term: Array,
+    feasible: FeasibleSet,
+    seconds: float,
+    logs: Array | None = None,
 ) -> Answer | None:
-    """Maximise linear_term @ x - x'Hx over the continuous relaxation of the set."""
+    """Maximise linear_term @ x - x'Hx over the continuous relaxation of the set.
+
+    Each row (i, j) of `logs` adds x[i] <= log(x[j]).
+    """
     size = feasible.size
     both = sparse.vstack([sparse.csr_array(feasible.rows), sparse.eye_array(size)], format="csr")
     low, high = np.r_[feasible.row_lower, feasible.lower], np.r_[feasible.row_upper, feasible.upper]
@@ -34,6 +41,10 @@ def maximize(
         blocks.append(sparse.csr_array(-cone[:, :-1]))
         limits.append(dense(cone[:, -1:])[:, 0])
         kinds.append(clarabel.SecondOrderConeT(cone.shape[0]))
+    for pair in () if logs is None else logs:
+        blocks.append(sparse.csr_array((-np.ones(2), ([0, 2], pair)), shape=(3, size)))
+        limits.append(np.eye(3)[1])
+        kinds.append(clarabel.ExponentialConeT())
     curvature, matrix, images = _with_factors_named(hessian, sparse.vstack(blocks))
     cost = np.pad(-linear_term, (0, images))
     limits.append(np.zeros(images))
@@ -58,7 +69,7 @@ def maximize(
     if "DualInfeasible" in status:
         return None
     x = None if "PrimalInfeasible" in status else np.array(solution.x)[:size]
-    return Answer(x, multipliers[:-size], tuple(duals[3:-1]))
+    return Answer(x, multipliers[:-size], tuple(duals[3 : 3 + len(feasible.cones)]))
 
 
 def _with_factors_named(hessian: Hessian | None, rows: Rows) -> tuple[Rows, Rows, int]:

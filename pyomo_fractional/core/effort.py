@@ -30,3 +30,4 @@ FACTOR_PASS = Effort(1e-4, 2e-9)  # a Newton step on factors and rows with this 
 CELL_TEST = Effort(3e-4, 6e-8)  # a batch of tests of copositivity, by its eliminations
 SELECTION_NODE = Effort(1e-4, 2e-7)  # the work around its relaxation, by the switches
 WARM_LP = Effort(2e-4, 5e-8)  # a solve from the last basis, by the entries of its matrix
+RATIO_NODE = Effort(2e-3, 2e-5)  # to set up a node's problem, its climb and its provers, by the variables

@@ -62,8 +62,14 @@ STEPS: list[Reduction] = [
 def solve(search: Search) -> None:
     """Give the search to the first step that accepts it, and to the next if that one passes it on."""
     for step in STEPS:
-        if step.accepts(search) and drive(step.reduce(search)) is not PASS_ON:
-            return
+        if step.accepts(search):
+            route, name = search.run.route, type(step).__name__
+            is_noted = not search.auxiliary and name not in route
+            route += [name] * is_noted
+            if drive(step.reduce(search)) is not PASS_ON:
+                return
+            if is_noted:
+                route.remove(name)
 
 
 def drive(steps: Solving[Result]) -> Result:

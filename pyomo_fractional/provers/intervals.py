@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from ..convex.extent import with_implied_bounds
 from ..core.arrays import Array
 from ..core.problem import Problem
+from ..core.tolerances import LAST_DIGITS
 
 _SUM_ROUNDING = 1e-12  # of a sum of thousands of terms
 _TERM_ROUNDING = 1e-13  # of a coefficient, which is itself a sum over the factors
@@ -55,3 +57,15 @@ def holds_by_signs(problem: Problem, level: float, incumbent: Array) -> bool:
         if not never_positive(top.block(rows, columns), bottom.block(rows, columns), products):
             return False
     return True
+
+
+def bounds_by_sizes(problem: Problem) -> Array:
+    """For each of several ratios with positive denominators."""
+    feasible = with_implied_bounds(problem.feasible)
+    reach = np.where(problem.used, np.maximum(-feasible.lower, feasible.upper), 0.0)
+    if not np.isfinite(reach).all():
+        return np.full(len(problem.ratios), np.inf)
+    pairs = zip(problem.ratios, problem.floors or (), strict=True)
+    return np.array(
+        [ratio.numerator.most(reach) / floor**ratio.power if floor > 0 else np.inf for ratio, floor in pairs]
+    ) * (1 + LAST_DIGITS)

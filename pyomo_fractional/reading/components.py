@@ -2,7 +2,19 @@
 
 from typing import Any
 
-from pyomo.core import Block, Constraint, Expression, Objective, Param, RangeSet, Set, SetOf, Suffix, Var
+from pyomo.core import (
+    Block,
+    Constraint,
+    Expression,
+    Objective,
+    Param,
+    RangeSet,
+    Set,
+    SetOf,
+    SOSConstraint,
+    Suffix,
+    Var,
+)
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
@@ -10,9 +22,20 @@ from ..core.errors import ModelError
 from ..modeling.objective import compact_expression
 from .statement import Goal, Statement
 
-_UNDERSTOOD = (Block, Constraint, Objective, Var, Param, Expression, Set, SetOf, RangeSet, Suffix)
+_UNDERSTOOD = (
+    Block,
+    Constraint,
+    Objective,
+    Var,
+    Param,
+    Expression,
+    Set,
+    SetOf,
+    RangeSet,
+    Suffix,
+    SOSConstraint,
+)
 _WAYS_OUT = {
-    "SOSConstraint": "model it with binary variables",
     "Disjunct": "apply TransformationFactory('gdp.bigm') first",
     "Disjunction": "apply TransformationFactory('gdp.bigm') first",
     "LogicalConstraint": "apply TransformationFactory('core.logical_to_linear') first",
@@ -52,7 +75,8 @@ def statement_of(model: Any) -> Statement:
             f"Model '{model.name}' has {len(objectives)} active objectives ({names}); deactivate all but one."
         )
     constraints = list(model.component_data_objects(Constraint, active=True, descend_into=True))
-    return Statement(objectives[0] if objectives else None, constraints)
+    ordered_sets = tuple(model.component_data_objects(SOSConstraint, active=True, descend_into=True))
+    return Statement(objectives[0] if objectives else None, constraints, ordered_sets)
 
 
 def no_objective(model: Any) -> ModelError:

@@ -122,6 +122,8 @@ class Evaluator:
         if isinstance(node, nodes.ProductExpression):
             (left, left_error), (right, right_error) = estimates
             return left * right, abs(left) * right_error + (abs(right) + right_error) * left_error
+        if isinstance(node, nodes.RelationalExpression):
+            return float(node._apply_operation([held for held, _ in estimates])), 0.0
         if isinstance(node, nodes.Expr_ifExpression):
             return estimates[1 if estimates[0][0] else 2]
         return _perturbed(node, estimates)

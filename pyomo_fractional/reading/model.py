@@ -147,6 +147,10 @@ def read_model(
     """
     statement = statement_of(model)
     objective, constraints, sign = statement.objective, statement.constraints, statement.sign
+    for each in statement.ordered_sets:
+        raise UnsupportedError(
+            f"SOSConstraint '{each.name}' is active; model it with binary variables, or deactivate it."
+        )
     builder = Builder(check, origin or {}, structured)
     with naming(objective):
         goals = [builder.add_objective(objective, goal, sign) for goal in goals_of(objective)] or [Terms()]

@@ -25,12 +25,14 @@ def multiplied_out(reading: Reading, run: Run, signs: dict[int, float]) -> Readi
     """`signs` keeps what was proved, by the constraints' ids. One limit may settle the sign in another."""
     waiting = reading.ratio_limits
     while waiting:
-        faults = {}
+        faults: dict[RatioLimit, ModelError] = {}
         for limit in waiting:
             try:
                 if id(limit.constraint) not in signs:
-                    signs[id(limit.constraint)] = _sign(reading, limit, run)
-            except ModelError as error:
+                    signs[id(limit.constraint)] = sign_of(reading, limit, run)
+            except DenominatorError as error:
+                faults[limit] = _fault(reading, limit, f"{error.cause} at", error.point)
+            except UnsupportedError as error:
                 faults[limit] = error
             else:
                 reading = _with_limit(reading, limit, signs[id(limit.constraint)])
@@ -54,7 +56,7 @@ def require_defined(reading: Reading, x: Array, units: Array | float) -> None:
             raise _fault(reading, limit, "it is 0 at the best point, at", x)
 
 
-def _sign(reading: Reading, limit: RatioLimit, run: Run) -> float:
+def sign_of(reading: Reading, limit: RatioLimit, run: Run) -> float:
     """Over -1 a denominator may reach 0, as that of a share does where nothing is made."""
     feasible = reading.problem.feasible
     probe = replace(limit.ratio, numerator=Quadratic.affine(np.zeros(feasible.size), -1.0))
@@ -67,7 +69,8 @@ def _sign(reading: Reading, limit: RatioLimit, run: Run) -> float:
     except DenominatorError as error:
         if not error.sides and not limit.ratio.root:  # it reaches 0 from below
             return -1.0
-        raise _fault(reading, limit, f"{error.cause} at", error.point * units) from None
+        error.move(lambda x: x * units)
+        raise
     except Stopped as stop:
         if stop.status != Status.FAILED:
             raise

@@ -37,6 +37,7 @@ class Limit:
 class Statement:
     objective: Any  # None in a model without one
     constraints: list[Any]
+    ordered_sets: tuple[Any, ...] = ()  # its SOSConstraints
 
     @property
     def sign(self) -> float:

@@ -19,6 +19,7 @@ from ..core.quadratic import Quadratic
 from ..core.run import Stopped
 from ..core.search import Gap, Search
 from ..core.tolerances import NEARBY, RUNAWAY
+from ..provers.intervals import bounds_by_sizes
 from .contract import Reduction, Solving
 
 _ZERO = 1e-9  # of its terms: a denominator that is 0 within the backends' tolerance
@@ -63,7 +64,10 @@ class PositiveDenominators(Reduction):
                 return
             ratios.append(found[0])
             floors.append(found[1])
-        yield search.reduced(replace(problem, ratios=tuple(ratios), floors=tuple(floors)))
+        positive = replace(problem, ratios=tuple(ratios), floors=tuple(floors))
+        if len(ratios) > 1:  # their proofs are long, so a first bound comes before the first point
+            search.tighten(float((np.min if problem.is_worst else np.sum)(bounds_by_sizes(positive))))
+        yield search.reduced(positive)
 
 
 def make_positive(search: Search, index: int) -> Solving[tuple[Ratio, float] | None]:
@@ -157,7 +161,8 @@ def _floor(search: Search, ratio: Ratio, lowest: Search, index: int) -> Solving[
     x = lowest.x
     assert x is not None
     if lowest.bound < 0 and -lowest.value > _RESOLVED * bottom.magnitude(x):
-        search.offer(x)
+        if len(search.problem.ratios) == 1:
+            search.offer(x)
         return -lowest.bound
     if not lowest.bound <= _UNSETTLED * _noise(bottom, x):
         search.run.note("The sign of the denominator on the feasible set could not be proved.")

@@ -12,6 +12,7 @@ from ..core.tolerances import LAST_DIGITS, TINY
 from ..methods.outcome_tree import OutcomeTree, Ranges
 from ..methods.several_points import Climber
 from ..methods.sums import require_suited_options
+from ..provers.intervals import bounds_by_sizes
 from .best_first import explore
 from .contract import Reduction, Solving, attempt
 from .outcome_hull import Cut, Hull, Mixture
@@ -79,9 +80,7 @@ def _highest_ratios(search: Search, hull: Hull) -> Solving[Array]:
     """A bound on each ratio. Its best point is a start for the local search."""
     problem = search.problem
     assert problem.floors is not None
-    floors = np.array(problem.floors) ** [ratio.power for ratio in problem.ratios]
-    tops = np.array([_extent(ratio.numerator, problem)[1] for ratio in problem.ratios])
-    highest = np.where(tops <= 0, 0.0, np.where(floors > 0, tops / np.maximum(floors, TINY), np.inf))
+    highest = bounds_by_sizes(problem)
     total = np.min if problem.is_worst else np.sum
     for index, (ratio, floor) in enumerate(zip(problem.ratios, problem.floors, strict=True)):
         search.tighten(float(total(highest)), "outcomes")

@@ -1,5 +1,6 @@
 """Taking Pyomo expressions apart, without changing them."""
 
+import math
 from typing import Any
 
 from pyomo.core import expr as nodes
@@ -8,6 +9,8 @@ from pyomo.core import quicksum
 from ..modeling.constants import number
 from ..modeling.objective import FractionalObjectiveData, compact_expression
 from ..modeling.quadratic_form import QuadraticForm
+from ..reading.components import goals_of
+from ..reading.statement import Goal, Statement
 
 Weighted = list[tuple[float, Any]]
 
@@ -99,3 +102,64 @@ def substituted(expression: Any, replacements: dict[int, Any]) -> Any:
                 else node.create_node_with_local_data(new)
             )
     return done[id(expression)]
+
+
+def function_of(node: Any) -> str | None:
+    """The name of a function of one argument."""
+    return node.getname() if isinstance(node, nodes.UnaryFunctionExpression) else None
+
+
+def exponent_of(node: Any) -> float | None:
+    """Of a constant power or a square root, whose base is node.args[0]."""
+    if isinstance(node, nodes.PowExpression) and is_constant(node.args[1]):
+        return number(node.args[1])
+    return 0.5 if function_of(node) == "sqrt" else None
+
+
+def as_quotient(expression: Any) -> tuple[Any, Any] | None:
+    """The numerator and the denominator of a multiple of one ratio plus a constant."""
+    terms, constant = summands(expression)
+    if len(terms) != 1 or not isinstance(terms[0][1], nodes.DivisionExpression):
+        return None
+    weight, node = terms[0]
+    top, bottom = node.args
+    return weight * top + constant * bottom, bottom
+
+
+def is_nonnegative(expression: Any) -> bool:
+    """By its form and the variables' bounds alone."""
+    terms, least = summands(expression)
+    for weight, node in terms:
+        if is_variable(node):
+            end = node.lb if weight > 0 else node.ub
+            least += -math.inf if end is None else weight * end
+        elif weight < 0 or not _is_nonnegative_term(node):
+            return False
+    return least >= 0
+
+
+def _is_nonnegative_term(node: Any) -> bool:
+    if isinstance(node, QuadraticForm):
+        return node._read()[1].is_sum_of_squares
+    if isinstance(node, (nodes.ProductExpression, nodes.DivisionExpression)):
+        return node.args[0] is node.args[1] or all(map(is_nonnegative, node.args))
+    if (power := exponent_of(node)) is not None:
+        return power % 2 != 1 or is_nonnegative(node.args[0])
+    return function_of(node) in ("abs", "exp")
+
+
+def lone_term(statement: Statement) -> tuple[float, Any, float] | None:
+    """The weight, the term and the constant of an objective that has no more."""
+    goals = goals_of(statement.objective)
+    terms, constant = summands(goals[0]) if len(goals) == 1 else ([], 0.0)
+    return (*terms[0], constant) if len(terms) == 1 else None
+
+
+def aiming_at(statement: Statement, *goals: Any, sign: float) -> Statement:
+    return Statement(Goal(statement.objective.name, goals, sign < 0), statement.constraints)
+
+
+def variables_of(statement: Statement) -> list[Any]:
+    bodies = (constraint.to_bounded_expression()[1] for constraint in statement.constraints)
+    members = (variable for each in statement.ordered_sets for variable in each.get_variables())
+    return list(variables_in(*goals_of(statement.objective), *bodies, *members).values())

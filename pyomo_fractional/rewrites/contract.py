@@ -16,7 +16,8 @@ Evaluate = Callable[[Any], float]  # an expression's value at the new statement'
 class Rewriting:
     """`values` maps the new objective's value to the old one's, each as it is maximised.
 
-    If there is a `stricter` one, this one leaves out some bounds, and counts only if they hold.
+    A statement may be a relaxation. It counts only if its solution `holds` and is within the variables'
+    bounds; if not, the `stricter` one is tried.
     """
 
     words: str  # for the log
@@ -25,4 +26,5 @@ class Rewriting:
         lambda _: []
     )  # the variables that need new values
     values: ValueMap = field(default_factory=ValueMap)
+    holds: Callable[[Evaluate], bool] = lambda _: True
     stricter: Rewriting | None = None

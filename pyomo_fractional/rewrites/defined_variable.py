@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..core.run import Run
 from ..modeling.constants import naming, number
 from ..reading.components import goals_of
 from ..reading.statement import Goal, Limit, Statement
@@ -26,7 +27,7 @@ class _Tie:
         return self.cap if side > 0 else self.floor
 
 
-def defined_variable(statement: Statement) -> Rewriting | None:
+def defined_variable(statement: Statement, run: Run) -> Rewriting | None:
     if statement.objective is None:
         return None
     bodies = {constraint: constraint.to_bounded_expression()[1] for constraint in statement.constraints}
@@ -130,7 +131,7 @@ def _substituting(
         if not tie.is_equality and variable.bounds[pulls[key] > 0] is not None:  # it may stop at that bound
             is_only = len(variables_in(*goals_of(statement.objective))) == 1
             stricter = _worst(statement, variable, pulls[key], [tie.constraint]) if is_only else None
-            return replace(relaxed, stricter=stricter or Rewriting("", statement))
+            return replace(relaxed, stricter=stricter)
         limits.append(Limit(tie.constraint.name, variable.lb, values[key], variable.ub))
     return replace(relaxed, stricter=replace(relaxed, statement=Statement(goal, constraints + limits)))
 

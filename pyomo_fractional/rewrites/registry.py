@@ -2,8 +2,23 @@
 
 from collections.abc import Callable
 
+from ..core.run import Run
 from ..reading.statement import Statement
 from .contract import Rewriting
 from .defined_variable import defined_variable
+from .distance import distance
+from .log_rates import log_rates
+from .monotone import monotone
+from .normalised_weights import normalised_weights
+from .squared_cone import squared_cone
+from .unit_norm import unit_norm
 
-REWRITES: list[Callable[[Statement], Rewriting | None]] = [defined_variable]
+REWRITES: list[Callable[[Statement, Run], Rewriting | None]] = [
+    squared_cone,
+    unit_norm,
+    defined_variable,
+    distance,
+    monotone,
+    normalised_weights,
+    log_rates,
+]

@@ -52,6 +52,18 @@ def shape_line(reading: Reading) -> str:
     return f"Shape:   {'maximize' if reading.sign > 0 else 'minimize'} {shape}"
 
 
+def structure_line(reading: Reading) -> str:
+    curved = [part for part in reading.problem.parts if not part.is_affine]
+    if not curved:
+        return "Structure: linear terms only"
+    is_kept = all(part.is_structured for part in curved)
+    return f"Structure: {'factors and sparse terms, with no dense matrix' if is_kept else 'dense matrices'}"
+
+
+def fallback_line(reading: Reading) -> str:
+    return f"Problem: {len(reading.variables):,} variables, {len(reading.constraints):,} constraints"
+
+
 def ending(outcome: Outcome, sign: float, run: Run) -> str:
     if outcome.status == Status.NOT_ATTAINED:
         extreme = "supremum" if sign > 0 else "infimum"

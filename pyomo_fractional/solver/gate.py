@@ -68,6 +68,14 @@ def checked(outcome: Outcome, reading: Reading, run: Run, tolerance: float = TOL
     return judged
 
 
+def value_at(x: Array, reading: Reading, tolerance: float) -> float:
+    """The objective as it is maximised; minus infinity if the point fails the check."""
+    gate = _Gate(reading, 1.0, tolerance)
+    at_point = gate.evaluator(x)
+    value = gate.objective(at_point)[0]
+    return value if math.isfinite(value) and gate.violation(at_point) is None else -math.inf
+
+
 def _weakened(outcome: Outcome, status: Status = Status.UNPROVED) -> Outcome:
     return replace(
         outcome,

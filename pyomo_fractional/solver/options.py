@@ -104,6 +104,7 @@ _DECLARED: dict[str, tuple[Any, str]] = {
         _Rule("the name of a Pyomo solver", _as_is, lambda name: isinstance(name, str)),
         "Runs the region loop.",
     ),
+    "fallback": (_one_of("scip", "none"), "What solves a model that has none of our shapes."),
     "rel_gap": (_GAP, "The gap to prove, relative to the value."),
     "abs_gap": (_GAP, "A gap that also suffices, in the objective's units."),
     "time_limit": (
@@ -133,7 +134,7 @@ _DECLARED: dict[str, tuple[Any, str]] = {
         "Runs batches of regions and subtrees.",
     ),
 }
-_DEFAULTS = vars(Settings()) | {"warmstart": False, "keepfiles": False}
+_DEFAULTS = vars(Settings()) | {"warmstart": False, "keepfiles": False, "fallback": "scip"}
 
 
 class RegionCheckConfig(BranchAndBoundConfig):

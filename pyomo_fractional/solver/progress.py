@@ -1,6 +1,7 @@
 """The history and the callback, which get the same `Progress` records, and the log, which prints some."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TextIO
@@ -34,12 +35,14 @@ class Monitor:
         self._streams = streams
         self._callback = callback
         self.sign = 1.0
+        self.outward: Callable[[float], float] = float  # from a rewritten objective to the user's
         self.history: list[Progress] = []
         self.lines: list[str] = []
         self.failure: Exception | None = None
         self._last = (-math.inf, math.inf)
         self._recorded_at = self._printed_at = 0.0
         self._has_header = False
+        self._first: Progress | None = None
 
     def write(self, line: str = "") -> None:
         self.lines.append(line)
@@ -48,7 +51,13 @@ class Monitor:
             stream.flush()
 
     def observe(self, search: Search) -> None:
-        self.update(search.value, search.bound)
+        self.update(self.outward(search.value), self.outward(search.bound))
+
+    def forget(self) -> None:
+        """Drop the records of an attempt whose points were not the model's."""
+        self.history.clear()
+        self._last = (-math.inf, math.inf)
+        self._first = None
 
     def update(self, value: float, bound: float, final: bool = False) -> None:
         """Record each better value, a better bound at widening intervals, and something each second."""
@@ -71,7 +80,9 @@ class Monitor:
         )
         self.history.append(progress)
         try:
-            if line_due or first_point:
+            if first_point and not (line_due or self._has_header):
+                self._first = progress  # it waits until the reductions are known
+            elif line_due or first_point:
                 self._printed_at = now
                 self._print(progress)
             if self._callback is not None and self.failure is None and self._callback(progress):
@@ -85,8 +96,13 @@ class Monitor:
     def _print(self, progress: Progress) -> None:
         if not self._has_header:
             self._has_header = True
+            if self._run.route:
+                words = (re.sub("(?<=.)(?=[A-Z])", " ", name).lower() for name in self._run.route)
+                self.write(f"Reductions: {', '.join(words)}")
             self.write()
             self.write(_COLUMNS.format("Regions", "Nodes", "Steps", "Best value", "Bound", "Gap", "Time"))
+            if self._first is not None:
+                self._print(self._first)
         counts = progress.regions, progress.nodes, progress.iterations
         figures = figure(progress.value, ".9g"), figure(progress.bound, ".9g"), figure(progress.gap, ".1e")
         self.write(_COLUMNS.format(*counts, *figures, f"{progress.time:.2f}s"))

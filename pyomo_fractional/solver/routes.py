@@ -1,4 +1,4 @@
-"""Which way a model goes: as it is read, or through a rewrite."""
+"""Which way a model goes: as it is read, through a rewrite, or to SCIP."""
 
 import math
 from dataclasses import replace
@@ -8,25 +8,28 @@ import numpy as np
 
 from ..backends import blas, highs
 from ..core.arrays import Array
-from ..core.errors import BackendError, OptionError, TooLargeError, UnsupportedError
-from ..core.problem import Outcome
+from ..core.errors import BackendError, ModelError, OptionError, TooLargeError, UnsupportedError
+from ..core.problem import Outcome, Status
 from ..core.run import Run, Stopped
-from ..modeling.constants import brief
+from ..core.search import ValueMap
+from ..modeling.constants import brief, naming
 from ..proof_files.claims import uncovered
 from ..provers import registry
-from ..reading.components import goals_of
 from ..reading.evaluation import Evaluator
 from ..reading.model import Reading, read_model, unread
 from ..reading.statement import Statement
-from ..rewrites.algebra import variables_in
+from ..rewrites.algebra import variables_of
 from ..rewrites.contract import Rewriting
 from ..rewrites.registry import REWRITES
 from . import description, gate
+from .fallback import solve_by_scip
 from .options import RegionCheckConfig
 from .progress import Monitor
 from .stages import solve_model
 
 _ONE_THREAD_UP_TO = 1500  # variables; below that more BLAS threads only get in the way
+_MOST_REWRITES = 8  # one within another; real models need three or four
+_FINEST = 1e-9  # a relative gap that the provers can still close
 _BOUND_NOISE = 1e-9  # of a value that a rewrite gives back, beyond its variable's bound
 
 
@@ -36,23 +39,46 @@ class Router:
         self._config = config
         self._run = run
         self._monitor = monitor
+        self._depth = 0
 
     def solve(self, statement: Statement) -> tuple[Reading, Outcome]:
         self._monitor.sign = statement.sign
-        return self._by_our_methods(statement)
+        config = self._config
+        try:
+            return self._by_our_methods(statement)
+        except UnsupportedError as refusal:
+            if config.fallback == "none" or config.subsolver is not None or config.certificate != "auto":
+                raise
+            if config.certificate_file is not None:
+                raise OptionError(
+                    f"certificate_file does not cover a model that goes to SCIP. {refusal}"
+                ) from None
+            self._monitor.write(f"Fallback: SCIP, because of {refusal}")
+        self._run.notes.clear()
+        self._run.route.clear()
+        self._monitor.forget()
+        return solve_by_scip(statement, self._run, self._monitor)
 
     def _by_our_methods(self, statement: Statement) -> tuple[Reading, Outcome]:
         try:
             return self._as_read(statement)
-        except UnsupportedError as refusal:
-            for rewrite in REWRITES if self._config.subsolver is None else ():
-                rewriting = rewrite(statement)
-                if rewriting is not None:
-                    if self._config.certificate_file is not None:
-                        raise OptionError(
-                            f"certificate_file does not cover this model, since {rewriting.words}."
-                        ) from None
-                    return self._through(rewriting, statement, refusal)
+        except UnsupportedError:
+            if self._config.subsolver is not None or statement.ordered_sets or self._depth > _MOST_REWRITES:
+                raise
+            for rewrite in REWRITES:
+                try:
+                    with naming(
+                        statement.constraints[0] if statement.objective is None else statement.objective
+                    ):
+                        rewriting = rewrite(statement, self._run)
+                    while rewriting is not None:
+                        if (solved := self._through(rewriting, statement)) is not None:
+                            return solved
+                        rewriting = rewriting.stricter
+                except UnsupportedError:
+                    continue
+                except Stopped as stop:
+                    return unread(statement), Outcome(stop.status, None, -math.inf, math.inf)
             raise
 
     def _as_read(self, statement: Statement) -> tuple[Reading, Outcome]:
@@ -64,6 +90,7 @@ class Router:
         _check_request(reading, config, run)
         monitor.write(description.size_line(reading))
         monitor.write(description.shape_line(reading))
+        monitor.write(description.structure_line(reading))
         monitor.write(
             f"Options: method {config.method}, certificate {config.certificate}, rel_gap {config.rel_gap:g}"
         )
@@ -82,36 +109,68 @@ class Router:
         finally:
             highs.release_threads()
 
-    def _through(
-        self, rewriting: Rewriting, statement: Statement, refusal: UnsupportedError
-    ) -> tuple[Reading, Outcome]:
-        if rewriting.statement is statement:
-            raise refusal
+    def _through(self, rewriting: Rewriting, statement: Statement) -> tuple[Reading, Outcome] | None:
+        """None if the solution does not carry back."""
+        run, settings = self._run, self._run.settings
+        if self._config.certificate_file is not None:
+            raise OptionError(f"certificate_file does not cover this model, since {rewriting.words}.")
         self._monitor.write(f"Rewrite: {rewriting.words}")
-        notes = len(self._run.notes)
-        inner, outcome = self._by_our_methods(rewriting.statement)
-        bodies = (constraint.to_bounded_expression()[1] for constraint in statement.constraints)
-        reading = unread(statement, [*variables_in(*goals_of(statement.objective), *bodies).values()])
-        outward = rewriting.values.outward
-        ends: dict[str, Any] = {
-            name: outward(getattr(outcome, name))
-            for name in ("value", "bound", "limit", "proving_bound", "level")
-        }
-        outcome = replace(outcome, far=None, **ends)
+        reading = unread(statement, variables_of(statement))
+        notes = len(run.notes)
+        outcome = self._carried_back(rewriting, reading)
+        if outcome is not None and outcome.status == Status.OPTIMAL:
+            asked = max(settings.rel_gap * abs(outcome.value), settings.abs_gap or 0.0)
+            if (
+                outcome.bound - outcome.value > asked and rewriting.values != ValueMap()
+            ):  # the map widens the gap
+                share = asked / (outcome.proving_bound - outcome.value) / 2
+                run.settings = replace(settings, rel_gap=max(share * settings.rel_gap, _FINEST), abs_gap=None)
+                try:
+                    finer = self._carried_back(rewriting, reading)
+                finally:
+                    run.settings = settings
+                outcome = outcome if finer is None or finer.x is None else finer
+        if outcome is None:
+            del run.notes[notes:]
+            self._monitor.forget()
+            return None
+        return reading, gate.checked(outcome, reading, run)
+
+    def _carried_back(self, rewriting: Rewriting, reading: Reading) -> Outcome | None:
+        monitor, outward = self._monitor, rewriting.values.outward
+        outer = monitor.outward
+        monitor.outward = lambda value: outer(outward(value))
+        self._depth += 1
+        try:
+            inner, outcome = self._by_our_methods(rewriting.statement)
+        except ModelError:
+            if rewriting.stricter is None:
+                raise
+            return None  # the bounds that were left out may prevent it
+        finally:
+            monitor.outward = outer
+            self._depth -= 1
+        if outcome.limit > outcome.value and (
+            rewriting.stricter or math.isinf(outward(outcome.limit)) != math.isinf(outcome.limit)
+        ):
+            return None
+        names = ("value", "bound", "limit", "proving_bound", "level")
+        ends: dict[str, Any] = {name: outward(getattr(outcome, name)) for name in names}
         if outcome.x is None:
-            return reading, outcome
-        x, units = _completed(rewriting, inner, outcome, reading)
-        feasible = reading.problem.feasible
-        is_outside = not (np.abs(feasible.snapped(x) - x) <= _BOUND_NOISE * (np.abs(x) + units)).all()
-        if rewriting.stricter is not None and (is_outside or outcome.limit > outcome.value):
-            del self._run.notes[notes:]
-            return self._through(rewriting.stricter, statement, refusal)
-        return reading, gate.checked(replace(outcome, x=feasible.snapped(x), units=units), reading, self._run)
+            return replace(outcome, **ends)
+        found = _completed(rewriting, inner, outcome, reading)
+        if found is None:
+            return None
+        x, units = found
+        snapped = reading.problem.feasible.snapped(x)
+        if not (np.abs(snapped - x) <= _BOUND_NOISE * (np.abs(x) + units)).all():
+            return None
+        return replace(outcome, x=snapped, units=units, far=None, **ends)
 
 
 def _completed(
     rewriting: Rewriting, inner: Reading, outcome: Outcome, reading: Reading
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array] | None:
     """The point, and the variables' sizes, in the columns of `reading`."""
     assert outcome.x is not None
     values, units = (
@@ -122,6 +181,8 @@ def _completed(
     values = dict(zip(map(id, reading.variables), nearest.tolist(), strict=True)) | values
     known = {id(variable): variable for variable in (*reading.variables, *inner.variables)}
     evaluate = Evaluator([*known.values()], np.array([values[key] for key in known]), np.zeros(len(known)))
+    if not rewriting.holds(lambda each: evaluate(each)[0]):
+        return None
     values |= {id(variable): value for variable, value in rewriting.complete(lambda each: evaluate(each)[0])}
     keys = [id(variable) for variable in reading.variables]
     return np.array([values[key] for key in keys]), np.array([units.get(key, 1.0) for key in keys])

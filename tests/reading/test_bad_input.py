@@ -42,7 +42,7 @@ CHANGES = {
     r"2 active objectives \('obj', 'other'\)": added(other=lambda m: pyo.Objective(expr=m.a)),
     r"Objective 'obj'.*exp\(a\).*not supported": objective(lambda m: pyo.exp(m.a) / (1 + m.b)),
     r"Objective 'obj'.*more than second degree": objective(lambda m: m.a * m.a * m.b),
-    r"Objective 'obj'.*ratio of ratios": objective(lambda m: m.a / (1 + m.a / (1 + m.b))),
+    r"Objective 'obj'.*ratio of ratios": objective(lambda m: m.a / (1 + m.a / (1 + m.b**2))),
     r"Objective 'obj'.*coefficient of b in the denominator is nan": objective(
         lambda m: m.a / (1 + np.nan * m.b)
     ),
@@ -64,7 +64,7 @@ CHANGES = {
     r"Constraint 'limit'.*not convex": limit(lambda m: m.a**2 + m.b**2 >= 0.5),
     r"Constraint 'limit'.*quadratic constraint is not convex": limit(lambda m: m.a**2 == m.b),
     r"Constraint 'limit'.*nonconvex position": limit(lambda m: abs(m.a - m.b) >= 0.5),
-    r"Constraint 'limit'.*multiply both sides": limit(lambda m: m.a / (1 + m.b) <= 1),
+    r"Constraint 'limit'.*denominator must keep away.*changes sign": limit(lambda m: m.a / (m.b - 0.5) <= 1),
     r"Constraint 'limit'.*sin\(a\).*not supported": limit(lambda m: pyo.sin(m.a) <= 1),
     r"Constraint 'limit'.*coefficient of a is nan": limit(lambda m: np.nan * m.a + m.b <= 1),
     r"Constraint 'limit'.*Param 'p' has no value": limit(lambda m: m.a <= unset_param(m)),
@@ -92,7 +92,7 @@ def test_refused_models(message, capfd):
     )
     capfd.readouterr()
     with pytest.raises(ModelError, match=message) as caught:
-        solve(m)
+        solve(m, fallback="none")
     assert isinstance(caught.value, FractionalError)
     assert (
         [(v.name, v.value, v.fixed, v.stale) for v in m.component_data_objects(pyo.Var)],

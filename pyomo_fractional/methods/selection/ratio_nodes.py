@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.arrays import Array, as_rows, scaled
+from ...core.effort import RATIO_NODE
 from ...core.problem import Problem, Status
 from ...core.run import Run, Stopped
 from ...core.search import Patience, Search
@@ -22,7 +23,7 @@ from .indicators import FREE, ON, Selection
 from .nodes import Node, Relaxation
 
 _PATIENCE = 0.1  # nominal seconds for the proof of a node that can be split instead
-_SHORT_TREE = 300  # nodes; one that ends sooner has no use for a bound on the way
+_SHORT_TREE = 0.8  # nominal seconds; one that ends sooner has no use for a bound on the way
 _COUPLING = 0.9  # of D's least eigenvalue: below 2 it keeps D convex, and near 1 best conditioned
 
 
@@ -44,8 +45,7 @@ class RatioNodes(Relaxation):
         self._is_signed = (selection.low < 0) & (selection.high > 0)
         top, bottom = selection.relaxed.parts
         self._coupling = 0.0
-        self._first_work = run.work
-        self._until_root: float = _SHORT_TREE
+        self._root_due = run.work + _SHORT_TREE
         # A larger D lowers the ratio only where N is positive.
         if self._is_signed.any() and not bottom.is_structured and bottom.is_convex and top.is_sum_of_squares:
             self._coupling = _COUPLING * max(np.linalg.eigvalsh(bottom.curvature)[0], 0.0)
@@ -53,10 +53,8 @@ class RatioNodes(Relaxation):
     def solve(self, nodes: list[Node], search: Search) -> None:
         for node in nodes:
             self._attempt(node, search)
-        self._until_root -= len(nodes)
-        is_long = self._until_root < 0 or self._run.work - self._first_work > 2 * _PATIENCE
-        if is_long and self._until_root < np.inf:  # a proof at the root makes the reported bound a good one
-            self._until_root = np.inf
+        if self._run.work > self._root_due:  # a proof at the root makes the reported bound a good one
+            self._root_due = np.inf
             root = Node(np.zeros(len(self._is_signed), dtype=np.int8))
             self._attempt(root, search, must_prove=True)
             search.tighten(max(root.bound, search.value), self.prover)
@@ -72,6 +70,7 @@ class RatioNodes(Relaxation):
     def _solve(self, node: Node, search: Search, must_prove: bool) -> None:
         selection = self._selection
         problem, columns, signs = self._problem_of(node.state)
+        self._run.spend(RATIO_NODE(len(columns)))
 
         def restored(y: Array) -> Array:
             return np.bincount(columns, signs * y, selection.relaxed.feasible.size)

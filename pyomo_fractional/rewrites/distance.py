@@ -1,0 +1,31 @@
+"""The distance of a ratio from a target, by abs() or a square, is the larger of its excess and its lack."""
+
+import numpy as np
+
+from ..core.run import Run
+from ..reading.statement import Statement
+from .algebra import aiming_at, as_quotient, exponent_of, function_of, lone_term
+from .contract import Rewriting
+from .monotone import through
+
+
+def distance(statement: Statement, run: Run) -> Rewriting | None:
+    lone = lone_term(statement)
+    if lone is None:
+        return None
+    weight, node, constant = lone
+    power = 1.0 if function_of(node) == "abs" else exponent_of(node)
+    parts = as_quotient(node.args[0]) if power in (1, 2) else None
+    if parts is None or power is None or (power == 1 and function_of(node) != "abs"):
+        return None
+    sign = statement.sign * np.sign(weight)
+    if sign < 0:
+        goals, exponent = (node.args[0], -node.args[0]), power
+    else:  # the largest distance is that of one ratio of squares
+        goals, exponent = (parts[0] ** 2 / parts[1] ** 2,), power / 2  # type: ignore[assignment]
+    values = through(
+        lambda value: np.maximum(value, 0.0) ** exponent, abs(weight), statement.sign * constant, sign
+    )
+    return Rewriting(
+        "a distance from a target is taken apart", aiming_at(statement, *goals, sign=sign), values=values
+    )

@@ -1,0 +1,97 @@
+"""A monotone function of one ratio has the ratio's own best point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyomo.core import expr as nodes
+from pyomo.core import log
+
+from ..core.run import Run
+from ..core.search import ValueMap
+from ..modeling.constants import number
+from ..reading.components import goals_of
+from ..reading.statement import Statement
+from .algebra import (
+    aiming_at,
+    as_quotient,
+    exponent_of,
+    function_of,
+    is_constant,
+    is_nonnegative,
+    lone_term,
+    summands,
+)
+from .contract import Rewriting
+
+Rising = Callable[[float], float]
+_RISING: dict[str | None, tuple[Rising, bool]] = {  # and whether it needs a positive argument
+    "log": (lambda value: np.log(max(value, 0.0)), True),
+    "log10": (lambda value: np.log10(max(value, 0.0)), True),
+    "exp": (np.exp, False),
+    "atan": (np.arctan, False),
+    "tanh": (np.tanh, False),
+}
+
+
+def monotone(statement: Statement, run: Run) -> Rewriting | None:
+    lone = lone_term(statement) or _difference_of_logs(statement)
+    if lone is None:
+        return None
+    weight, node, constant = lone
+    sign = statement.sign * np.sign(weight)
+    found = _unwrapped(node, sign)
+    if found is None:
+        return None
+    inner, rising, needs_positive = found
+    return Rewriting(
+        "a monotone function is taken off the ratio",
+        aiming_at(statement, inner, sign=sign),
+        values=through(rising, abs(weight), statement.sign * constant, sign),
+        holds=lambda evaluate: not needs_positive or evaluate(inner) > 0,
+    )
+
+
+def through(rising: Rising, weight: float, constant: float, sign: float) -> ValueMap:
+    """For an objective weight * rising(g) + constant, in which sign * g is maximised."""
+
+    def outward(value: float) -> float:
+        with np.errstate(all="ignore"):
+            return (
+                value
+                if value == -np.inf
+                else float(weight * sign * rising(np.float64(sign * value)) + constant)
+            )
+
+    return ValueMap(outward)
+
+
+def _unwrapped(node: Any, sign: float) -> tuple[Any, Rising, bool] | None:
+    if function_of(node) in _RISING:
+        return node.args[0], *_RISING[function_of(node)]
+    if isinstance(node, nodes.DivisionExpression):
+        parts = as_quotient(node.args[1]) if is_constant(node.args[0]) else None
+        return parts and (node.args[0] * parts[1] / parts[0], float, False)
+    if isinstance(node, nodes.PowExpression) and is_constant(node.args[0]) and number(node.args[0]) > 0:
+        return np.log(number(node.args[0])).item() * node.args[1], np.exp, False
+    power, base = exponent_of(node), getattr(node, "args", [None])[0]
+    if power is not None and power < 0 and (parts := as_quotient(base)):
+        power, base = -power, parts[1] / parts[0]
+    if power is None or power <= 0:
+        return None
+    is_even = power % 2 == 0
+    if is_even and not (is_nonnegative(base) or sign < 0):  # a negative base could be the best
+        return None
+    exponent = power
+    if power % 2 == 1:
+        return base, lambda value: np.sign(value) * abs(value) ** exponent, False
+    return base, lambda value: np.maximum(value, 0.0) ** exponent, not is_nonnegative(base)
+
+
+def _difference_of_logs(statement: Statement) -> tuple[float, Any, float] | None:
+    goals = goals_of(statement.objective)
+    terms, constant = summands(goals[0]) if len(goals) == 1 else ([], 0.0)
+    if [function_of(node) for _, node in terms] != ["log", "log"] or terms[0][0] != -terms[1][0]:
+        return None
+    top, bottom = (node.args[0] for _, node in terms)
+    return (terms[0][0], log(top / bottom), constant) if is_nonnegative(bottom) else None

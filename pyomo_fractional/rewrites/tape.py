@@ -1,0 +1,189 @@
+"""Any model as a list of simple operations, which SCIP's process can rebuild."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyomo.core import expr as nodes
+
+from ..core.arrays import entries
+from ..modeling.constants import Unreadable, brief, naming, number
+from ..modeling.quadratic_form import QuadraticForm
+from ..reading.components import goals_of
+from ..reading.model import Reading
+from ..reading.statement import Statement
+from .algebra import exponent_of, function_of, is_constant, is_variable, summands
+
+Guards = tuple[tuple[int, bool], ...]  # the conditions of the Expr_if branches that a term stands in
+_AS_OTHERS: dict[str | None, Callable[[Any], Any]] = {
+    "log10": lambda x: nodes.log(x) / math.log(10),
+    "tan": lambda x: nodes.sin(x) / nodes.cos(x),
+    "sinh": lambda x: (nodes.exp(x) - nodes.exp(-x)) / 2,
+    "cosh": lambda x: (nodes.exp(x) + nodes.exp(-x)) / 2,
+    "tanh": lambda x: 1 - 2 / (1 + nodes.exp(2 * x)),
+}
+
+
+def task_for(
+    statement: Statement, reading: Reading, check: Callable[[], None]
+) -> tuple[dict[str, Any], list[tuple[Any, Any]]]:
+    """The task; and each divisor that is always evaluated, with its component."""
+    tape = _Tape(reading.variables, check)
+    feasible = reading.problem.feasible
+    divisors: list[tuple[Any, Any]] = []
+
+    def written(component: Any, expression: Any) -> int:
+        with naming(component):
+            place = tape.write(expression, ())
+        divisors.extend((component, divisor) for divisor in tape.divisors)
+        tape.divisors.clear()
+        return place
+
+    (goal,) = goals_of(statement.objective) or (0.0,)
+    objective = tape.sum([statement.sign], [written(statement.objective, goal)])
+    constraints = []
+    for constraint in statement.constraints:
+        low, body, high = constraint.to_bounded_expression()
+        with naming(constraint):
+            ends = [None if end is None else _finite(number(end), "a limit") for end in (low, high)]
+        if ends != [None, None]:
+            constraints.append((ends[0], written(constraint, body), ends[1]))
+    ordered_sets = []
+    for each in statement.ordered_sets:
+        with naming(each):
+            if each.level > 2:
+                raise Unreadable("only the levels 1 and 2 are supported")
+        ordered_sets.append((each.level, [written(each, variable) for variable in in_order(each)]))
+    bounds = (np.where(np.isinf(ends), None, ends).tolist() for ends in (feasible.lower, feasible.upper))  # type: ignore[call-overload]
+    variables = list(zip(*bounds, feasible.is_integer.tolist(), strict=True))
+    task = {
+        "variables": variables,
+        "tape": tape.operations,
+        "objective": objective,
+        "constraints": constraints,
+        "ordered_sets": ordered_sets,
+    }
+    return task, divisors
+
+
+def in_order(ordered_set: Any) -> list[Any]:
+    return [variable for variable, _ in sorted(ordered_set.get_items(), key=lambda item: number(item[1]))]
+
+
+def _finite(value: float, what: str) -> float:
+    if not math.isfinite(value):
+        raise Unreadable(f"{what} is {value}; check the data")
+    return value
+
+
+class _Tape:
+    def __init__(self, variables: list[Any], check: Callable[[], None]) -> None:
+        self.operations: list[tuple[Any, ...]] = []
+        self.divisors: list[Any] = []
+        self._columns = {id(variable): column for column, variable in enumerate(variables)}
+        self._written: dict[tuple[int, Guards], tuple[int, Any]] = {}
+        self._check = check
+
+    def add(self, *operation: Any) -> int:
+        self.operations.append(operation)
+        return len(self._columns) + len(self.operations) - 1
+
+    def sum(self, weights: list[float], places: list[int], constant: float = 0.0) -> int:
+        return places[0] if weights == [1] and not constant else self.add("sum", weights, places, constant)
+
+    def write(self, expression: Any, guards: Guards) -> int:
+        if (id(expression), guards) not in self._written:
+            self._check()
+            terms, constant = summands(expression)
+            for weight, node in terms:
+                if not math.isfinite(weight):
+                    _finite(weight, f"the coefficient of {brief(node)}")
+            places = [self._term(node, guards) for _, node in terms]
+            place = self.sum([weight for weight, _ in terms], places, _finite(constant, "a constant term"))
+            self._written[id(expression), guards] = (
+                place,
+                expression,
+            )  # an id is unique only while its object lives
+        return self._written[id(expression), guards][0]
+
+    def _guarded(self, expression: Any, guards: Guards) -> int:
+        """1 in a branch that is not taken, so that a function's domain does not limit the model there."""
+        place = self.write(expression, guards)
+        for condition, is_taken in guards:
+            one = self.sum([], [], 1.0)
+            place = self.add("choice", condition, *((place, one) if is_taken else (one, place)))
+        return place
+
+    def _term(self, node: Any, guards: Guards) -> int:
+        if is_variable(node):
+            return self._columns[id(node)]
+        if isinstance(node, QuadraticForm):
+            return self._form(node)
+        name, args = function_of(node), node.args
+        if isinstance(node, nodes.ProductExpression):
+            return self.add("product", *(self.write(arg, guards) for arg in args))
+        if isinstance(node, nodes.DivisionExpression):
+            if is_constant(args[1]):
+                raise Unreadable(f"it divides by {brief(args[1])}, which is 0; change that denominator")
+            self.divisors += [args[1]] * (not guards)
+            return self.add("division", self.write(args[0], guards), self._guarded(args[1], guards))
+        if (power := exponent_of(node)) is not None:
+            self.divisors += [args[0]] * (not guards and power < 0)
+            return self.add("power", self._guarded(args[0], guards), _finite(power, "an exponent"))
+        if isinstance(node, nodes.PowExpression):
+            return self.write(nodes.exp(args[1] * nodes.log(args[0])), guards)
+        if name in ("abs", "exp", "log", "sin", "cos"):
+            return self.add("function", name, self._guarded(args[0], guards))
+        if name in _AS_OTHERS:
+            return self.write(_AS_OTHERS[name](args[0]), guards)
+        if isinstance(node, (nodes.MaxExpression, nodes.MinExpression)):
+            side = 1 if isinstance(node, nodes.MaxExpression) else -1
+            rest = args[1] if len(args) == 2 else type(node)(args[1:]) if len(args) > 2 else args[0]
+            return self.write((args[0] + rest + side * abs(args[0] - rest)) / 2, guards)
+        if isinstance(node, nodes.Expr_ifExpression):
+            return self._choice(*args, guards=guards)
+        raise Unreadable(f"{brief(node)} is supported neither here nor by SCIP")
+
+    def _choice(self, *args: Any, guards: Guards) -> int:
+        test, then, otherwise = args
+        if is_constant(test):
+            return self.write(then if number(test) else otherwise, guards)
+        if isinstance(test, nodes.RangedExpression):
+            low, body, high = test.args
+            first, second = (
+                nodes.InequalityExpression(pair, strict)
+                for pair, strict in zip(((low, body), (body, high)), test.strict, strict=True)
+            )
+            return self._choice(
+                first, nodes.Expr_ifExpression((second, then, otherwise)), otherwise, guards=guards
+            )
+        if not isinstance(test, (nodes.InequalityExpression, nodes.EqualityExpression)):
+            return self._choice(nodes.EqualityExpression((test, 0)), otherwise, then, guards=guards)
+        excess = test.args[0] - test.args[1]
+        is_equality = isinstance(test, nodes.EqualityExpression)
+        holds = self.add(
+            "nonpositive",
+            self.write(abs(excess) if is_equality else excess, guards),
+            not is_equality and test.strict,
+        )
+        branches = (
+            self.write(branch, (*guards, (holds, branch_is_then)))
+            for branch, branch_is_then in ((then, True), (otherwise, False))
+        )
+        return self.add("choice", holds, *branches)
+
+    def _form(self, node: QuadraticForm) -> int:
+        variables, form = node._read()
+        x = [self.write(variable, ()) for variable in variables]
+        places = [self.add("power", self.sum(row, x), 2) for row in form.factors.tolist()]
+        weights = form.signs.tolist()
+        if form.matrix is not None:
+            row, column, value = (each.tolist() for each in entries(form.matrix))
+            places += [self.add("product", x[i], x[j]) for i, j in zip(row, column, strict=True) if i <= j]
+            weights += [
+                entry * (1 + (i < j)) for i, j, entry in zip(row, column, value, strict=True) if i <= j
+            ]
+        weights += form.linear.tolist()
+        _finite(sum(weights) + form.factors.sum() + form.constant, "a coefficient of a QuadraticForm")
+        return self.sum(weights, places + x, form.constant)
