@@ -15,6 +15,9 @@ from ..core.search import Search, ValueMap
 from ..core.tolerances import FAR_OUT, LAST_DIGITS
 from .contract import PASS_ON, Ending, Reduction, Solving, attempt
 
+_ROUNDS = 5  # each balances the cones at the best point so far
+_Fraction = tuple[Array, Quadratic, float]  # R, D, and a floor under D
+
 
 class ConcaveFractions(Reduction):
     def accepts(self, search: Search) -> bool:
@@ -38,32 +41,44 @@ class ConcaveFractions(Reduction):
                 fractions.append((form[1], ratio.denominator, floor))
         if not rest.negated.is_convex:
             return PASS_ON
-        count = len(fractions)
-        costs, cones = [], []
-        for index, (rows, bottom, floor) in enumerate(fractions):
-            # So that D and s are both near 1 where the variables are.
-            height = max(abs(bottom.constant), largest(bottom.linear), floor)
-            weight = largest(rows) or 1.0
-            divisor = np.append(bottom.linear, bottom.constant) / height
-            block = np.vstack([divisor, -divisor, 2 * rows / weight])
-            row, column = np.nonzero(block)
-            entries = np.append(block[row, column], [1.0, 1.0])
-            column = np.append(np.where(column == size, size + count, column), [size + index] * 2)
-            cones.append(
-                from_entries(np.append(row, [0, 1]), column, entries, (len(block), size + count + 1))
-            )
-            costs.append(weight**2 / height)
-        feasible = problem.feasible.with_columns(np.zeros(count), np.full(count, np.inf))
-        feasible = replace(feasible, cones=(*feasible.cones, *cones))
-        objective = rest.padded(count).plus(Quadratic.affine(np.append(np.zeros(size), -np.array(costs))))
         values = ValueMap(lambda value: value + offset, lambda value: value - offset)
-        conic = search.reduced(
-            Problem.polynomial(objective, feasible), lambda z: z[:size], values, whole=False
-        )
-        yield from attempt(conic)
-        if problem.is_enclosed or search.x is None or largest(search.x) < FAR_OUT:
-            search.tighten(values.outward(conic.bound), conic.prover)
+        centre = None
+        for _ in range(_ROUNDS):
+            posed = _cone_program(problem, rest, fractions, centre)
+            conic = search.reduced(posed, lambda z: z[:size], values, whole=False)
+            yield from attempt(conic)
+            if problem.is_enclosed or search.x is None or largest(search.x) < FAR_OUT:
+                search.tighten(values.outward(conic.bound), conic.prover)
+            if search.closed or search.x is centre:
+                break
+            centre = search.x
         return None if search.closed else PASS_ON
+
+
+def _cone_program(
+    problem: Problem, rest: Quadratic, fractions: list[_Fraction], centre: Array | None
+) -> Problem:
+    """Each D and s is scaled to 1 at the centre, or to near 1 where the variables are."""
+    size = problem.feasible.size
+    count = len(fractions)
+    costs, cones = [], []
+    for index, (rows, bottom, floor) in enumerate(fractions):
+        height = max(abs(bottom.constant), largest(bottom.linear), floor)
+        weight = largest(rows) or 1.0
+        if centre is not None:
+            height = bottom(centre)
+            weight = largest(rows @ np.append(centre, 1.0)) or weight
+        divisor = np.append(bottom.linear, bottom.constant) / height
+        block = np.vstack([divisor, -divisor, 2 * rows / weight])
+        row, column = np.nonzero(block)
+        entries = np.append(block[row, column], [1.0, 1.0])
+        column = np.append(np.where(column == size, size + count, column), [size + index] * 2)
+        cones.append(from_entries(np.append(row, [0, 1]), column, entries, (len(block), size + count + 1)))
+        costs.append(weight**2 / height)
+    feasible = problem.feasible.with_columns(np.zeros(count), np.full(count, np.inf))
+    feasible = replace(feasible, cones=(*feasible.cones, *cones))
+    objective = rest.padded(count).plus(Quadratic.affine(np.append(np.zeros(size), -np.array(costs))))
+    return Problem.polynomial(objective, feasible)
 
 
 def _as_concave(ratio: Ratio) -> tuple[float, Array] | None:

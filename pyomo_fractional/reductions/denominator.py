@@ -66,7 +66,8 @@ class PositiveDenominators(Reduction):
             floors.append(found[1])
         positive = replace(problem, ratios=tuple(ratios), floors=tuple(floors))
         if len(ratios) > 1:  # their proofs are long, so a first bound comes before the first point
-            search.tighten(float((np.min if problem.is_worst else np.sum)(bounds_by_sizes(positive))))
+            total = np.min if problem.is_worst else np.sum
+            search.tighten(float(total(bounds_by_sizes(positive))), None if search.is_local else "interval")
         yield search.reduced(positive)
 
 

@@ -76,6 +76,10 @@ def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> tupl
     count = len(feasible.row_lower)
     vectors = [np.sqrt((cone * cone).sum(axis=0)) for cone in feasible.cones]
     bounds = _finite_size(feasible.lower, feasible.upper)
+    is_floor = np.isinf(feasible.upper) & (feasible.lower > 0) | np.isinf(feasible.lower) & (
+        feasible.upper < 0
+    )
+    bounds[is_floor & (bounds < 1)] = 0.0  # such as x >= 1e-6, which only keeps a denominator from 0
     for index, part in enumerate(problem.parts):
         is_noise = index % 2 == 0 and abs(part.constant) <= _CANCELLED * part.magnitude(bounds)
         constant = 0.0 if is_noise else part.constant

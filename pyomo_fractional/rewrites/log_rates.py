@@ -12,7 +12,7 @@ from pyomo.core import Var
 from pyomo.core import expr as nodes
 
 from ..backends import clarabel
-from ..core.arrays import Array
+from ..core.arrays import Array, largest
 from ..core.problem import Problem
 from ..core.run import Run
 from ..core.search import ValueMap
@@ -27,6 +27,7 @@ _LOGS: dict[str | None, float] = {"log": 1.0, "log10": 1 / math.log(10)}
 _TANGENTS = (0.25, 0.97, 1.0, 1.03, 4.0)  # times the argument; the outer ones keep the optimum in its place
 _MOST_STEPS = 40  # it converges superlinearly, so this is only a guard
 _SETTLED = 1e-10  # a relative rise that is at Clarabel's accuracy
+_RAN_AWAY = 1e9  # the tangents at a point this far out are lost in rounding
 _FIRST_LEVEL = 1e-6  # above 0, so that the first step is bounded
 
 
@@ -59,7 +60,7 @@ def log_rates(statement: Statement, run: Run) -> Rewriting | None:
     columns = {id(variable): column for column, variable in enumerate(reading.variables)}
     pairs = np.array([columns[id(variable)] for variable in new.values()]).reshape(-1, 2)
     x = _best_point(reading.problem, pairs, run)
-    if x is None:
+    if x is None or largest(x) > _RAN_AWAY:
         return None
     tangents = [
         Limit(name, None, height - inner / (share * at), math.log(share * at) - 1)

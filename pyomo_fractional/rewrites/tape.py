@@ -16,6 +16,10 @@ from ..reading.statement import Statement
 from .algebra import exponent_of, function_of, is_constant, is_variable, summands
 
 Guards = tuple[tuple[int, bool], ...]  # the conditions of the Expr_if branches that a term stands in
+_SMALL = 1e-2  # SCIP's tolerances are absolute, so a sum with no larger weight is scaled up
+_FAINT = 1e-8  # SCIP drops a weight below about this,
+_FELT = 1e-7  # which matters if its term can be larger than this
+_NO_BOUND = 1e8  # stands for a missing bound, so that weights of rounding noise do not count
 _AS_OTHERS: dict[str | None, Callable[[Any], Any]] = {
     "log10": lambda x: nodes.log(x) / math.log(10),
     "tan": lambda x: nodes.sin(x) / nodes.cos(x),
@@ -27,34 +31,37 @@ _AS_OTHERS: dict[str | None, Callable[[Any], Any]] = {
 
 def task_for(
     statement: Statement, reading: Reading, check: Callable[[], None]
-) -> tuple[dict[str, Any], list[tuple[Any, Any]]]:
-    """The task; and each divisor that is always evaluated, with its component."""
+) -> tuple[dict[str, Any], float, list[tuple[Any, Any]]]:
+    """The task; the unit of its objective; and each divisor that is always evaluated, with its component."""
     tape = _Tape(reading.variables, check)
     feasible = reading.problem.feasible
     divisors: list[tuple[Any, Any]] = []
 
-    def written(component: Any, expression: Any) -> int:
+    def written(component: Any, expression: Any) -> tuple[float, int]:
         with naming(component):
-            place = tape.write(expression, ())
+            scaled = tape.scaled(expression, ())
         divisors.extend((component, divisor) for divisor in tape.divisors)
         tape.divisors.clear()
-        return place
+        return scaled
 
     (goal,) = goals_of(statement.objective) or (0.0,)
-    objective = tape.sum([statement.sign], [written(statement.objective, goal)])
+    unit, place = written(statement.objective, goal)
+    objective = tape.sum([statement.sign], [place])
     constraints = []
     for constraint in statement.constraints:
         low, body, high = constraint.to_bounded_expression()
         with naming(constraint):
             ends = [None if end is None else _finite(number(end), "a limit") for end in (low, high)]
         if ends != [None, None]:
-            constraints.append((ends[0], written(constraint, body), ends[1]))
+            size, place = written(constraint, body)
+            low, high = (None if end is None else end / size for end in ends)
+            constraints.append((low, place, high))
     ordered_sets = []
     for each in statement.ordered_sets:
         with naming(each):
             if each.level > 2:
                 raise Unreadable("only the levels 1 and 2 are supported")
-        ordered_sets.append((each.level, [written(each, variable) for variable in in_order(each)]))
+        ordered_sets.append((each.level, [written(each, variable)[1] for variable in in_order(each)]))
     bounds = (np.where(np.isinf(ends), None, ends).tolist() for ends in (feasible.lower, feasible.upper))  # type: ignore[call-overload]
     variables = list(zip(*bounds, feasible.is_integer.tolist(), strict=True))
     task = {
@@ -64,7 +71,28 @@ def task_for(
         "constraints": constraints,
         "ordered_sets": ordered_sets,
     }
-    return task, divisors
+    return task, unit, divisors
+
+
+def lost_weight(task: dict[str, Any]) -> float | None:
+    """A weight that SCIP would take for 0, although its term can be large enough to matter."""
+    reach = [max(_NO_BOUND if end is None else abs(end) for end in ends) for *ends, _ in task["variables"]]
+    for name, *args in task["tape"]:
+        size = _NO_BOUND
+        if name == "sum":
+            terms = [(weight, abs(weight) * reach[place]) for weight, place in zip(*args[:2], strict=True)]
+            for weight, term in terms:
+                if abs(weight) <= _FAINT and term > _FELT:
+                    return weight
+            size = abs(args[2]) + sum(term for _, term in terms)
+        elif name == "product":
+            size = reach[args[0]] * reach[args[1]]
+        elif name == "power" and args[1] == 2:
+            size = reach[args[0]] * reach[args[0]]
+        elif name == "function" and args[0] in ("sin", "cos"):
+            size = 1.0
+        reach.append(size)
+    return None
 
 
 def in_order(ordered_set: Any) -> list[Any]:
@@ -82,7 +110,7 @@ class _Tape:
         self.operations: list[tuple[Any, ...]] = []
         self.divisors: list[Any] = []
         self._columns = {id(variable): column for column, variable in enumerate(variables)}
-        self._written: dict[tuple[int, Guards], tuple[int, Any]] = {}
+        self._written: dict[tuple[int, Guards], tuple[float, int, Any]] = {}
         self._check = check
 
     def add(self, *operation: Any) -> int:
@@ -92,28 +120,47 @@ class _Tape:
     def sum(self, weights: list[float], places: list[int], constant: float = 0.0) -> int:
         return places[0] if weights == [1] and not constant else self.add("sum", weights, places, constant)
 
-    def write(self, expression: Any, guards: Guards) -> int:
-        if (id(expression), guards) not in self._written:
+    def scaled(self, expression: Any, guards: Guards) -> tuple[float, int]:
+        """A positive size, and the place of the expression divided by it."""
+        key = id(expression), guards
+        if key not in self._written:
             self._check()
             terms, constant = summands(expression)
+            weights, places = [], []
             for weight, node in terms:
                 if not math.isfinite(weight):
                     _finite(weight, f"the coefficient of {brief(node)}")
-            places = [self._term(node, guards) for _, node in terms]
-            place = self.sum([weight for weight, _ in terms], places, _finite(constant, "a constant term"))
-            self._written[id(expression), guards] = (
-                place,
-                expression,
-            )  # an id is unique only while its object lives
-        return self._written[id(expression), guards][0]
+                size, place = self._scaled_term(node, guards)
+                weights.append(weight * size)
+                places.append(place)
+            size = max(map(abs, [*weights, _finite(constant, "a constant term")]))
+            size = size if 0 < size < _SMALL else 1.0
+            place = self.sum([weight / size for weight in weights], places, constant / size)
+            self._written[key] = size, place, expression  # an id is unique only while its object lives
+        return self._written[key][:2]
 
-    def _guarded(self, expression: Any, guards: Guards) -> int:
+    def write(self, expression: Any, guards: Guards) -> int:
+        size, place = self.scaled(expression, guards)
+        return self.sum([size], [place])
+
+    def _guarded(self, place: int, guards: Guards) -> int:
         """1 in a branch that is not taken, so that a function's domain does not limit the model there."""
-        place = self.write(expression, guards)
         for condition, is_taken in guards:
             one = self.sum([], [], 1.0)
             place = self.add("choice", condition, *((place, one) if is_taken else (one, place)))
         return place
+
+    def _scaled_term(self, node: Any, guards: Guards) -> tuple[float, int]:
+        if not isinstance(node, (nodes.ProductExpression, nodes.DivisionExpression)):
+            return 1.0, self._term(node, guards)
+        (first_size, first), (second_size, second) = (self.scaled(arg, guards) for arg in node.args)
+        if isinstance(node, nodes.ProductExpression):
+            return first_size * second_size, self.add("product", first, second)
+        divisor = node.args[1]
+        if is_constant(divisor):
+            raise Unreadable(f"it divides by {brief(divisor)}, which is 0; change that denominator")
+        self.divisors += [divisor] * (not guards)
+        return first_size / second_size, self.add("division", first, self._guarded(second, guards))
 
     def _term(self, node: Any, guards: Guards) -> int:
         if is_variable(node):
@@ -121,20 +168,14 @@ class _Tape:
         if isinstance(node, QuadraticForm):
             return self._form(node)
         name, args = function_of(node), node.args
-        if isinstance(node, nodes.ProductExpression):
-            return self.add("product", *(self.write(arg, guards) for arg in args))
-        if isinstance(node, nodes.DivisionExpression):
-            if is_constant(args[1]):
-                raise Unreadable(f"it divides by {brief(args[1])}, which is 0; change that denominator")
-            self.divisors += [args[1]] * (not guards)
-            return self.add("division", self.write(args[0], guards), self._guarded(args[1], guards))
         if (power := exponent_of(node)) is not None:
             self.divisors += [args[0]] * (not guards and power < 0)
-            return self.add("power", self._guarded(args[0], guards), _finite(power, "an exponent"))
+            base = self._guarded(self.write(args[0], guards), guards)
+            return self.add("power", base, _finite(power, "an exponent"))
         if isinstance(node, nodes.PowExpression):
             return self.write(nodes.exp(args[1] * nodes.log(args[0])), guards)
         if name in ("abs", "exp", "log", "sin", "cos"):
-            return self.add("function", name, self._guarded(args[0], guards))
+            return self.add("function", name, self._guarded(self.write(args[0], guards), guards))
         if name in _AS_OTHERS:
             return self.write(_AS_OTHERS[name](args[0]), guards)
         if isinstance(node, (nodes.MaxExpression, nodes.MinExpression)):

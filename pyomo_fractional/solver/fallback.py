@@ -18,7 +18,7 @@ from ..reading.model import Reading, read_model, unread
 from ..reading.ratio_limits import sign_of
 from ..reading.statement import Limit, Statement
 from ..rewrites.algebra import is_nonnegative, variables_of
-from ..rewrites.tape import in_order, task_for
+from ..rewrites.tape import in_order, lost_weight, task_for
 from . import description, gate
 from .progress import Monitor
 
@@ -45,6 +45,7 @@ def solve_by_scip(statement: Statement, run: Run, monitor: Monitor) -> tuple[Rea
     monitor.write("Provers: scip")
     best = Outcome(Status.FAILED, None, -math.inf, math.inf)
     status = ""
+    unit = 1.0
 
     def offer(x: Array) -> None:
         nonlocal best
@@ -57,20 +58,30 @@ def solve_by_scip(statement: Statement, run: Run, monitor: Monitor) -> tuple[Rea
         run.check()
 
     try:
-        task, divisors = task_for(statement, reading, run.check)
+        task, unit, divisors = task_for(statement, reading, run.check)
         if feasible.has_crossed_limits:
             return reading, Outcome(Status.INFEASIBLE, None, -math.inf, -math.inf, "interval")
         _require_fixed_signs(divisors, statement, reading, run)
         for start in (reading.present_point(), reading.origin):
             offer(start)
         nodes = run.nodes
-        with closing(scip.reports(task | _limits(run), check)) as reports:
+        lost = lost_weight(task)
+        if lost is not None:
+            run.note(
+                f"SCIP takes a relative weight of {abs(lost):.1e} for 0, so it proves nothing here. Bound or "
+                "rescale the variables of that term."
+            )
+        with closing(scip.reports(task | _limits(run, unit), check)) as reports:
             for report in reports:
                 if "x" in report:
                     offer(np.array(report["x"]))
-                best = replace(best, bound=min(best.bound, report.get("bound", math.inf) + _RESOLUTION))
+                if lost is None:
+                    bound = (report.get("bound", math.inf) + _RESOLUTION) * unit
+                    best = replace(best, bound=min(best.bound, bound))
                 run.nodes = nodes + report.get("nodes", run.nodes - nodes)
                 status = report.get("status", "")
+        if lost is not None and status == "infeasible":
+            status = ""
         ending = _LIMITS.get(status, Status.FAILED if best.x is None else Status.UNPROVED)
     except Stopped as stop:
         ending = stop.status
@@ -85,26 +96,26 @@ def solve_by_scip(statement: Statement, run: Run, monitor: Monitor) -> tuple[Rea
             else f"SCIP ended with the status '{status}', which we cannot confirm."
         )
         best = replace(best, bound=math.inf)
-    return reading, gate.checked(_judged(best, ending, run), reading, run, _TOLERANCE)
+    return reading, gate.checked(_judged(best, ending, run, unit), reading, run, _TOLERANCE)
 
 
-def _judged(best: Outcome, ending: Status, run: Run) -> Outcome:
+def _judged(best: Outcome, ending: Status, run: Run, unit: float) -> Outcome:
     if ending == Status.INFEASIBLE:
         if best.x is None:
             return replace(best, status=ending, bound=-math.inf, prover="scip")
         run.note("SCIP called the model infeasible, but a point passes our check.")
         return replace(best, status=Status.UNPROVED, bound=math.inf)
-    gap = Gap(run.settings.rel_gap, max(run.settings.abs_gap or 0.0, _ZERO))
+    gap = Gap(run.settings.rel_gap, max(run.settings.abs_gap or 0.0, _ZERO * unit))
     best = replace(best, status=ending, proving_bound=gap.limit(best.value))
     is_proved = best.x is not None and best.bound <= best.proving_bound
     return replace(best, status=Status.OPTIMAL, prover="scip") if is_proved else best
 
 
-def _limits(run: Run) -> dict[str, Any]:
+def _limits(run: Run, unit: float) -> dict[str, Any]:
     settings = run.settings
     limits = {
         "limits/gap": _GAP_SHARE * settings.rel_gap,
-        "limits/absgap": _GAP_SHARE * (settings.abs_gap or 0.0),
+        "limits/absgap": _GAP_SHARE * (settings.abs_gap or 0.0) / unit,
         "limits/memory": settings.memory_bytes / _MIB,
         "limits/totalnodes": -1 if settings.node_limit is None else max(int(run.nodes_left()), 0),
     }

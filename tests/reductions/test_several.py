@@ -141,6 +141,13 @@ def test_proportional_denominators_are_one_ratio():
     assert results.solver.prover == "convex"
 
 
+@pytest.mark.parametrize(("ordering", "holding"), [(100, 4), (1e6, 0.04), (1e-3, 50)])
+@pytest.mark.parametrize("least", [1e-6, 1e-3])
+def test_an_order_quantity_far_above_its_floor(ordering, holding, least):
+    m = typed_model([(least, None)], lambda q: ordering / q + holding * q, sense=pyo.minimize)
+    assert_proved(m, solve(m), 2 * (ordering * holding) ** 0.5)
+
+
 def test_hundreds_of_concave_fractions():
     """Water-filling: the sum of x / (x + b) is best where each b / (x + b)^2 is the same."""
     b = np.linspace(0.5, 1.5, 200)

@@ -461,4 +461,4 @@ def test_abs_that_is_rewarded(objective, expected, no_gurobi):
 @pytest.mark.parametrize("divisor", [lambda b: 1, lambda b: 1 + b])
 def test_sqrt_that_is_rewarded_is_refused(divisor):
     with pytest.raises(ModelError, match=r"'obj'.*nonconvex position"):
-        solve(two_variables(lambda a, b: pyo.sqrt(a**2 + b**2) / divisor(b)))
+        solve(two_variables(lambda a, b: pyo.sqrt(a**2 + b**2) / divisor(b)), fallback="none")

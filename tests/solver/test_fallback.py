@@ -65,6 +65,8 @@ def rates(count):
 MODELS = {
     "nonconvex": (circle, 0.4),
     "choice": (lambda: two_variables(lambda a, b: pyo.Expr_if(a <= 0.5, 3 * a, 1 - a) / (1 + b)), 1.5),
+    "small units": (lambda: two_variables(lambda a, b: 1e-11 * pyo.sin(3 * a) / (1e-10 + 1e-10 * b)), 0.1),
+    "noise": (lambda: two_variables(lambda a, b: pyo.sin(3 * a) + 1e-17 * b), 1),
     "ordered set": (ordered_set, 0.8),
     "piecewise": (piecewise, 2),
     "disjunction": (disjunction, 4 / 3),
@@ -93,9 +95,24 @@ def test_scip_solves_what_we_do_not(name, children):
     assert (results.solver.prover, len(children)) == ("scip", 1)
 
 
+def test_a_tiny_objective_is_proved_to_its_own_size():
+    results = solve(two_variables(lambda a, b: 1e-9 * pyo.sin(3 * a) / (1 + b)), time_limit=60)
+    assert (condition(results), 1e9 * results.problem.lower_bound) == ("optimal", pytest.approx(1, rel=1e-4))
+
+
 def test_a_branch_that_is_not_taken_does_not_limit_the_domain():
     results = solve(two_variables(lambda a, b: pyo.Expr_if(a >= 1, pyo.log(a), -a) / (1 + b), a=(-2, 3)))
     assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(2))
+
+
+@pytest.mark.parametrize("most", [1e10, None])
+@pytest.mark.parametrize("least", [0, 0.1])
+def test_a_weight_that_scip_drops_leaves_no_claim(least, most):
+    rules = [lambda a, b: a <= 1e-10 * b]
+    results = solve(two_variables(lambda a, b: pyo.sin(3 * a), a=(least, 1), b=(0, most), rules=rules))
+    assert condition(results) not in ("optimal", "infeasible")
+    assert results.problem.upper_bound >= 1
+    assert "1.0e-10" in results.solver.message
 
 
 def test_an_infeasible_model(children):

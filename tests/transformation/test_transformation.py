@@ -150,7 +150,7 @@ def test_denominator_that_is_not_quadratic():
 def test_unsuitable_subsolvers():
     m = exponential_denominator()
     with pytest.raises(ModelError, match=r"not quadratic.*`subsolver`"):
-        solve(m)
+        solve(m, fallback="none")
     with pytest.raises(OptionError, match="not an available Pyomo solver"):
         solve(m, subsolver="nonesuch")
     with pytest.raises(BackendError, match="solved none of the subproblems"):
