@@ -137,7 +137,7 @@ class LinearSolver:
 
 
 def _failed(status: Any) -> bool:
-    return bool(status.name == "kError")
+    return int(status) < 0  # kError; its name is slow to look up
 
 
 def _require(status: Any, what: str) -> None:

@@ -123,6 +123,8 @@ class Envelope:
 
     def _root_rows(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Three tangents and the chord of D = S^2."""
+        if not len(self.roots):
+            return np.zeros((0, 0, self.size)), np.zeros(0)
         own = np.arange(len(self.roots))
         low, high = lower[self.divisors[self.roots]], upper[self.divisors[self.roots]]
         first, second = np.array([[low, (low + high) / 2, high, low], [low, (low + high) / 2, high, high]])

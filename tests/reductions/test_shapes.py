@@ -458,7 +458,8 @@ def test_abs_that_is_rewarded(objective, expected, no_gurobi):
     assert_proved(m, solve(m), expected)
 
 
-@pytest.mark.parametrize("divisor", [lambda b: 1, lambda b: 1 + b])
-def test_sqrt_that_is_rewarded_is_refused(divisor):
+def test_sqrt_that_is_rewarded():
+    m = two_variables(lambda a, b: pyo.sqrt(a**2 + b**2))
+    assert_proved(m, solve(m, fallback="none"), 2**0.5)
     with pytest.raises(ModelError, match=r"'obj'.*nonconvex position"):
-        solve(two_variables(lambda a, b: pyo.sqrt(a**2 + b**2) / divisor(b)), fallback="none")
+        solve(two_variables(lambda a, b: pyo.sqrt(a**2 + b**2) / (1 + b)), fallback="none")
