@@ -7,7 +7,7 @@ the linear form with McCormick's products, and its better time counts.
 import statistics
 import sys
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -177,7 +177,8 @@ def peers() -> None:
                 for is_linearised in (False, True)[: 1 + case.is_binary]:
                     runs.append(by_peer(case, peer, is_linearised, cap))
                     cap = min(cap, runs[-1].seconds)
-                theirs.append(min(runs, key=lambda run: (bool(run.mark), run.seconds)))
+                best = min(runs, key=lambda run: (bool(run.mark), run.seconds))
+                theirs.append(replace(best, mark="slower") if best.mark == "capped" and cap < _CAP else best)
             if ours.mark or any(run.value > ours.value * (1 + 3 * _GAP) for run in theirs):
                 sys.exit(f"{case.name}: we ended '{ours.mark}' at {ours.value}, and the peers {theirs}")
             rows.append([case.name, ours, *theirs, cap / ours.seconds])

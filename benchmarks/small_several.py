@@ -12,7 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import optimize
 
-SHAPES = ("hard sum", "linear sum", "concave sum", "worst case", "ratio constraint")
+SHAPES = ("hard sum", "linear sum", "concave sum", "worst case", "ratio constraint", "unbounded sum")
 _GRID = {2: 121, 3: 31}
 
 
@@ -39,7 +39,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Several:
-    """Over -1 <= x <= 1 and row @ x <= limit, with low <= side(x) <= high if there is a `side`."""
+    """Over |x| <= reach and row @ x <= limit, with low <= side(x) <= high if there is a `side`."""
 
     terms: list[Term]
     is_worst: bool
@@ -48,6 +48,7 @@ class Several:
     row: np.ndarray
     limit: float
     side: tuple[Term, float, float] | None
+    reach: float = 1.0
 
     def value(self, x: Any) -> Any:
         values = self.sign * np.array([term(x) for term in self.terms])
@@ -61,11 +62,14 @@ class Several:
 
     def best(self) -> float:
         axes = [(-1, 0, 1) if whole else np.linspace(-1, 1, _GRID[len(self.row)]) for whole in self.integer]
-        grid = np.array(list(product(*axes)), dtype=float).T
+        grid = np.array(list(product(*axes)), dtype=float).T * min(self.reach, 4)
         grid = grid[:, (self.slacks(grid) >= 0).all(axis=0)]
         points = list(grid.T[np.argsort(-self.value(grid))[:4]])
         for x in points[:] if not self.integer.all() else ():
-            bounds = [(at, at) if whole else (-1, 1) for at, whole in zip(x, self.integer, strict=True)]
+            bounds = [
+                (at, at) if whole else (-self.reach, self.reach)
+                for at, whole in zip(x, self.integer, strict=True)
+            ]
             limits = {"type": "ineq", "fun": self.slacks}
             points.append(
                 optimize.minimize(
@@ -84,7 +88,7 @@ class Several:
         m = pyo.ConcreteModel()
         m.x = pyo.Var(
             range(size),
-            bounds=lambda _, j: (-units[j], units[j]),
+            bounds=lambda _, j: (-self.reach * units[j], self.reach * units[j]),
             domain=lambda _, j: pyo.Integers if self.integer[j] else pyo.Reals,
         )
         x = [m.x[j] / units[j] for j in range(size)]
@@ -132,7 +136,11 @@ def draw_several(random: np.random.Generator, shape: str) -> Several:
         }[kind]
 
     mixed = ["linear", "quadratic", "sharpe", "polynomial"]
-    kinds = {"linear sum": ["linear"], "concave sum": ["concave", "square over linear"]}.get(shape, mixed)
+    kinds = {
+        "linear sum": ["linear"],
+        "concave sum": ["concave", "square over linear"],
+        "unbounded sum": ["quadratic", "sharpe"],
+    }.get(shape, mixed)
     if shape == "worst case" and random.random() < 0.6:
         kinds = [str(random.choice(mixed[:3]))]
     count = int(
@@ -140,7 +148,17 @@ def draw_several(random: np.random.Generator, shape: str) -> Several:
     )
     terms = [term(str(random.choice(kinds))) for _ in range(count)]
     integer = random.random(size) < random.choice([0, 0, 0.5, 1])
-    row, side = normal(1)[0, :-1], None
+    row = normal(1)[0, :-1]
+    side = None
+    if shape == "unbounded sum":  # a cost that grows in every direction
+        cost = Term(
+            -sign * random.uniform(0.02, 0.5),
+            part([1.0] * (size + 1), normal(1)[0]),
+            part([], np.eye(size + 1)[-1]),
+        )
+        return Several(
+            [*terms[:2], cost], False, sign, integer & False, row, random.uniform(0.05, 1), None, np.inf
+        )
     if shape == "ratio constraint":
         ratio = term("linear")
         ends = ratio(np.zeros(size)) + random.uniform(0.01, 0.5, 2) * [-1, 1]
@@ -163,7 +181,7 @@ def judge_several(case: Several, random: np.random.Generator, **options: Any) ->
     bound = max(case.sign * results.problem.lower_bound, case.sign * results.problem.upper_bound) / factor
     noise = 2e-7 * abs(value) + 1e-7
     faults = {
-        "the point is infeasible": case.slacks(x).min() < -1e-6 or np.abs(x).max() > 1 + 1e-9,
+        "the point is infeasible": case.slacks(x).min() < -1e-6 or np.abs(x).max() > case.reach + 1e-9,
         "the value is not the point's": abs(case.sign * pyo.value(model.obj) / factor - value) > noise,
         "the bound is beaten": best > bound + noise,
         "optimal, but outside the gap": condition == "optimal" and bound > value + 1e-4 * abs(value) + noise,

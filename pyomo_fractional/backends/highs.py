@@ -83,6 +83,9 @@ class LinearSolver:
 
     def maximize(self, linear_term: Array, seconds: float) -> Answer | None:
         status = self._run(linear_term, seconds)
+        if status in ("kSolveError", "kUnknown"):  # new coefficients can make the last basis singular
+            _require(self._highs.clearSolver(), "a fresh start")
+            status = self._run(linear_term, seconds)
         if status == "kOptimal":
             solution = self._highs.getSolution()
             return Answer(np.array(solution.col_value), -np.array(solution.row_dual))

@@ -15,6 +15,7 @@ from typing import Any
 
 _FEASIBILITY = 1e-8  # the finest that its linear programs take without trouble
 _STRICT = 1e-6  # what a strict inequality is made to hold by
+_NO_BOUND = 1e19  # its infinity is 1e20, and comes back a little short
 _REPORT_INTERVAL = 0.1  # seconds between two reports of the bound alone
 _LIBRARIES = 2**31  # bytes of address space beside the memory limit
 _MIB = 2**20  # bytes
@@ -62,6 +63,12 @@ class _Builder:
     def _product(self, first: int, second: int) -> Any:
         return self._named(first) * self._named(second)
 
+    def _signed(self, place: int, sign: int) -> Any:
+        """A divisor a hair on the wrong side of 0 would turn a pole into the other infinity."""
+        value = self.model.addVar(lb=0.0)
+        self.model.addCons(sign * self._results[place] - value == 0)
+        return value
+
     def _division(self, top: int, bottom: int) -> Any:
         return self._named(top) / self._named(bottom)
 
@@ -97,7 +104,7 @@ def _solve(task: dict[str, Any], send: Any) -> None:
     def state(with_point: bool) -> dict[str, Any]:
         bound = model.getDualbound()
         report = {
-            "bound": math.inf if model.isInfinity(abs(bound)) else bound,
+            "bound": math.inf if abs(bound) > _NO_BOUND else bound,
             "nodes": model.getNTotalNodes(),
         }
         if with_point and model.getNSols():

@@ -192,7 +192,7 @@ class _Table:
     def of(cls, data: Any) -> _Table | None:
         if hasattr(data, "iloc") and hasattr(data, "to_numpy"):
             return cls._of_pandas(data)
-        if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "schema"):
+        if type(data).__module__.partition(".")[0] == "polars" and hasattr(type(data), "schema"):
             return cls._of_polars(data.collect() if hasattr(data, "collect") else data)
         return None
 

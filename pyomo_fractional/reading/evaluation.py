@@ -16,6 +16,7 @@ Estimate = tuple[float, float]  # a value, and how far the variables' tolerances
 _ROUNDING = 4e-16  # of an operation on two rounded values
 _DATA_ROUNDING = 1e-12  # of a sum's terms, whose coefficients are rounded decimals
 _MOST_DATA_ROUNDING = 1e-9  # beyond this it would be a big-M that hides a violation
+_NEAR_POLE = 10.0  # times its error: a divisor this small is taken as it stands
 _UNDEFINED = (math.nan, math.inf)
 
 
@@ -168,6 +169,14 @@ def _sum(values: list[float], error: float, estimates: list[Estimate]) -> Estima
     return total, error
 
 
+def _pole_of(node: Any, arguments: list[float]) -> int | None:
+    """The place of an argument at whose 0 the operation is infinite."""
+    if isinstance(node, nodes.DivisionExpression):
+        return 1
+    is_log = isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in ("log", "log10")
+    return 0 if is_log or (isinstance(node, nodes.PowExpression) and arguments[1] < 0) else None
+
+
 def _perturbed(node: Any, estimates: list[Estimate]) -> Estimate:
     """Any other operation: move each argument by its error. At the edge of a domain one side suffices."""
 
@@ -180,12 +189,15 @@ def _perturbed(node: Any, estimates: list[Estimate]) -> Estimate:
 
     arguments = [held for held, _ in estimates]
     result = at(arguments)
+    pole = _pole_of(node, arguments)
+    if pole is not None and abs(arguments[pole]) <= _NEAR_POLE * estimates[pole][1]:
+        return result, _ROUNDING * abs(result)  # here an error would excuse any value at all
     error = 0.0
     for place, (held, own) in enumerate(estimates):
         if own:
             moved = [at([*arguments[:place], held + step, *arguments[place + 1 :]]) for step in (-own, own)]
             moved = [each for each in moved if not math.isnan(each)]
-            if math.isnan(result) and moved and not isinstance(node, nodes.DivisionExpression):
+            if math.isnan(result) and moved and pole is None:
                 result = moved[0]
                 error = abs(moved[0])
             error += max((abs(each - result) for each in moved), default=0.0)

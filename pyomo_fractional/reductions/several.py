@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..convex.cut_off import box_where_reached
 from ..core.arrays import Array
 from ..core.problem import Problem, Ratio
 from ..core.quadratic import Quadratic
@@ -48,7 +49,7 @@ class SeveralRatios(Reduction):
         if search.closed or search.patience.is_spent:
             return
         if ranges is None:
-            search.run.note(_UNBOUNDED)
+            yield from _within_reach(search, highest)
         elif problem.is_affine:
 
             def on_point(x: Array, columns: Array) -> None:
@@ -124,7 +125,8 @@ def _follow_vertices(search: Search, climber: Climber) -> Solving[None]:
     """Climb among the variables of the best point and of the vertex that its gradient favours."""
     problem = search.problem
     for _ in range(_LINEARISATIONS):
-        x, before = search.x, search.value
+        x = search.x
+        before = search.value
         assert x is not None
         slope = Problem.polynomial(Quadratic.affine(problem.gradient(x)), problem.feasible)
         vertex = search.aside(slope, Gap(_WIDE_GAP))
@@ -150,6 +152,28 @@ def _extent(part: Quadratic, problem: Problem) -> tuple[float, float]:
     return ends[0] - curved * (not part.is_convex) - room, ends[1] + curved + room
 
 
+def _lowest(search: Search, highest: Array) -> Array:
+    """What each ratio must reach at a point that beats the best one."""
+    is_known = np.isfinite(highest)
+    known = np.where(is_known, highest, 0.0)
+    others = np.where((~is_known).sum() > ~is_known, np.inf, known.sum() - known)
+    return (
+        search.value - (0 * known if search.problem.is_worst else others) - LAST_DIGITS * np.abs(known).sum()
+    )
+
+
+def _within_reach(search: Search, highest: Array) -> Solving[None]:
+    """On an unbounded set, the points that beat the best one may still lie in a box."""
+    problem = search.problem
+    lowest = _lowest(search, highest) - _WIDE_GAP * abs(search.value)  # so that the box has an interior
+    box = None if problem.is_enclosed else box_where_reached(problem, lowest, search.run)
+    assert search.x is not None
+    if box is None or (search.x < box.lower).any() or (search.x > box.upper).any():
+        search.run.note(_UNBOUNDED)
+    else:
+        yield search.reduced(replace(problem, feasible=box, is_enclosed=True, is_as_typed=False))
+
+
 def _ranges(search: Search, highest: Array) -> Solving[Ranges | None]:
     """Of the points that beat the best one. None unless all are finite."""
     problem = search.problem
@@ -163,8 +187,7 @@ def _ranges(search: Search, highest: Array) -> Solving[Ranges | None]:
     parts[0, 1::2] = np.maximum(parts[0, 1::2], problem.floors)
     if not (np.isfinite(parts).all() and np.isfinite(highest).all()):
         return None
-    lowest = search.value - (0 * highest if problem.is_worst else highest.sum() - highest)
-    lowest -= LAST_DIGITS * np.abs(highest).sum()
+    lowest = _lowest(search, highest)
     return Ranges(parts, np.array([np.where(parts[0, ::2] >= 0, np.maximum(lowest, 0.0), lowest), highest]))
 
 

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from pyomo.common.errors import PyomoException
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core import expr as nodes
 from pyomo.core import quicksum
 
@@ -136,6 +138,19 @@ def is_nonnegative(expression: Any) -> bool:
         elif weight < 0 or not _is_nonnegative_term(node):
             return False
     return least >= 0
+
+
+def evident_sign(expression: Any) -> int:
+    """1 or -1 if its form or interval arithmetic shows that it keeps to one side of 0; else 0."""
+    if is_nonnegative(expression):
+        return 1
+    if getattr(expression, "polynomial_degree", int)() is None:
+        return 0
+    try:
+        low, high = compute_bounds_on_expr(expression)
+    except (PyomoException, ArithmeticError):  # a node that it does not know, or an overflow
+        return 0
+    return 1 if low is not None and low >= 0 else -1 if high is not None and high <= 0 else 0
 
 
 def _is_nonnegative_term(node: Any) -> bool:

@@ -13,7 +13,7 @@ from ..modeling.quadratic_form import QuadraticForm
 from ..reading.components import goals_of
 from ..reading.model import Reading
 from ..reading.statement import Statement
-from .algebra import exponent_of, function_of, is_constant, is_variable, summands
+from .algebra import evident_sign, exponent_of, function_of, is_constant, is_variable, summands
 
 Guards = tuple[tuple[int, bool], ...]  # the conditions of the Expr_if branches that a term stands in
 _SMALL = 1e-2  # SCIP's tolerances are absolute, so a sum with no larger weight is scaled up
@@ -85,6 +85,8 @@ def lost_weight(task: dict[str, Any]) -> float | None:
                 if abs(weight) <= _FAINT and term > _FELT:
                     return weight
             size = abs(args[2]) + sum(term for _, term in terms)
+        elif name == "signed":
+            size = reach[args[0]]
         elif name == "product":
             size = reach[args[0]] * reach[args[1]]
         elif name == "power" and args[1] == 2:
@@ -160,6 +162,9 @@ class _Tape:
         if is_constant(divisor):
             raise Unreadable(f"it divides by {brief(divisor)}, which is 0; change that denominator")
         self.divisors += [divisor] * (not guards)
+        if not guards and (sign := evident_sign(divisor)):
+            first = self.sum([sign], [first])
+            second = self.add("signed", second, sign)
         return first_size / second_size, self.add("division", first, self._guarded(second, guards))
 
     def _term(self, node: Any, guards: Guards) -> int:
@@ -171,6 +176,8 @@ class _Tape:
         if (power := exponent_of(node)) is not None:
             self.divisors += [args[0]] * (not guards and power < 0)
             base = self._guarded(self.write(args[0], guards), guards)
+            if not guards and power < 0 and power % 2 == 1 and (sign := evident_sign(args[0])):
+                return self.sum([sign], [self.add("power", self.add("signed", base, sign), power)])
             return self.add("power", base, _finite(power, "an exponent"))
         if isinstance(node, nodes.PowExpression):
             return self.write(nodes.exp(args[1] * nodes.log(args[0])), guards)

@@ -46,6 +46,7 @@ def solve_by_scip(statement: Statement, run: Run, monitor: Monitor) -> tuple[Rea
     best = Outcome(Status.FAILED, None, -math.inf, math.inf)
     status = ""
     unit = 1.0
+    lost = None
 
     def offer(x: Array) -> None:
         nonlocal best
@@ -87,8 +88,8 @@ def solve_by_scip(statement: Statement, run: Run, monitor: Monitor) -> tuple[Rea
         ending = stop.status
     except KeyboardInterrupt:
         ending = Status.INTERRUPTED
-    if status in _PROVED and best.x is None:
-        run.note("SCIP's points miss the constraints as they are typed.")
+    if status in _PROVED and _judged(best, ending, run, unit).status != Status.OPTIMAL and lost is None:
+        run.note("SCIP's best point misses the constraints or the objective as they are typed.")
     elif status and status not in (*_PROVED, *_LIMITS):
         run.note(
             f"SCIP crashed, since {report['reason']}."

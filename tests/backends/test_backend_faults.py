@@ -204,3 +204,12 @@ def test_one_gurobi_environment_for_a_solve(monkeypatch):
 def test_an_absurd_thread_count():
     with pytest.raises(OptionError, match="threads=100000 is invalid"):
         solve(five_cycle(), threads=100_000)
+
+
+def test_a_failed_warm_start_is_tried_again_from_cold(monkeypatch):
+    solver = highs.LinearSolver(
+        FeasibleSet(np.ones((1, 2)), np.zeros(1), np.ones(1), np.zeros(2), np.ones(2))
+    )
+    real, faults = solver._run, ["kSolveError"]
+    monkeypatch.setattr(solver, "_run", lambda *args: faults.pop() if faults else real(*args))
+    assert solver.maximize(np.array([1.0, 2.0]), np.inf).x.tolist() == [0, 1]

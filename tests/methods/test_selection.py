@@ -157,3 +157,15 @@ def test_drawn_holdings_against_enumeration():
     assert "wrong" not in outcomes
     assert outcomes.count("proved") >= 20
     assert sys.modules["gurobipy"] is None
+
+
+def test_exchanges_improve_the_point_of_a_stopped_tree(monkeypatch):
+    def values():
+        instances = (replace(by_name(f"gauss-30-3-0-{seed}"), lb=-0.3, ub=0.3) for seed in range(4))
+        models = (markets.at_most(instance.model(), 6, -0.3, 0.3) for instance in instances)
+        return np.array([solve(m, node_limit=12).problem.lower_bound for m in models])
+
+    plain = values()
+    monkeypatch.setattr(tree, "_EXCHANGE_PERIOD", 12)
+    gains = values() / plain - 1
+    assert gains.min() > -1e-9 and gains.max() > 1e-3

@@ -194,3 +194,19 @@ def test_drawn_problems_against_a_grid(shape):
     verdicts = [judge_several(draw_several(random, shape), random, node_limit=300) for random in generators]
     assert [remark for outcome, remark in verdicts if outcome == "wrong"] == []
     assert sum(outcome == "proved" for outcome, _ in verdicts) >= 4
+
+
+@pytest.mark.parametrize(
+    ("cost", "expected"),
+    [(lambda a, b: a + b + (a + 9) / (b + 1), 5), (lambda a, b: a * b + 8 / a + 8 / b, 12)],
+)
+def test_a_growing_cost_encloses_an_unbounded_set(cost, expected):
+    m = typed_model([(0, None)] * 2, cost, sense=pyo.minimize)
+    assert_proved(m, solve(m, fallback="none"), expected)
+
+
+def test_a_sum_that_nothing_encloses_is_not_called_optimal():
+    m = typed_model([(1, None)] * 2, lambda a, b: a / b + 4 * b / a, sense=pyo.minimize)
+    results = solve(m)
+    assert condition(results) == "locallyOptimal" and "bound the variables" in results.solver.message
+    assert results.problem.lower_bound <= 4 == pytest.approx(pyo.value(m.obj))

@@ -179,3 +179,19 @@ def test_a_script_needs_no_main_guard(tmp_path):
         [sys.executable, script], capture_output=True, text=True, env=environment, check=True
     )
     assert output.stdout.split() == ["start", "scip"]
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("over", [lambda top, bottom: top / bottom, lambda top, bottom: top * bottom**-1])
+def test_a_pole_on_the_boundary_is_not_crossed(side, over):
+    """The three-bar truss, whose least volume is 100 * (sqrt(2) + sqrt(6) / 2)."""
+    root = math.sqrt(2)
+    m = typed_model(
+        [(0, 1)] * 2,
+        lambda a, b: 100 * (2 * root * a + b),
+        lambda a, b: over(side * (root * a + b), side * root * a**2 + side * 2 * a * b) <= 1,
+        lambda a, b: over(1, a + root * b) <= 1,
+        sense=pyo.minimize,
+    )
+    assert condition(solve(m)) == "optimal"
+    assert pyo.value(m.obj) == pytest.approx(100 * (root + math.sqrt(6) / 2), rel=1e-4)

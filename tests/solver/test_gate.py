@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_fractional.backends import scip
 from pyomo_fractional.core.errors import DenominatorError, VanishingError
 from pyomo_fractional.core.rays import Ray
 from pyomo_fractional.pipeline import driver
@@ -88,3 +89,14 @@ def test_a_tie_with_a_ray_is_an_optimum(monkeypatch):
     )
     m = typed_model([(0, None), (0, 1)], lambda a, b: (a + b) / (a + 1))
     assert (condition(solve(m)), pyo.value(m.obj)) == ("optimal", 1)
+
+
+@pytest.mark.parametrize("near", [0.0, 1e-30, 1e-9, 2e-8])
+@pytest.mark.parametrize("term", [lambda a: 1 / a, lambda a: a**-1, lambda a: a**-0.5, lambda a: -pyo.log(a)])
+def test_a_pole_excuses_no_violation(term, near, monkeypatch):
+    m = typed_model([(0, 1)], lambda a: a**3, lambda a: term(a) + pyo.sin(a) <= 2, sense=pyo.minimize)
+    false_claim = [{"x": [near], "bound": 0.0, "status": "optimal"}]
+    monkeypatch.setattr(scip, "reports", lambda *_: (report for report in false_claim))
+    results = solve(m)
+    assert condition(results) != "optimal"
+    assert m.x[0].value is None or term(m.x[0].value) <= 2

@@ -23,6 +23,8 @@ from .indicators import FREE, OFF, ON, Selection
 from .nodes import Node, Relaxation
 
 _ROUNDING_PERIOD = 16  # turns between two tries to round a relaxed point, once the first few have had one
+_EXCHANGE_PERIOD = 256  # turns between two searches near the best point, which a short tree does not need
+_MOST_EXCHANGES = 30  # in one pass, so that it stays a small share of those turns
 _WORTH_SENDING = 0.5  # nominal seconds; a smaller tree ends before the workers have its data
 _NODES_PER_TASK = 16  # enough that a task does not run out of work
 _NODE_BYTES = 400  # Python's overhead for a node, beside its arrays
@@ -68,6 +70,7 @@ class _Grower:
         self._relaxation = make(self._selection, run)
         self._run = run
         self._turns = 0
+        self._exchanged = -np.inf
 
     def __call__(self, task: _Task) -> _Subtree:
         """In a worker, which has the caller's gap as an absolute one."""
@@ -94,6 +97,8 @@ class _Grower:
             self._offer(node, search)
         if nodes and (self._turns < _ROUNDING_PERIOD / 2 or self._turns % _ROUNDING_PERIOD == 0):
             self._round(nodes[0], search)
+        if self._turns % _EXCHANGE_PERIOD == 0 and search.value > self._exchanged:
+            self._exchange(search)
         for node in nodes:
             children = self._children(node) if node.bound > search.level() else None
             if children is None:
@@ -117,6 +122,23 @@ class _Grower:
         leaf = Node(state, node.bound, x=node.x, hint=node.hint, is_guess=True)
         self._relaxation.solve([leaf], search)
         self._offer(leaf, search)
+
+    def _exchange(self, search: Search) -> None:
+        """Give up each holding of the best point in turn for the best other one, until none gains."""
+        selection = self._selection
+        while search.x is not None and search.value > self._exchanged:
+            self._exchanged = search.level()
+            is_on = (search.x[selection.switches] > 0.5) != selection.is_inverted
+            for switch in np.flatnonzero(is_on)[:_MOST_EXCHANGES].tolist():
+                is_on = (search.x[selection.switches] > 0.5) != selection.is_inverted
+                node = Node(
+                    np.where(is_on, ON, FREE).astype(np.int8), x=search.x[selection.kept], is_guess=True
+                )
+                node.state[switch] = OFF
+                if selection.propagate(node.state):
+                    self._relaxation.solve([node], search)
+                    self._offer(node, search)
+                    self._round(node, search)
 
     def _children(self, node: Node) -> list[Node] | None:
         """None for a node that no branching could help."""

@@ -45,7 +45,8 @@ class Inequalities:
         x = vectors[:-1]
         t = vectors[-1]
         activity = np.vstack([dense(self.feasible.rows @ x), x, self.directions @ x])[numbers // 2]
-        slack = (activity - np.outer(self.limits[numbers], t)) * np.where(numbers % 2, -1.0, 1.0)[:, None]
+        limits = np.where(numbers < 0, 0.0, self.limits[numbers])
+        slack = (activity - np.outer(limits, t)) * np.where(numbers % 2, -1.0, 1.0)[:, None]
         slack[numbers < 0] = t
         return slack
 
