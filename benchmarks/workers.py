@@ -33,14 +33,14 @@ def started(engine: str, workers: int) -> Iterator[Executor]:
 
 
 def holdings() -> object:
-    instance = by_name("gauss-40-4-0")
-    return at_most(replace(instance, lb=-0.2, ub=0.2).model(), 7, -0.2, 0.2)
+    instance = by_name("gauss-44-4-0")
+    return at_most(replace(instance, lb=-0.2, ub=0.2).model(), 8, -0.2, 0.2)
 
 
 def main() -> None:
     warm_up()
     rows = []
-    cases = {"7 of 40 assets": (holdings, "auto"), "paper-500-12": (by_name("paper-500-12").model, "branch")}
+    cases = {"8 of 44 assets": (holdings, "auto"), "paper-500-12": (by_name("paper-500-12").model, "branch")}
     for name, (build, certificate) in tqdm(cases.items(), disable=None):
         alone = time_solve(build(), certificate=certificate)
         for engine in sys.argv[1:] or ("Dask", "process pool"):

@@ -80,7 +80,8 @@ class _Builder:
 
     def _nonpositive(self, place: int, is_strict: bool) -> Any:
         """A binary that is 1 exactly where the result is at most 0, or below 0."""
-        holds, value = self.model.addVar(vtype="B"), self._named(place)
+        holds = self.model.addVar(vtype="B")
+        value = self._named(place)
         self.model.addConsIndicator(value <= -_STRICT * is_strict, holds)
         self.model.addConsIndicator(-value <= -_STRICT * (not is_strict), holds, activeone=False)
         return holds

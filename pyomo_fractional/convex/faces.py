@@ -41,14 +41,18 @@ class DenseFaces:
 
     def solve(self, batch: Batch) -> tuple[Array, Array, Array]:
         """For each face (least, rate), their multipliers, and least'H least; NaN where it is singular."""
-        columns, count = batch.columns, len(batch.held)
-        points, duals = np.zeros(batch.targets.shape), np.zeros((count, 2, len(self._rows)))
-        points[:, 0], risks = batch.held, np.full(count, np.nan)
+        columns = batch.columns
+        count = len(batch.held)
+        points = np.zeros(batch.targets.shape)
+        duals = np.zeros((count, 2, len(self._rows)))
+        points[:, 0] = batch.held
+        risks = np.full(count, np.nan)
         pushes = self.times(columns, batch.held)[:, columns] if batch.held.any() else batch.held
         rows = self._rows[:, columns]
         shortfalls = batch.limits - batch.held @ rows.T
         for index, push in enumerate(pushes):
-            free, active = np.flatnonzero(batch.is_free[index]), np.flatnonzero(batch.is_active[index])
+            free = np.flatnonzero(batch.is_free[index])
+            active = np.flatnonzero(batch.is_active[index])
             self._run.spend(PIVOT(len(free)))
             used = columns[free]
             factor = (
@@ -59,7 +63,8 @@ class DenseFaces:
             sides = np.vstack([batch.targets[index], rows[active]])[:, free]
             sides[0] -= push[free]
             whitened = linalg.lapack.dtrtrs(factor, sides.T, lower=True)[0]
-            best, normals = whitened[:, :2], whitened[:, 2:]
+            best = whitened[:, :2]
+            normals = whitened[:, 2:]
             if len(active):
                 excess = normals.T @ best
                 excess[:, 0] -= shortfalls[index, active]
@@ -95,9 +100,11 @@ class FactorFaces:
 
     def solve(self, batch: Batch) -> tuple[Array, Array, Array]:
         """For each face (least, rate), their multipliers, and least'H least."""
-        count, rank = len(batch.held), self._rank
+        count = len(batch.held)
+        rank = self._rank
         self._run.spend(FACTOR_PASS(count * self._columns.size))
-        columns, root = self._in(batch.columns), self._root[batch.columns]
+        columns = self._in(batch.columns)
+        root = self._root[batch.columns]
         is_used = np.column_stack([np.ones((count, rank), dtype=bool), batch.is_active])
         matrices = np.array([self._gram(columns, is_free) for is_free in batch.is_free]) + self._shift
         matrices = np.where(is_used[:, :, None] & is_used[:, None, :], matrices, np.eye(len(self._shift)))

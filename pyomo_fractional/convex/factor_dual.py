@@ -60,9 +60,11 @@ class FactorDual:
             x = np.clip(unclipped, self._lower, self._upper)
             activity = x @ self._columns - dual * self._is_factor
             limit = np.where(dual > 0, high, np.where(dual < 0, low, np.clip(activity, low, high)))
-            residual, free = activity - limit, x == unclipped
+            residual = activity - limit
+            free = x == unclipped
             sizes = self._lengths * np.linalg.norm(x) + np.abs(limit) + TINY
-            before, miss = miss, largest(residual / sizes)
+            before = miss
+            miss = largest(residual / sizes)
             if miss <= _SOLVED or before / 2 <= miss <= _STALLED:
                 self._dual = dual
                 return Answer(x / self._root, 2 * dual[self._rank :])
@@ -81,7 +83,8 @@ class FactorDual:
         matrix = face.T @ face
         matrix.flat[:: len(matrix) + 1] += self._is_factor + _RIDGE * self._lengths**2 + (self._lengths == 0)
         while True:
-            step, chosen = np.zeros(len(dual)), np.flatnonzero(moving)
+            step = np.zeros(len(dual))
+            chosen = np.flatnonzero(moving)
             if len(chosen):
                 step[chosen] = linalg.lapack.dposv(matrix[np.ix_(chosen, chosen)], residual[chosen])[1]
             wrong = (dual == 0) & (signs * step < 0)
@@ -91,7 +94,8 @@ class FactorDual:
 
     def _length(self, unclipped: Array, rate: Array, step: Array, residual: Array, longest: float) -> float:
         """The dual's minimiser along the step, on which its slope is piecewise linear."""
-        bend, falling = step[: self._rank] @ step[: self._rank], residual @ step
+        bend = step[: self._rank] @ step[: self._rank]
+        falling = residual @ step
         start = np.clip(unclipped, self._lower, self._upper)
         end = np.clip(unclipped - longest * rate, self._lower, self._upper)
         if longest * bend + rate @ (start - end) <= falling * (1 + _STALLED):

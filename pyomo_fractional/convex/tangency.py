@@ -94,7 +94,8 @@ class TangencyProgram:
         self._is_equality = feasible.row_lower == feasible.row_upper
 
     def face_of(self, x: Array) -> Face:
-        feasible, near = self._feasible, _ON_BOUND * largest(x)
+        feasible = self._feasible
+        near = _ON_BOUND * largest(x)
         activity = feasible.rows @ x
 
         def sides(values: Array, lower: Array, upper: Array) -> Array:
@@ -114,12 +115,15 @@ class TangencyProgram:
         return [found or self._search(g, face, s) for found, g, face, s in problems]
 
     def _search(self, g: Array, face: Face, s: float) -> Tangency:
-        low, high, best = 0.0, np.inf, None
+        low = 0.0
+        high = np.inf
+        best = None
         last: tuple[float, float] | None = None
         hint = None
         for _ in range(_MOST_PROGRAMS):
             solution = self._program.maximize(2 * s * g[:-1] - self._denominator.linear, columns=hint)
-            x, hint = solution.point, solution.columns
+            x = solution.point
+            hint = solution.columns
             if solution.empty:
                 return Tangency(None, np.zeros(len(g)), np.zeros(len(g)), -np.inf, face)
             if solution.x is None:
@@ -130,7 +134,8 @@ class TangencyProgram:
                 return found
             curved = symmetric_times(self._hessian, x)
             best = self._certified(g, x, s, solution.dual_bound, face, curved, solution.multipliers)
-            risk, mean = self._denominator(x), g[:-1] @ x + g[-1]
+            risk = self._denominator(x)
+            mean = g[:-1] @ x + g[-1]
             excess = s * mean - risk
             if abs(excess) <= _BALANCED * risk:
                 return best
@@ -158,9 +163,12 @@ class TangencyProgram:
         found: list[Tangency | None] = [None] * len(faces)
         if self._faces is None:
             return found
-        feasible, bottom, rows = self._feasible, self._denominator, self._rows
+        feasible = self._feasible
+        bottom = self._denominator
+        rows = self._rows
         lower, upper = box or (feasible.lower[None], feasible.upper[None])
-        todo, sides = np.arange(len(faces)), np.array([face.sides for face in faces])
+        todo = np.arange(len(faces))
+        sides = np.array([face.sides for face in faces])
         row_sides = np.where(self._is_equality, 1, np.array([face.row_sides for face in faces]))
         for _ in range(_MOST_ROUNDS):
             batch = self._batch(vectors, sides, row_sides, lower, upper)
@@ -170,7 +178,8 @@ class TangencyProgram:
             risks += points[:, 0] @ bottom.linear[columns] + bottom.constant
             wanted = np.where((means > 0) & (risks > 0), risks / np.where(means > 0, means, 1.0), np.inf)
             s = np.clip(wanted, s / _GROWTH, s * _GROWTH)
-            x, duals = points[:, 0] + s[:, None] * points[:, 1], duals[:, 0] + s[:, None] * duals[:, 1]
+            x = points[:, 0] + s[:, None] * points[:, 1]
+            duals = duals[:, 0] + s[:, None] * duals[:, 1]
             curved = self._faces.times(columns, x)
             pull = s[:, None] * vectors[:, :-1] - bottom.linear / 2
             reduced = pull - curved
@@ -214,8 +223,10 @@ class TangencyProgram:
     def _batch(self, vectors: Array, sides: Array, row_sides: Array, lower: Array, upper: Array) -> Batch:
         feasible = self._feasible
         columns = np.flatnonzero(~(((sides < 0) & (lower == 0)) | ((sides > 0) & (upper == 0))).all(axis=0))
-        sides, targets = sides[:, columns], np.empty((len(vectors), 2, len(columns)))
-        targets[:, 0], targets[:, 1] = -self._denominator.linear[columns] / 2, vectors[:, columns]
+        sides = sides[:, columns]
+        targets = np.empty((len(vectors), 2, len(columns)))
+        targets[:, 0] = -self._denominator.linear[columns] / 2
+        targets[:, 1] = vectors[:, columns]
         held = np.where(sides > 0, upper[:, columns], np.where(sides < 0, lower[:, columns], 0.0))
         limits = np.where(row_sides > 0, feasible.row_upper, np.where(row_sides < 0, feasible.row_lower, 0.0))
         return Batch(columns, sides == 0, held, row_sides != 0, limits, targets)

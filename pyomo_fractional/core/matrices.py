@@ -131,7 +131,8 @@ def semidefinite_factors(matrix: Array, sign: float = 1.0, noise: float = ROUNDI
 
 def sparse_factors(matrix: sparse.csr_array) -> Rows | None:
     """Rows F with F'F = matrix, to within rounding; None when there are none."""
-    size, diagonal = matrix.shape[0], matrix.diagonal()
+    size = matrix.shape[0]
+    diagonal = matrix.diagonal()
     used = np.flatnonzero(abs(matrix).sum(axis=1))
     if (diagonal[used] <= 0).any():
         return None
@@ -152,7 +153,8 @@ def sparse_factors(matrix: sparse.csr_array) -> Rows | None:
 def _sparse_root(matrix: sparse.csr_array, shift: Array) -> Rows | None:
     """A Cholesky factor of matrix + diag(shift), from an LU factorisation that pivots on the diagonal."""
     shifted = sparse.csc_array(matrix + sparse.diags_array(shift))
-    shifted.indices, shifted.indptr = shifted.indices.astype(np.intc), shifted.indptr.astype(np.intc)
+    shifted.indices = shifted.indices.astype(np.intc)
+    shifted.indptr = shifted.indptr.astype(np.intc)
     try:
         lu = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     except RuntimeError:  # a pivot is 0

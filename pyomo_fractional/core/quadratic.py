@@ -217,7 +217,8 @@ class Quadratic:
         """The constants inside the squares that best give the linear terms, in any units."""
         sizes = np.linalg.norm(self.factors, axis=0)
         sizes[sizes == 0] = 1.0
-        system, wanted = (2 * self.factors / sizes).T * self.signs, self.linear / sizes
+        system = (2 * self.factors / sizes).T * self.signs
+        wanted = self.linear / sizes
         offsets = np.linalg.lstsq(system, wanted, rcond=None)[0]
         return offsets + np.linalg.lstsq(system, wanted - system @ offsets, rcond=None)[0]
 
@@ -259,7 +260,9 @@ class Quadratic:
     def _homogenized_sparse(self) -> Quadratic:
         """About its centre, if it has one, so that the factors and the matrix each stay semidefinite."""
         assert self.matrix is not None
-        offsets, border, corner = np.zeros(len(self.signs)), self.linear / 2, self.constant
+        offsets = np.zeros(len(self.signs))
+        border = self.linear / 2
+        corner = self.constant
         if len(self.signs) and self.linear.any() and self._has_convex_pieces:
             sizes = np.where(self.term_sizes > 0, self.term_sizes**2, 1.0)
             operator = LinearOperator(self.matrix.shape, self.curvature_times, dtype=float)
@@ -269,7 +272,8 @@ class Quadratic:
             centre, failed = cg(operator, -border, rtol=_CENTRED, maxiter=_MOST_CENTRING_STEPS, M=jacobi)
             if not failed:
                 offsets = -self.factors @ centre
-                border, corner = border - offsets @ self.factors, corner - float(offsets @ offsets)
+                border = border - offsets @ self.factors
+                corner = corner - float(offsets @ offsets)
         factors = np.column_stack([self.factors, offsets])
         return Quadratic(
             np.zeros(self.size + 1), 0.0, factors, self.signs, _bordered(self.matrix, border, corner)
@@ -304,7 +308,8 @@ class Quadratic:
         if self.is_affine:
             return None
         if self.is_structured:
-            rising, nothing = self.factors[self.signs > 0], sparse.csr_array((self.size, self.size))
+            rising = self.factors[self.signs > 0]
+            nothing = sparse.csr_array((self.size, self.size))
             if self.matrix is not None and is_semidefinite(self.matrix):
                 return Structured(rising, self.matrix)
             if self.matrix is None or is_semidefinite(-self.matrix):

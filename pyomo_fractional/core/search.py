@@ -160,7 +160,8 @@ class Search:
         value = self.problem(x)
         if not value > self.value:
             return False
-        self.x, self.value = x, value
+        self.x = x
+        self.value = value
         self._widen_zero(x)
         return True
 

@@ -173,7 +173,8 @@ class Ascent:
             further, reached = self._move(x, value, x - origin, tries=1)
             if not reached > value + _SETTLED * abs(value):
                 break
-            x, value = further, reached
+            x = further
+            value = reached
         return x, value
 
     def _polish(self, x: Array, value: float, box: Box | None) -> tuple[Array, float]:

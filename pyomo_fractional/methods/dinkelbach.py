@@ -24,11 +24,13 @@ def is_concave_over_convex(problem: Problem) -> bool:
 
 def solve_concave_over_convex(search: Search) -> None:
     """Over a curved denominator only levels from 0 on can be tested, so a negative optimum stays open."""
-    problem, run = search.problem, search.run
+    problem = search.problem
+    run = search.run
     top, bottom = problem.ratio.numerator, problem.ratio.denominator
     if first_point(search) is None:
         return
-    program, level = ConvexProgram(problem.feasible, top.negated.convex_part, run), search.value
+    program = ConvexProgram(problem.feasible, top.negated.convex_part, run)
+    level = search.value
     for _ in range(_MOST_STEPS):
         run.iterations += 1
         if not bottom.is_affine:

@@ -75,8 +75,11 @@ class Envelope:
 
     def propagate(self, region: Region, least_ratios: Array | float) -> bool:
         """Narrow the region by interval arithmetic. False if it is empty."""
-        lower, upper, angles = region.lower, region.upper, region.angles
-        ratios, divisors = self.ratios, self.divisors
+        lower = region.lower
+        upper = region.upper
+        angles = region.angles
+        ratios = self.ratios
+        divisors = self.divisors
         lower[ratios] = np.maximum(lower[ratios], least_ratios - NARROWEST)
         slopes = np.tan(angles) ** 2
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -99,17 +102,18 @@ class Envelope:
 
     def rows(self, region: Region) -> tuple[Array, Array]:
         """With their upper limits."""
-        each, lower, upper = self._each, region.lower, region.upper
+        each = self._each
+        lower = region.lower
+        upper = region.upper
         rows = np.zeros((_BLOCKS, len(each), self.size))
         limits = np.zeros((_BLOCKS, len(each)))
         t, s = (np.array([lower[columns], upper[columns]]) for columns in (self.ratios, self.divisors))
         sides = np.array([[1.0], [1.0], [-1.0], [-1.0]])
-        t, s = sides * t[[0, 1, 0, 1]], s[[0, 1, 1, 0]]
-        rows[:4, each, self.tops], rows[:4, each, self.divisors], rows[:4, each, self.ratios] = (
-            -sides,
-            t,
-            sides * s,
-        )
+        t = sides * t[[0, 1, 0, 1]]
+        s = s[[0, 1, 1, 0]]
+        rows[:4, each, self.tops] = -sides
+        rows[:4, each, self.divisors] = t
+        rows[:4, each, self.ratios] = sides * s
         limits[:4] = t * s
         sines, cosines = np.sin(region.angles), np.cos(region.angles)
         of_ratio = np.array([-(cosines[0] ** 2), cosines[1] ** 2, cosines[0] * cosines[1]])

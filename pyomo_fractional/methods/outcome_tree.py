@@ -52,7 +52,8 @@ class OutcomeTree:
         bottoms = np.array([ratio.denominator(search.x) for ratio in problem.ratios])
         tops = self._unit * bottoms ** [ratio.power for ratio in problem.ratios]
         self._scales = np.column_stack([tops, bottoms]).ravel()
-        parts, ratios = ranges.parts / self._scales, ranges.ratios / self._unit
+        parts = ranges.parts / self._scales
+        ratios = ranges.ratios / self._unit
         bases = np.minimum(ratios[0] * (1 + _OUTWARD), 0.0)
         self._envelope = envelope = Envelope(np.array([ratio.root for ratio in problem.ratios]), bases)
         divisors = parts[:, 1::2] ** [ratio.power for ratio in problem.ratios]
@@ -106,7 +107,8 @@ class OutcomeTree:
         heapq.heappush(self._open, (-region.bound, -next(self._order), region))
 
     def _visit(self, region: Region) -> Array | None:
-        problem, envelope = self._search.problem, self._envelope
+        problem = self._search.problem
+        envelope = self._envelope
         excess = np.inf
         while region.bound > self._level:
             highest = region.upper[envelope.ratios]
@@ -205,7 +207,8 @@ class OutcomeTree:
         self._push(second)
 
     def _fixed_set(self, lower: Array, upper: Array) -> FeasibleSet:
-        problem, envelope = self._search.problem, self._envelope
+        problem = self._search.problem
+        envelope = self._envelope
         lead = envelope.size
         ratios = np.eye(lead)[envelope.ratios]
         rows = np.eye(1, lead, envelope.goal) - (ratios if problem.is_worst else ratios.sum(axis=0))

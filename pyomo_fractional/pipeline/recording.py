@@ -170,7 +170,8 @@ def _tangent_plane(claim: Claim, run: Run) -> Proof:
     multipliers = np.zeros(len(feasible.row_lower))
     if claim.top.linear.any() or claim.top.constant > 0:
         highest = ConvexProgram(feasible, claim.top.negated.convex_part, run).maximize(claim.top.linear)
-        point, multipliers = highest.point, highest.multipliers
+        point = highest.point
+        multipliers = highest.multipliers
     return _of_one_leaf(claim, Tangent(1.0, point, multipliers, np.zeros(0)))
 
 

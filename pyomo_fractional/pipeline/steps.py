@@ -63,7 +63,8 @@ def solve(search: Search) -> None:
     """Give the search to the first step that accepts it, and to the next if that one passes it on."""
     for step in STEPS:
         if step.accepts(search):
-            route, name = search.run.route, type(step).__name__
+            route = search.run.route
+            name = type(step).__name__
             is_noted = not search.auxiliary and name not in route
             route += [name] * is_noted
             if drive(step.reduce(search)) is not PASS_ON:

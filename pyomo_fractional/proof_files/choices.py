@@ -63,7 +63,9 @@ def narrowed(feasible: FeasibleSet) -> FeasibleSet | None:
     """
     row, column, value = entries(feasible.rows)
     count = len(feasible.row_lower)
-    row, column, value = np.append(row, row + count), np.tile(column, 2), np.append(value, -value)
+    row = np.append(row, row + count)
+    column = np.tile(column, 2)
+    value = np.append(value, -value)
     limits = np.append(feasible.row_upper, -feasible.row_lower)
     row, column, value = (each[np.isfinite(limits[row])] for each in (row, column, value))
     whole = feasible.is_integer

@@ -43,7 +43,8 @@ class Assignment:
     @property
     def free(self) -> int:
         """How many variables the best point has off their bounds, which sets the cost of a convex program."""
-        feasible, x = self.problem.feasible, self.incumbent
+        feasible = self.problem.feasible
+        x = self.incumbent
         return (
             feasible.size if x is None else int(np.count_nonzero((feasible.lower < x) & (x < feasible.upper)))
         )

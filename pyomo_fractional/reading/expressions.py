@@ -139,7 +139,8 @@ class ExpressionReader:
         monomial = nodes.MonomialTermExpression
         product = nodes.ProductExpression
         numeric = native_numeric_types
-        power, reads_diagonal = nodes.PowExpression, self._structured and len(args) > _LONG_SUM
+        power = nodes.PowExpression
+        reads_diagonal = self._structured and len(args) > _LONG_SUM
         for term in args:
             kind = term.__class__
             if reads_diagonal and (kind is power or (kind is product and term.args[1].__class__ is power)):

@@ -146,7 +146,9 @@ def read_model(
     Without `structured`, the columns and the squares are laid out as proof files of version 1 expect.
     """
     statement = statement_of(model)
-    objective, constraints, sign = statement.objective, statement.constraints, statement.sign
+    objective = statement.objective
+    constraints = statement.constraints
+    sign = statement.sign
     for each in statement.ordered_sets:
         raise UnsupportedError(
             f"SOSConstraint '{each.name}' is active; model it with binary variables, or deactivate it."

@@ -80,7 +80,9 @@ def sign_of(reading: Reading, limit: RatioLimit, run: Run) -> float:
 
 
 def _with_limit(reading: Reading, limit: RatioLimit, sign: float) -> Reading:
-    feasible, rows, cones = reading.problem.feasible, [*reading.rows], [*reading.cones]
+    feasible = reading.problem.feasible
+    rows = [*reading.rows]
+    cones = [*reading.cones]
     ratio = limit.ratio
     top, bottom = ratio.numerator.times(sign), ratio.denominator.times(sign)
     for level, side in ((limit.upper, 1.0), (limit.lower, -1.0)):

@@ -124,7 +124,8 @@ class Terms:
         if structured and size > DENSE_UP_TO and len(self.squares) > _MOST_LONE_SQUARES:
             widest = int(size**0.5)  # multiplied out, such a square is smaller than a dense factor
         expanded = Terms(left=[*self.left], right=[*self.right], products=[*self.products])
-        rows, signs = [], []
+        rows = []
+        signs = []
         for weight, inner in self.squares:
             if len(inner.linear) <= widest:
                 expanded.add_outer(inner, inner, weight)

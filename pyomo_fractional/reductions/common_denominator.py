@@ -33,7 +33,8 @@ class CommonDenominator(Reduction):
             is_multiple = (misses <= _SAME * sizes[firsts]).all(axis=1) & (is_root[firsts] == ratio.root)
             matches = np.flatnonzero(is_multiple & ((factors > 0) | (not ratio.root)))
             if len(matches):
-                first, factor = int(firsts[matches[0]]), factors[matches[0]]
+                first = int(firsts[matches[0]])
+                factor = factors[matches[0]]
                 top = merged[first].numerator.plus(ratio.numerator.times(factor**ratio.power))
                 merged[first] = replace(merged[first], numerator=top)
             else:

@@ -61,7 +61,8 @@ def _cone_program(
     """Each D and s is scaled to 1 at the centre, or to near 1 where the variables are."""
     size = problem.feasible.size
     count = len(fractions)
-    costs, cones = [], []
+    costs = []
+    cones = []
     for index, (rows, bottom, floor) in enumerate(fractions):
         height = max(abs(bottom.constant), largest(bottom.linear), floor)
         weight = largest(rows) or 1.0

@@ -203,7 +203,8 @@ def _visit(
         assert tree is not None
         tree.add_cut(cut.weights, cut.limit)
     while not piece.closed and not search.patience.is_spent:
-        before, level = search.value, search.level()
+        before = search.value
+        level = search.level()
         search.patience.left -= _CUT_EFFORT
         if tree is None:
             found = yield from _separate_worst(search, hull, level)

@@ -111,11 +111,9 @@ def solve_positive(search: Search) -> bool:
 
 def _solve_as_tangency(search: Search) -> bool:
     """For a factor model, whose bounds would each become a row of the cone. False if it is left open."""
-    feasible, top, bottom = (
-        search.problem.feasible,
-        search.problem.ratio.numerator,
-        search.problem.ratio.denominator,
-    )
+    feasible = search.problem.feasible
+    top = search.problem.ratio.numerator
+    bottom = search.problem.ratio.denominator
     if not (bottom.is_structured and factor_dual.suits(bottom.convex_part, feasible)):
         return False
     feasible = with_implied_bounds(feasible)
@@ -124,7 +122,8 @@ def _solve_as_tangency(search: Search) -> bool:
     if safest.x is None or not floor > _NO_RISK * bottom.magnitude(safest.x):
         return False
     search.offer(safest.x)
-    g, program = np.append(top.linear, top.constant), TangencyProgram(bottom, feasible, search.run)
+    g = np.append(top.linear, top.constant)
+    program = TangencyProgram(bottom, feasible, search.run)
     typical = max(top(safest.x), float(np.abs(g).mean()) * np.abs(safest.x).sum())
     tangency = program.solve(g, program.face_of(safest.x), bottom(safest.x) / (typical or 1.0))
     search.run.iterations += 1

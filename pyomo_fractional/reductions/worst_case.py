@@ -75,7 +75,8 @@ def _above(problem: Problem, level: float, scales: Array) -> FeasibleSet | None:
     """The (x, s) with s <= 1 and each N - level * D >= s * scale. None if that is not convex."""
     feasible = problem.feasible.with_columns(np.array([-np.inf]), np.ones(1))
     margin = Quadratic.affine(np.eye(1, feasible.size, feasible.size - 1)[0])
-    rows, cones = [], []
+    rows = []
+    cones = []
     for ratio, scale in zip(problem.ratios, scales, strict=True):
         shortfall = margin.plus(ratio.numerator.padded(1).times(-1 / scale))
         if ratio.root and level:

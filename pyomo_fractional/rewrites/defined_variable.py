@@ -52,7 +52,8 @@ def defined_variable(statement: Statement, run: Run) -> Rewriting | None:
         is_pressed = len(holders[key]) == 1 and key in pulls and tie.end(pulls[key]) is not None
         is_alone = key not in taken and not chosen.keys() & tie.others.keys()
         if (tie.is_equality or is_pressed) and is_alone and variables[key].is_continuous():
-            chosen[key], values[key] = tie, tie.end(pulls.get(key, 1.0))
+            chosen[key] = tie
+            values[key] = tie.end(pulls.get(key, 1.0))
             taken |= tie.others.keys()
     if chosen:
         return _substituting(statement, chosen, values, variables, pulls)
@@ -127,7 +128,8 @@ def _substituting(
         return relaxed
     limits = []
     for key in bounded:
-        variable, tie = variables[key], chosen[key]
+        variable = variables[key]
+        tie = chosen[key]
         if not tie.is_equality and variable.bounds[pulls[key] > 0] is not None:  # it may stop at that bound
             is_only = len(variables_in(*goals_of(statement.objective))) == 1
             stricter = _worst(statement, variable, pulls[key], [tie.constraint]) if is_only else None

@@ -20,7 +20,8 @@ def distance(statement: Statement, run: Run) -> Rewriting | None:
         return None
     sign = statement.sign * np.sign(weight)
     if sign < 0:
-        goals, exponent = (node.args[0], -node.args[0]), power
+        goals = (node.args[0], -node.args[0])
+        exponent = power
     else:  # the largest distance is that of one ratio of squares
         goals, exponent = (parts[0] ** 2 / parts[1] ** 2,), power / 2  # type: ignore[assignment]
     values = through(

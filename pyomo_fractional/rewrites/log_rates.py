@@ -46,7 +46,8 @@ def log_rates(statement: Statement, run: Run) -> Rewriting | None:
         return None
     new = Var(range(2 * len(logs)), name="log")
     new.construct()
-    heights, arguments = [*new.values()][::2], [*new.values()][1::2]
+    heights = [*new.values()][::2]
+    arguments = [*new.values()][1::2]
     rest = [term for term in terms if function_of(term[1]) not in _LOGS]
     top = total(
         rest + [(weight, height) for (weight, _), height in zip(logs, heights, strict=True)], constant
@@ -81,7 +82,8 @@ def log_rates(statement: Statement, run: Run) -> Rewriting | None:
 
 def _parts(statement: Statement) -> tuple[Any, Any, ValueMap] | None:
     """The numerator and the denominator of a ratio to maximise, and the way back to the objective."""
-    goals, sign = goals_of(statement.objective), statement.sign
+    goals = goals_of(statement.objective)
+    sign = statement.sign
     weight, node, constant = lone_term(statement) or (0.0, None, 0.0)
     if not isinstance(node, nodes.DivisionExpression):
         return (sign * goals[0], 1.0, ValueMap()) if len(goals) == 1 else None
@@ -100,7 +102,8 @@ def _best_point(problem: Problem, pairs: Array, run: Run) -> Array | None:
     top, bottom = problem.parts
     if not (top.negated.is_convex and bottom.is_convex):
         return None
-    best, value = None, -np.inf
+    best = None
+    value = -np.inf
     level = _FIRST_LEVEL
     for _ in range(_MOST_STEPS):
         run.check()
@@ -117,7 +120,9 @@ def _best_point(problem: Problem, pairs: Array, run: Run) -> Array | None:
         x[pairs[:, 0]] = np.log(x[pairs[:, 1]])
         if not bottom(x) > 0 or not problem.ratio(x) > value:
             break
-        best, before, value = x, value, problem.ratio(x)
+        best = x
+        before = value
+        value = problem.ratio(x)
         if value - before <= _SETTLED * abs(value) or (value < 0 and not bottom.is_affine):
             break
         level = value

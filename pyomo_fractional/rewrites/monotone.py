@@ -74,9 +74,11 @@ def _unwrapped(node: Any, sign: float) -> tuple[Any, Rising, bool] | None:
         return parts and (node.args[0] * parts[1] / parts[0], float, False)
     if isinstance(node, nodes.PowExpression) and is_constant(node.args[0]) and number(node.args[0]) > 0:
         return np.log(number(node.args[0])).item() * node.args[1], np.exp, False
-    power, base = exponent_of(node), getattr(node, "args", [None])[0]
+    power = exponent_of(node)
+    base = getattr(node, "args", [None])[0]
     if power is not None and power < 0 and (parts := as_quotient(base)):
-        power, base = -power, parts[1] / parts[0]
+        power = -power
+        base = parts[1] / parts[0]
     if power is None or power <= 0:
         return None
     is_even = power % 2 == 0

@@ -128,7 +128,8 @@ class _Tape:
         if key not in self._written:
             self._check()
             terms, constant = summands(expression)
-            weights, places = [], []
+            weights = []
+            places = []
             for weight, node in terms:
                 if not math.isfinite(weight):
                     _finite(weight, f"the coefficient of {brief(node)}")
@@ -172,7 +173,8 @@ class _Tape:
             return self._columns[id(node)]
         if isinstance(node, QuadraticForm):
             return self._form(node)
-        name, args = function_of(node), node.args
+        name = function_of(node)
+        args = node.args
         if (power := exponent_of(node)) is not None:
             self.divisors += [args[0]] * (not guards and power < 0)
             base = self._guarded(self.write(args[0], guards), guards)

@@ -47,13 +47,15 @@ def _squared_norm(constraint: Any) -> Any | None:
     terms, constant = summands(body)
     size = number(high) - constant
     if size and len(terms) == 1 and exponent_of(terms[0][1]) == 0.5 and terms[0][0] * size > 0:
-        terms, size = [(terms[0][0] ** 2, terms[0][1].args[0])], size**2
+        terms = [(terms[0][0] ** 2, terms[0][1].args[0])]
+        size = size**2
     return total(terms) / size if size and _degree(total(terms)) == 2 else None
 
 
 def _is_a_cone(constraint: Any) -> bool:
     low, body, high = constraint.to_bounded_expression()
-    degree, constant = _degree(body, ignores_constant=True), summands(body)[1]
+    degree = _degree(body, ignores_constant=True)
+    constant = summands(body)[1]
     return degree == 0 or (
         degree is not None and all(end is None or number(end) == constant for end in (low, high))
     )

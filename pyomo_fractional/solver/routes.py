@@ -82,7 +82,9 @@ class Router:
             raise
 
     def _as_read(self, statement: Statement) -> tuple[Reading, Outcome]:
-        config, run, monitor = self._config, self._run, self._monitor
+        config = self._config
+        run = self._run
+        monitor = self._monitor
         try:
             reading = read_model(statement, run.check)
         except Stopped as stop:
@@ -111,7 +113,8 @@ class Router:
 
     def _through(self, rewriting: Rewriting, statement: Statement) -> tuple[Reading, Outcome] | None:
         """None if the solution does not carry back."""
-        run, settings = self._run, self._run.settings
+        run = self._run
+        settings = self._run.settings
         if self._config.certificate_file is not None:
             raise OptionError(f"certificate_file does not cover this model, since {rewriting.words}.")
         self._monitor.write(f"Rewrite: {rewriting.words}")
@@ -137,7 +140,8 @@ class Router:
         return reading, gate.checked(outcome, reading, run)
 
     def _carried_back(self, rewriting: Rewriting, reading: Reading) -> Outcome | None:
-        monitor, outward = self._monitor, rewriting.values.outward
+        monitor = self._monitor
+        outward = rewriting.values.outward
         outer = monitor.outward
         monitor.outward = lambda value: outer(outward(value))
         self._depth += 1

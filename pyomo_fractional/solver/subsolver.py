@@ -98,7 +98,8 @@ class SubsolverLoop:
             before = reached
             reached = max(reached, here := value(block._original[0]))
             if here > self._value:
-                self._x, self._value = x, here
+                self._x = x
+                self._value = here
             if here - before <= _SETTLED * max(self._run.settings.rel_gap, _FINEST_GAP) * abs(here):
                 break
             block.update_y()

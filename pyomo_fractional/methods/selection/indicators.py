@@ -38,7 +38,8 @@ class Selection:
 
     def restored(self, x: Array, on: Array) -> Array:
         whole = self.whole.feasible.lower.copy()  # any other integers are fixed
-        whole[self.kept], whole[self.switches] = x, on != self.is_inverted
+        whole[self.kept] = x
+        whole[self.switches] = on != self.is_inverted
         return whole
 
     def box(self, states: Array) -> tuple[Array, Array]:
@@ -142,7 +143,8 @@ def recognised(problem: Problem) -> Selection | None:
     feasible = problem.feasible
     whole = feasible.is_integer
     is_switch = whole & (feasible.lower < feasible.upper)
-    switches, kept = np.flatnonzero(is_switch), np.flatnonzero(~whole)
+    switches = np.flatnonzero(is_switch)
+    kept = np.flatnonzero(~whole)
     are_binary = (feasible.lower[switches] == 0).all() and (feasible.upper[switches] == 1).all()
     is_elsewhere = problem.used[whole].any() or any(
         abs(cone[:, np.flatnonzero(whole)]).sum() for cone in feasible.cones
@@ -181,7 +183,8 @@ def recognised(problem: Problem) -> Selection | None:
         cones,
     )
 
-    links, own = np.flatnonzero(is_link), np.searchsorted(switches, column[binary])
+    links = np.flatnonzero(is_link)
+    own = np.searchsorted(switches, column[binary])
     errors = 0.0 if feasible.limit_errors is None else feasible.limit_errors[links]
     ranges = []
     for setting in (0.0, 1.0):
@@ -192,10 +195,8 @@ def recognised(problem: Problem) -> Selection | None:
         np.minimum.at(high, own, ends[1])
         ranges.append(np.array([low, high]))
     is_inverted = (ranges[0] != 0).any(axis=0)
-    off, (low, high) = (
-        np.where(is_inverted, ranges[1], ranges[0]),
-        np.where(is_inverted, ranges[0], ranges[1]),
-    )
+    off = np.where(is_inverted, ranges[1], ranges[0])
+    (low, high) = np.where(is_inverted, ranges[0], ranges[1])
     if off.any() or (low > high).any() or (lower > upper).any():
         return None
     columns = np.searchsorted(kept, pairs[:, 1])

@@ -37,7 +37,9 @@ class LastPick:
         selection = self._selection
         chosen = np.append(selection.columns[state == ON], self._always)
         free = selection.columns[state == FREE]
-        residual, pivots, height = self._g[free], self._diagonal[free], 0.0
+        residual = self._g[free]
+        pivots = self._diagonal[free]
+        height = 0.0
         if len(chosen):
             block = self._form.block(chosen, np.append(chosen, free)) if len(chosen) <= _MOST_CHOSEN else None
             factor = None if block is None else cholesky(block[:, : len(chosen)])
@@ -49,8 +51,10 @@ class LastPick:
                 return np.full(len(free), np.inf)
             block[:, len(chosen) - 1] = self._g[chosen]
             whitened = linalg.lapack.dtrtrs(factor, block[:, len(chosen) - 1 :], lower=True)[0]
-            fit, across = whitened[:, 0], whitened[:, 1:]
-            residual, height = residual - fit @ across, fit @ fit
+            fit = whitened[:, 0]
+            across = whitened[:, 1:]
+            residual = residual - fit @ across
+            height = fit @ fit
             pivots = pivots - np.einsum("ij,ij->j", across, across)
         if is_signed:
             residual = np.where(selection.low[state == FREE] >= 0, np.maximum(residual, 0.0), residual)

@@ -107,16 +107,20 @@ class RatioNodes(Relaxation):
     def _problem_of(self, state: Array) -> tuple[Problem, Array, Array]:
         """The node's relaxation, and for each of its variables the column and the sign that it stands for."""
         selection = self._selection
-        relaxed, feasible = selection.relaxed, selection.relaxed.feasible
+        relaxed = selection.relaxed
+        feasible = selection.relaxed.feasible
         (lower,), (upper,) = selection.box(state[None])
         caps, limits = selection.caps
-        counts, room = caps * (state == FREE), limits - caps @ (state == ON)
+        counts = caps * (state == FREE)
+        room = limits - caps @ (state == ON)
         is_tight = counts.sum(axis=1) > room
-        counts, room = counts[is_tight], room[is_tight]
+        counts = counts[is_tight]
+        room = room[is_tight]
         split = selection.columns[self._is_signed & counts.any(axis=0)]
         is_used = (lower != 0) | (upper != 0)
         used = np.flatnonzero(is_used) if is_used.any() else np.zeros(1, dtype=int)
-        columns, signs = np.append(used, split), np.append(np.ones(len(used)), -np.ones(len(split)))
+        columns = np.append(used, split)
+        signs = np.append(np.ones(len(used)), -np.ones(len(split)))
         halves = np.searchsorted(used, split)
         lower, upper = np.append(lower[used], np.zeros(len(split))), np.append(upper[used], -lower[split])
         lower[halves] = 0.0

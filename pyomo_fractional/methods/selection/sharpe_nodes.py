@@ -79,7 +79,8 @@ class SharpeNodes(Relaxation):
 
     def _alone(self, lower: Array, upper: Array, face: Face, scale: float) -> Tangency:
         """With the fallbacks of the convex programs, on the variables that are not off."""
-        feasible, bottom = self._selection.relaxed.feasible, self._selection.relaxed.ratio.denominator
+        feasible = self._selection.relaxed.feasible
+        bottom = self._selection.relaxed.ratio.denominator
         is_used = (lower != 0) | (upper != 0)
         is_used[bottom.term_sizes.argmax()] = True  # so that the denominator stays curved
         used = np.flatnonzero(is_used)
@@ -88,7 +89,8 @@ class SharpeNodes(Relaxation):
         small = TangencyProgram(bottom.on_columns(used), part, self._run).solve(
             self._g[ends], replace(face, sides=face.sides[used]), scale
         )
-        x, sides = np.zeros(feasible.size), np.full(feasible.size, -1, dtype=np.int8)
+        x = np.zeros(feasible.size)
+        sides = np.full(feasible.size, -1, dtype=np.int8)
         sides[used] = small.face.sides
         if small.x is not None:
             x[used] = small.x

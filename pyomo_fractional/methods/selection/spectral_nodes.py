@@ -80,7 +80,8 @@ class SpectralNodes(Relaxation):
         if self._square is not None:
             bound, vector, scores = self._by_least_squares(used, is_free, spare)
         else:
-            bound, vector = np.inf, np.zeros(0)
+            bound = np.inf
+            vector = np.zeros(0)
             if self._is_plain and spare > 0:
                 bound, vector = self._by_row_sums(used, is_free, picks, level)
             if bound > level and (not len(vector) or len(used) <= _WORTH_AN_EIGENVALUE * (len(used) - spare)):
@@ -96,7 +97,8 @@ class SpectralNodes(Relaxation):
 
     def _by_eigenvalue(self, used: Array) -> tuple[float, Array]:
         self._run.spend(SEMIDEFINITE_STEP(len(used)))
-        top, last = self._top[used[:, None], used], len(used) - 1
+        top = self._top[used[:, None], used]
+        last = len(used) - 1
         bottom = None if self._is_plain else self._bottom[used[:, None], used]
         (value,), vectors = linalg.eigh(top, bottom, subset_by_index=(last, last), check_finite=False)
         return value + self._margin * abs(value) + len(used) * LAST_DIGITS * largest(top), vectors[:, 0]
@@ -125,8 +127,10 @@ class SpectralNodes(Relaxation):
         sizes = np.abs(self._top[used[:, None], used])
         own = sizes.diagonal().copy()
         np.fill_diagonal(sizes, 0.0)
-        chosen, free = sizes[:, ~is_free], sizes[:, is_free]
-        bound, weights = np.inf, np.ones(len(used))
+        chosen = sizes[:, ~is_free]
+        free = sizes[:, is_free]
+        bound = np.inf
+        weights = np.ones(len(used))
         for _ in range(_POWER_STEPS):
             sums = own * weights + chosen @ weights[~is_free]
             if picks:

@@ -74,17 +74,20 @@ class _Grower:
 
     def __call__(self, task: _Task) -> _Subtree:
         """In a worker, which has the caller's gap as an absolute one."""
-        run, frontier = self._run, _Frontier(0)
+        run = self._run
+        frontier = _Frontier(0)
         search = Search(self._selection.whole, run, Gap(0.0, task.room))
         search.offer(task.best)
         frontier.stack = task.nodes[::-1]
-        work, nodes = run.work, run.nodes
+        work = run.work
+        nodes = run.nodes
         while len(frontier) and run.work - work < task.effort:
             self.grow(frontier, search)
         return _Subtree(frontier.nodes(), frontier.closed_bound, search.x, run.nodes - nodes, run.work - work)
 
     def grow(self, frontier: _Frontier, search: Search) -> None:
-        run, relaxation = self._run, self._relaxation
+        run = self._run
+        relaxation = self._relaxation
         nodes = frontier.take(min(relaxation.batch, run.nodes_left()), search.level())
         run.spend(len(nodes) * SELECTION_NODE(len(self._selection.columns)))
         run.nodes += len(nodes)
@@ -181,7 +184,8 @@ def solve_selection(
     search: Search, selection: Selection, relaxation: type[Relaxation], start: Array | None
 ) -> None:
     """`start` is a point of the relaxed problem, if one is known."""
-    run, root = search.run, Node(np.zeros(len(selection.columns), dtype=np.int8), x=start)
+    run = search.run
+    root = Node(np.zeros(len(selection.columns), dtype=np.int8), x=start)
     grower = _Grower((selection, relaxation), run)
     frontier = _Frontier(
         run.settings.memory_bytes / 2 / (_NODE_BYTES + 2 * selection.relaxed.feasible.lower.nbytes)
@@ -189,7 +193,8 @@ def solve_selection(
     if selection.propagate(root.state):
         frontier.push(root)
     pool: TaskPool[_Task, _Subtree] | None = None
-    first_work, reported = run.work, run.nodes
+    first_work = run.work
+    reported = run.nodes
     with ExitStack() as stack:
         while len(frontier) or (pool and pool.pending):
             if run.nodes_left() <= 0:

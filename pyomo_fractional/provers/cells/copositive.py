@@ -18,17 +18,20 @@ _NEGATIVE = -1e-9  # an entry of t counts as 0 down to here, so that rounding ca
 def violations(matrices: Array) -> tuple[Array, Array]:
     """The indices of the matrices that fail, and for each a t on the simplex that shows it."""
     count, order, _ = matrices.shape
-    worst, witness = np.full(count, np.inf), np.zeros((count, order))
+    worst = np.full(count, np.inf)
+    witness = np.zeros((count, order))
     owner = np.flatnonzero((matrices <= _SINGULAR).any(axis=(1, 2)))
     # The last axis runs over the pairs of a matrix and a set S; the columns are the indices still to come.
     schur = np.ascontiguousarray(matrices[owner].transpose(1, 2, 0))
     vectors = np.zeros((0, order, len(owner)))
     for index in range(order):
-        pivot, head = schur[0, 0], vectors[:, 0]
+        pivot = schur[0, 0]
+        head = vectors[:, 0]
         failing = np.flatnonzero((pivot <= _SINGULAR) & (head >= _NEGATIVE).all(axis=0))
         if len(failing):
             t = np.zeros((len(failing), order))
-            t[:, :index], t[:, index] = np.maximum(head[:, failing].T, 0.0), 1.0
+            t[:, :index] = np.maximum(head[:, failing].T, 0.0)
+            t[:, index] = 1.0
             total = t.sum(axis=1)
             values = pivot[failing] / total**2
             np.minimum.at(worst, owner[failing], values)
@@ -48,7 +51,8 @@ def violations(matrices: Array) -> tuple[Array, Array]:
             vectors[:, 1:].take(grown, axis=-1) - head.take(grown, axis=-1)[:, None] * steps
         )
         longer[index, :, kept:] = -steps
-        vectors, owner = longer, np.concatenate([owner, owner[grown]])
+        vectors = longer
+        owner = np.concatenate([owner, owner[grown]])
     failed = np.flatnonzero(worst < np.inf)
     return failed, _descended(matrices[failed], witness[failed])
 

@@ -74,13 +74,15 @@ class CellsProver(RecordingProver):
         self._typical = 1.0  # the s of the best point
 
     def expected_effort(self) -> float:
-        size, bottom = self._problem.feasible.size, self._problem.ratio.denominator
+        size = self._problem.feasible.size
+        bottom = self._problem.ratio.denominator
         one_round = FACTOR_PASS(size * len(bottom.signs)) if bottom.is_structured else PIVOT(self._free)
         programs = _PROGRAMS_PER_ORTHANT * 2**self._rank * _ROUNDS * one_round
         return programs + CELL_TEST((2 * _CELL_GROWTH) ** self._rank)
 
     def advance(self, level: float, incumbent: Array) -> Report:
-        run, work = self._run, self._run.work
+        run = self._run
+        work = self._run.work
         if level <= 0:
             return Report(gave_up=Status.UNPROVED)
         if run.nodes_left() <= 0:
@@ -112,7 +114,8 @@ class CellsProver(RecordingProver):
 
     def _begin(self, incumbent: Array) -> None:
         """The orthants of a frame: the best direction, and the axes of the curvature there."""
-        problem, rank = self._problem, self._rank
+        problem = self._problem
+        rank = self._rank
         self._program = program = TangencyProgram(problem.ratio.denominator, problem.feasible, self._run)
         image = self._factors @ np.append(incumbent, 1.0)
         face = program.face_of(incumbent)
@@ -132,11 +135,13 @@ class CellsProver(RecordingProver):
         """Test a batch of cells, and halve those that fail."""
         count = int(min(len(self._open), _BATCH_WORK >> self._rank, self._run.nodes_left()))
         rest = len(self._open) - count
-        cells, vertices = self._open[rest:], self._vertices
+        cells = self._open[rest:]
+        vertices = self._vertices
         self._run.spend(CELL_TEST(count * 2**self._rank))
         corners = vertices.directions[cells]
         cosines = corners @ corners.transpose(0, 2, 1)
-        errors, share = vertices.errors[cells], _ERROR_SHARE * max(gap, _ROUNDING)
+        errors = vertices.errors[cells]
+        share = _ERROR_SHARE * max(gap, _ROUNDING)
         # (a + b)^2 <= (1 + share) a^2 + (1 + 1 / share) b^2
         heights = (1 + share) * vertices.gram[cells[:, :, None], cells[:, None, :]]
         with np.errstate(invalid="ignore", over="ignore"):
@@ -151,12 +156,15 @@ class CellsProver(RecordingProver):
             failed, witness = unconvincing(as_checked - share * np.eye(self._rank), failed, witness)
         bounds = np.where(is_usable[failed], _bounds(heights[failed], cosines[failed]), np.inf)
         bounds = np.minimum(bounds, self._bounds[rest:][failed])
-        cells, lengths = cells[failed], 1 - cosines[failed]
+        cells = cells[failed]
+        lengths = 1 - cosines[failed]
         scores = np.where(lengths > _NARROWEST, lengths, 0.0) * witness[:, :, None] * witness[:, None, :]
         first, second = np.divmod(scores.reshape(len(cells), self._rank**2).argmax(axis=1), self._rank)
         each = np.arange(len(cells))
         is_stuck = scores[each, first, second] <= 0
-        each, first, second = each[~is_stuck], first[~is_stuck], second[~is_stuck]
+        each = each[~is_stuck]
+        first = first[~is_stuck]
+        second = second[~is_stuck]
         middles = self._middles(cells[each, first], cells[each, second])
         if self._record is not None:
             self._record.add_cuts(cells[each], first, second)
@@ -165,11 +173,13 @@ class CellsProver(RecordingProver):
         self._run.nodes += count
         self._stuck = np.vstack([self._stuck, cells[is_stuck]])
         self._stuck_bounds = np.append(self._stuck_bounds, bounds[is_stuck])
-        self._open, self._bounds = self._open[:rest], self._bounds[:rest]
+        self._open = self._open[:rest]
+        self._bounds = self._bounds[:rest]
         self._push(halves, np.repeat(bounds[each], 2))
 
     def _push(self, cells: Array, bounds: Array) -> None:
-        self._open, self._bounds = np.vstack([self._open, cells]), np.append(self._bounds, bounds)
+        self._open = np.vstack([self._open, cells])
+        self._bounds = np.append(self._bounds, bounds)
 
     def _middles(self, first: Array, second: Array) -> Array:
         """The vertex in the middle of each edge. Neighbouring cells share it."""
@@ -185,7 +195,8 @@ class CellsProver(RecordingProver):
             block = missing[start : start + width]
             ends = np.array(block)
             sums = vertices.directions[ends].sum(axis=1)
-            lengths, weights = np.linalg.norm(sums, axis=1), vertices.weights[ends].sum(axis=1)
+            lengths = np.linalg.norm(sums, axis=1)
+            weights = vertices.weights[ends].sum(axis=1)
             scales = np.where(weights > 0, lengths / np.where(weights > 0, weights, 1.0), self._typical)
             faces = [vertices.faces[i].shared_with(vertices.faces[j]) for i, j in block]
             numbers = range(vertices.count, vertices.count + len(block))

@@ -32,7 +32,8 @@ class Vertices:
         while new.stop > len(self.errors):
             extra = len(self.errors) // 2
             self.directions = np.pad(self.directions, ((0, extra), (0, 0)))
-            self.errors, self.weights = np.pad(self.errors, (0, extra)), np.pad(self.weights, (0, extra))
+            self.errors = np.pad(self.errors, (0, extra))
+            self.weights = np.pad(self.weights, (0, extra))
             self.gram = np.pad(self.gram, (0, extra))
         points = np.array([tangency.p for tangency in solved])
         fresh = np.flatnonzero(points.any(axis=0) & ~self._is_kept)
@@ -41,7 +42,8 @@ class Vertices:
         self._blocks.append(points[:, self._columns])
         images = np.array([tangency.image[self._columns] for tangency in solved])
         products = np.vstack([block @ images[:, : block.shape[1]].T for block in self._blocks])
-        self.gram[: new.stop, new], self.gram[new, : new.stop] = products, products.T
+        self.gram[: new.stop, new] = products
+        self.gram[new, : new.stop] = products.T
         self.directions[new] = directions
         self.errors[new] = [max(tangency.error, 0.0) for tangency in solved]
         self.weights[new] = points[:, -1]
