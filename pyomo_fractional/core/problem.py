@@ -16,6 +16,7 @@ from .quadratic import Quadratic
 from .tolerances import TINY
 
 _LOST = 1e-15  # of a denominator's terms: a smaller value is rounding error
+_LEAST = 1e-100  # of a denominator; with less, the ratio's second derivatives overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Ratio:
     def __call__(self, x: Array, top_penalty: float = 0.0, bottom_penalty: float = 0.0) -> float:
         """The value; minus infinity where the denominator is lost in rounding."""
         bottom = self.denominator(x) + bottom_penalty
-        if abs(bottom) <= _LOST * self.denominator.magnitude(x) or (self.root and bottom < 0):
+        if abs(bottom) <= _LOST * self.denominator.magnitude(x) + _LEAST or (self.root and bottom < 0):
             return -np.inf
         return (self.numerator(x) + top_penalty) / bottom**self.power
 

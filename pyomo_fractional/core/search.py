@@ -27,6 +27,7 @@ class Gap:
     relative: float
     absolute: float = 0.0
     zero: float = 0.0
+    most_zero: float = np.inf  # to which `zero` may grow where terms cancel
 
     def limit(self, value: float) -> float:
         """The highest bound that proves `value` optimal."""
@@ -171,7 +172,7 @@ class Search:
             terms = sum(
                 r.numerator.magnitude(x) / abs(r.denominator(x)) ** r.power for r in self.problem.ratios
             )
-            residue = _CANCELLED * (terms + abs(self.problem.offset))
+            residue = min(_CANCELLED * (terms + abs(self.problem.offset)), self._gap.most_zero)
             if max(abs(self.value), self._gap.zero) < residue:
                 self._gap = replace(self._gap, zero=residue)
 

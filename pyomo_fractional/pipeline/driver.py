@@ -127,6 +127,7 @@ def _gap(problem: Problem, run: Run) -> Gap:
     lower, upper = problem.feasible.lower, problem.feasible.upper
     x = np.minimum(np.maximum(np.maximum(lower, -upper), 1.0), np.maximum(upper, -lower))
     zero = 0.0
+    most = 0.0
     merged = problem.with_penalties_merged() if problem.penalties else problem
     for ratio, whole in zip(problem.ratios, merged.ratios, strict=False):
         top, bottom = (
@@ -137,4 +138,5 @@ def _gap(problem: Problem, run: Run) -> Gap:
             terms = top[top > _CANCELLED * top.max()]  # smaller ones are what is left of terms that cancel
             least = max(_ZERO * terms.min(), min(_UNRESOLVED * terms.max(), _MOST_ZERO * terms.min()))
             zero += least / bottom.max() ** ratio.power
-    return Gap(settings.rel_gap, zero=zero or _ZERO_OF_NOTHING)
+            most += _MOST_ZERO * terms.min() / bottom.max() ** ratio.power
+    return Gap(settings.rel_gap, zero=zero or _ZERO_OF_NOTHING, most_zero=most)

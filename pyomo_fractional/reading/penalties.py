@@ -16,6 +16,7 @@ from .terms import Terms
 
 _DWARFS = 1e5  # times the typical cost; below this the usual tolerances suffice
 _JUMP = 3e2  # in size, between the largest cost and the least penalty
+_UNLIKE = 10  # ranges further apart than this can hide a penalty among the coefficients
 _FEW = 50  # terms, whose variables' sizes are cheap to find
 _NOISE = 1e-22  # of the largest term: what is left of terms that cancel
 
@@ -24,14 +25,18 @@ def with_penalties_apart(problem: Problem, summands: list[Summand]) -> Problem:
     feasible = problem.feasible
     parts = problem.parts
     ones = np.ones(feasible.size)
+    reach = np.maximum(-feasible.lower, feasible.upper)
+    reach = np.where(np.isfinite(reach) & (reach > 0), reach, 1.0)
+    guesses = [ones, reach] if reach.max(initial=0.0) > _UNLIKE * reach.min(initial=1.0) else [ones]
     units = None
     penalties = []
     for index, terms in enumerate(part for summand in summands for part in (summand.top, summand.bottom)):
         is_added = summands[index // 2].divisor is None
         if terms is None or not (terms.linear or terms.squares):
             continue
-        if not _is_spread(
-            _sizes(terms, None if index % 2 else feasible, ones, _others(problem, ones, is_added))
+        own = None if index % 2 else feasible
+        if not any(
+            _is_spread(_sizes(terms, own, guess, _others(problem, guess, is_added))) for guess in guesses
         ):
             continue
         if units is None:  # from the constraints alone, which the penalties cannot have skewed

@@ -68,6 +68,8 @@ class PositiveDenominators(Reduction):
         if len(ratios) > 1:  # their proofs are long, so a first bound comes before the first point
             total = np.min if problem.is_worst else np.sum
             search.tighten(float(total(bounds_by_sizes(positive))), None if search.is_local else "interval")
+        if not any(ratio.numerator.magnitude(np.ones(problem.feasible.size)) for ratio in ratios):
+            search.tighten(problem.offset, "interval")
         yield search.reduced(positive)
 
 

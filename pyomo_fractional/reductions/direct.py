@@ -11,6 +11,7 @@ from ..methods.dinkelbach import is_concave_over_convex, solve_concave_over_conv
 from ..methods.ibaraki import solve_ibaraki
 from ..methods.integer import solve_integer
 from ..methods.region_check import solve_exact, solve_fast, solve_local
+from ..methods.starts import first_point
 from ..methods.sums import solve_sum
 from ..provers import registry
 from ..provers.intervals import bound_by_sizes
@@ -99,4 +100,5 @@ class StandardForm(Method):
         if not search.is_local and not registry.suited(search.problem, search.certificate):
             require_dense(search.problem.feasible.size)
         search.tighten(bound_by_sizes(search.problem), None if search.is_local else "interval")
-        METHODS[search.method](search)
+        if first_point(search) is not None:
+            METHODS[search.method](search)

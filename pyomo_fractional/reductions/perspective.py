@@ -6,13 +6,14 @@ import numpy as np
 
 from ..core.arrays import Array, entries, from_entries, largest, widened
 from ..core.feasible_set import FeasibleSet
+from ..core.matrices import DENSE_UP_TO
 from ..core.rays import Ray
 from ..core.search import Search
 from ..core.tolerances import DISTANCES, NEARBY
 from ..methods.ascent import Ascent
 from ..methods.starts import first_point
 
-_AT_INFINITY_ON_CONES = 1e-6  # of z's size: a t that an interior-point solver cannot tell from 0
+_AT_INFINITY_IF_INTERIOR = 1e-6  # of z's size: a t that an interior-point solver cannot tell from 0
 _AT_INFINITY = 1e-8  # likewise for the other backends
 _FAR_START = 1e3  # a ray from further out would hide a tie nearer by
 _TIE_BOX = 100  # times the start's size: where a tie is first looked for
@@ -54,7 +55,8 @@ def cone_over(feasible: FeasibleSet) -> FeasibleSet:
 def point_of(feasible: FeasibleSet, z: Array) -> Array | None:
     """The point that z stands for; None for a ray."""
     endless = ~np.isfinite(np.where(z[:-1] > 0, feasible.upper, feasible.lower))
-    if z[-1] <= (_AT_INFINITY_ON_CONES if feasible.cones else _AT_INFINITY) * largest(z[:-1][endless]):
+    is_interior = bool(feasible.cones) or feasible.size > DENSE_UP_TO  # then Clarabel has solved it
+    if z[-1] <= (_AT_INFINITY_IF_INTERIOR if is_interior else _AT_INFINITY) * largest(z[:-1][endless]):
         return None
     return z[:-1] / z[-1]
 

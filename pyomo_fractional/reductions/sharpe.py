@@ -127,8 +127,8 @@ def _solve_as_tangency(search: Search) -> bool:
     typical = max(top(safest.x), float(np.abs(g).mean()) * np.abs(safest.x).sum())
     tangency = program.solve(g, program.face_of(safest.x), bottom(safest.x) / (typical or 1.0))
     search.run.iterations += 1
-    if tangency.x is None:
-        return False
+    if tangency.x is None or point_of(feasible, np.append(tangency.x, 1.0)) is None:
+        return False  # only the cone can tell a distant point from a ray
     search.offer(tangency.x)
     search.tighten(tangency.bound(floor), "convex")
     return search.closed

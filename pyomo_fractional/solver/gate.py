@@ -90,9 +90,9 @@ class _Gate:
         self._units = units
         self._tolerance = tolerance
 
-    def evaluator(self, x: Array, floor: float = _FLOOR, exact: Array | bool = False) -> Evaluator:
+    def evaluator(self, x: Array, exact: Array | bool = False) -> Evaluator:
         values = self._reading.values_at(x)
-        tolerances = self._tolerance * (np.abs(x) + floor * self._units) + _ULP * np.abs(values)
+        tolerances = self._tolerance * (np.abs(x) + _FLOOR * self._units) + _ULP * np.abs(values)
         tolerances[self._reading.problem.feasible.is_integer | exact] = 0.0
         return Evaluator(self._reading.variables, values, tolerances)
 
@@ -133,12 +133,19 @@ class _Gate:
         if any(self.violation(self.evaluator(x)) for x in fault.witnesses):
             return False
         summand = self._reading.summands[fault.index]
-        heights = [self.evaluator(x, floor=0.0)(summand.divisor) for x in fault.witnesses]
+        heights = [self._closely(x)(summand.divisor) for x in fault.witnesses]
         if fault.sides:
-            (first, first_error), (second, second_error) = heights
-            return first * second < 0 or abs(first) <= first_error or abs(second) <= second_error
+            (first, _), (second, _) = heights
+            return first * second <= 0
         ((height, error),) = heights
         return not abs(height) > error
+
+    def _closely(self, x: Array) -> Evaluator:
+        """A distant origin widens no tolerance here, or any denominator near 0 would pass for 0."""
+        values = self._reading.values_at(x)
+        tolerances = self._tolerance * np.minimum(np.abs(x), np.abs(values)) + _ULP * np.abs(values)
+        tolerances[self._reading.problem.feasible.is_integer] = 0.0
+        return Evaluator(self._reading.variables, values, tolerances)
 
     @staticmethod
     def _is_constant_and_close(body: object, miss: float, height: float) -> bool:

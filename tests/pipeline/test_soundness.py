@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.habits import HABITS
 from benchmarks.small_problems import OBJECTIVES, SETS, draw_case
-from benchmarks.soundness import DISGUISES, judge, run_trial
+from benchmarks.soundness import DISGUISES, judge, run_several, run_trial
 from pyomo_fractional.provers.branch import boxes
 from pyomo_fractional.provers.semidefinite import relaxation
 
@@ -28,9 +28,15 @@ def test_no_method_or_prover_is_ever_wrong(first):
         assert verdict.outcome != "wrong", (seed, verdict.remark)
 
 
-@pytest.mark.parametrize("seed", [5873, 4975, 1996, 2775, 3126, 3262, 6615])
+@pytest.mark.parametrize(
+    "seed", [5873, 4975, 1996, 2775, 3126, 3262, 6615, 2787, 3136, 3164, 4760, 6060, 8989]
+)
 def test_seeds_that_found_a_fault(seed):
     assert run_trial(seed)[-1].outcome != "wrong"
+
+
+def test_a_climb_towards_a_pole_does_not_overflow():
+    assert run_several(365)[-1].outcome != "wrong"
 
 
 @pytest.mark.parametrize("ways", [*((way,) for way in DISGUISES), DISGUISES], ids="+".join)

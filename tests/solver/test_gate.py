@@ -8,6 +8,7 @@ import pytest
 
 from pyomo_fractional.backends import scip
 from pyomo_fractional.core.errors import DenominatorError, VanishingError
+from pyomo_fractional.core.problem import Status
 from pyomo_fractional.core.rays import Ray
 from pyomo_fractional.pipeline import driver
 from pyomo_fractional.solver import stages
@@ -100,3 +101,12 @@ def test_a_pole_excuses_no_violation(term, near, monkeypatch):
     results = solve(m)
     assert condition(results) != "optimal"
     assert m.x[0].value is None or term(m.x[0].value) <= 2
+
+
+def test_two_points_of_one_sign_are_no_change_of_sign(monkeypatch):
+    """The first is close to 0 beside the size of its terms, but it is positive."""
+    points = np.array([1e4, 1e4]), np.array([5.0, 0.0])
+    fault = DenominatorError("it changes sign", 0, points[0], points)
+    spoil_outcome(monkeypatch, fault=fault, x=None, status=Status.FAILED)
+    results = solve(typed_model([(0, 1e4)] * 2, lambda a, b: a / (1e-4 + a - b + b * (1e4 - a) / 5e3)))
+    assert condition(results) == "solverFailure"

@@ -59,11 +59,10 @@ class SharpeNodes(Relaxation):
         self._run.iterations += len(nodes)
 
     def _first_guess(self, node: Node) -> tuple[Face, float]:
-        assert node.x is not None
-        typical = max(self._g[:-1] @ node.x + self._g[-1], np.abs(self._g).mean() * np.abs(node.x).sum())
-        return self._program.face_of(node.x), self._selection.relaxed.ratio.denominator(node.x) / (
-            typical or 1.0
-        )
+        relaxed = self._selection.relaxed
+        x = relaxed.feasible.snapped(np.ones(relaxed.feasible.size)) if node.x is None else node.x
+        typical = max(self._g[:-1] @ x + self._g[-1], np.abs(self._g).mean() * np.abs(x).sum())
+        return self._program.face_of(x), relaxed.ratio.denominator(x) / (typical or 1.0)
 
     def _ends_with_last_pick(self, node: Node, level: float) -> bool:
         if level <= 0 or self._selection.picks(node.state) != 1:
