@@ -9,6 +9,7 @@ from .model import Reading
 
 _FAR = 50.0  # times a range's width; tolerances are relative to the distance, and squares double the loss
 _LARGE = 1e2  # a range that only the rows imply is looked for, and trusted, from this size on
+_FINEST_STEP = 1e-6  # to which an origin is rounded, for a range that is narrower still
 _DISTANT = 1e3  # a solution this large is measured from itself if the objective's terms cancel there
 _CANCELLING = 1e3  # by this factor
 _CANCELLING_NEARBY = 1e7  # or, wherever it is, if a denominator's cancel by this one
@@ -25,7 +26,8 @@ def first_origin(reading: Reading) -> Array | None:
     if feasible.cones or largest(limits[np.isfinite(limits)]) >= _LARGE:
         lower, upper = implied_box(feasible.relaxed())
         implied = _near_ends(lower, upper)
-        origin = np.where(np.abs(implied) >= _LARGE, np.round(implied), origin)
+        steps = 2.0 ** np.floor(np.log2(np.clip(upper - lower, _FINEST_STEP, 1.0)))  # which subtract exactly
+        origin = np.where(np.abs(implied) >= _LARGE, np.round(implied / steps) * steps, origin)
     if origin.any() or largest(np.array([*reading.centres.values()])) >= _LARGE:
         centres = np.array([reading.centres.get(id(variable), 0.0) for variable in reading.variables])
         is_close = np.abs(np.clip(centres, lower, upper) - centres) <= np.minimum(

@@ -44,7 +44,7 @@ class _Toward(Gap):
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """weights @ parts <= limit."""
+    """weights @ parts <= limit. A limit of minus infinity says that the set is empty."""
 
     weights: Array
     limit: float
@@ -97,7 +97,7 @@ class Hull:
             if piece.x is not None:
                 self.add(piece.x)
                 search.offer(piece.x)
-            if piece.bound < goal:
+            if piece.bound < goal and (piece.x is None or piece.bound > -np.inf):
                 self.cuts.append(Cut(own, piece.bound))
                 return self.cuts[-1]
             if piece.value < goal:  # the proof is too hard on a set of this size

@@ -221,7 +221,7 @@ def _visit(
             if not search.value > level:
                 piece.value = -np.inf
                 return piece, hull.halves(found)
-        elif tree is None:
+        elif tree is None or found.limit == -np.inf:
             piece.tighten(level, "outcomes")
         else:
             tree.add_cut(found.weights, found.limit)

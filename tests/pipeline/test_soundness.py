@@ -29,7 +29,7 @@ def test_no_method_or_prover_is_ever_wrong(first):
 
 
 @pytest.mark.parametrize(
-    "seed", [5873, 4975, 1996, 2775, 3126, 3262, 6615, 2787, 3136, 3164, 4760, 6060, 8989]
+    "seed", [5873, 4975, 1996, 2775, 3126, 3262, 6615, 2787, 3136, 3164, 4760, 6060, 8989, 18111, 18125]
 )
 def test_seeds_that_found_a_fault(seed):
     assert run_trial(seed)[-1].outcome != "wrong"
