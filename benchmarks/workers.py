@@ -2,10 +2,13 @@
 
 import multiprocessing
 import sys
+from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import product
+from statistics import median
 
 from distributed import Client, LocalCluster
 from tqdm import tqdm
@@ -14,6 +17,8 @@ from .instances import by_name
 from .markets import at_most
 from .reporting import print_table
 from .timing import time_solve, warm_up
+
+_ROUNDS = 3  # in turn, since single runs differ by more than the executor costs
 
 
 @contextmanager
@@ -42,15 +47,17 @@ def main() -> None:
     rows = []
     cases = {"8 of 44 assets": (holdings, "auto"), "paper-500-12": (by_name("paper-500-12").model, "branch")}
     for name, (build, certificate) in tqdm(cases.items(), disable=None):
-        alone = time_solve(build(), certificate=certificate)
-        for engine in sys.argv[1:] or ("Dask", "process pool"):
-            runs = []
-            for workers in (1, 2):
+        engines = sys.argv[1:] or ("Dask", "process pool")
+        seconds = defaultdict(list)
+        for _ in range(_ROUNDS):
+            seconds["none", 0].append(time_solve(build(), certificate=certificate).seconds)
+            for engine, workers in product(engines, (1, 2)):
                 with started(engine, workers) as executor:
-                    runs.append(time_solve(build(), certificate=certificate, executor=executor))
-            rows.append(
-                [name, engine, alone, *runs, runs[0].seconds / alone.seconds, alone.seconds / runs[1].seconds]
-            )
+                    timing = time_solve(build(), certificate=certificate, executor=executor)
+                seconds[engine, workers].append(timing.seconds)
+        for engine in engines:
+            alone, one, two = (median(seconds[key]) for key in (("none", 0), (engine, 1), (engine, 2)))
+            rows.append([name, engine, alone, one, two, one / alone, alone / two])
     header = ["model", "executor", "none, s", "one worker, s", "two, s", "one over none", "none over two"]
     print_table("workers", header, rows)
 

@@ -26,7 +26,8 @@ def first_origin(reading: Reading) -> Array | None:
     if feasible.cones or largest(limits[np.isfinite(limits)]) >= _LARGE:
         lower, upper = implied_box(feasible.relaxed())
         implied = _near_ends(lower, upper)
-        steps = 2.0 ** np.floor(np.log2(np.clip(upper - lower, _FINEST_STEP, 1.0)))  # which subtract exactly
+        widths = np.clip(feasible.upper - feasible.lower, _FINEST_STEP, 1.0)
+        steps = 2.0 ** np.floor(np.log2(widths))  # which subtract exactly
         origin = np.where(np.abs(implied) >= _LARGE, np.round(implied / steps) * steps, origin)
     if origin.any() or largest(np.array([*reading.centres.values()])) >= _LARGE:
         centres = np.array([reading.centres.get(id(variable), 0.0) for variable in reading.variables])
