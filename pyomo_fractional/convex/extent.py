@@ -17,6 +17,7 @@ _BOX_MARGIN = 1e-6  # of the box's size, for the digits that the pseudo-inverse 
 _FLAT = 1e-14  # of the largest curvature: rounding error
 _RISING_ON_CONES = 1e-4  # of the largest coefficient; a direction in a cone is only good to the root of 1e-8
 _RISING = 1e-9  # of the slope's terms: the tolerance of HiGHS
+_ROW_NOISE = 1e-10  # of its largest coefficient: in a computed row, even the sign of less is chance
 _MARGIN = 1e-3  # of a new bound, which keeps it inactive
 _LEAST_MARGIN = 1e-9  # likewise, for a bound of 0
 
@@ -25,7 +26,7 @@ def with_implied_bounds(feasible: FeasibleSet) -> FeasibleSet:
     """The same set, with the finite bounds that single rows and ellipsoids imply for infinite ones."""
     if feasible.is_boxed:
         return feasible
-    return _with_bounds(feasible, *implied_box(feasible.relaxed()))
+    return _with_bounds(feasible, *implied_box(feasible.relaxed(), _ROW_NOISE))
 
 
 def bounded(feasible: FeasibleSet, needed: Array, run: Run) -> FeasibleSet | None:

@@ -37,7 +37,7 @@ class HalfRows:
     def least_terms(self, lower: Array, upper: Array) -> Array:
         return self.value * np.where(self.value > 0, lower[self.column], upper[self.column])
 
-    def implied(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+    def implied(self, lower: Array, upper: Array, noise: float = 0.0) -> tuple[Array, Array]:
         """One round: what each row leaves to each variable when the others are at their least."""
         row = self.row
         least = self.least_terms(lower, upper)
@@ -56,14 +56,21 @@ class HalfRows:
         room += _ROUNDING * (self.sums(np.ones(len(row)))[row] + 2) * terms + _SLACK * np.abs(room)
         reach = room / self.value
         rising = self.value > 0
+        if noise:
+            heaviest = np.zeros(len(self.limit))
+            np.maximum.at(heaviest, row, np.abs(self.value))
+            reach = np.where(np.abs(self.value) > noise * heaviest[row], reach, np.copysign(np.inf, self.value))
         low, high = lower.copy(), upper.copy()
         np.minimum.at(high, self.column[rising], reach[rising])
         np.maximum.at(low, self.column[~rising], reach[~rising])
         return low, high
 
 
-def implied_box(feasible: FeasibleSet) -> tuple[Array, Array]:
-    """Bounds that hold on the whole set. They cross only for an integer that has no value left."""
+def implied_box(feasible: FeasibleSet, noise: float = 0.0) -> tuple[Array, Array]:
+    """Bounds that hold on the whole set. They cross only for an integer that has no value left.
+
+    No bound is drawn from a coefficient below `noise` times its row's largest.
+    """
     lower = feasible.lower
     upper = feasible.upper
     whole = feasible.is_integer
@@ -74,7 +81,7 @@ def implied_box(feasible: FeasibleSet) -> tuple[Array, Array]:
         lower, upper = np.clip(low, lower, upper), np.clip(high, lower, upper)
     halves = HalfRows(feasible)
     for _ in range(_MOST_ROUNDS):
-        low, high = halves.implied(lower, upper)
+        low, high = halves.implied(lower, upper, noise)
         if (low > high)[~whole].any():
             break  # a linear program will say so, with a certificate
         low[whole], high[whole] = np.ceil(low[whole] - _SLACK), np.floor(high[whole] + _SLACK)
