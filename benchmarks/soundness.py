@@ -23,6 +23,7 @@ from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case, with_ho
 from .small_several import SHAPES, draw_several, judge_several
 
 DISGUISES = ("objective", "variables", "rows", "permute", "duplicate")
+_ZERO = 1e-6  # of a bound on a value of 0 beside a penalty; docs/proofs.md allows ten times that
 _WITH_HOLDINGS = ("box", "simplex", "rows", "origin", "turnover")
 
 
@@ -61,6 +62,7 @@ def judge(
     claimed, bound = ends[:: int(case.sign)]
     value, (best, attained) = case.sign * case.value(x), best_value(case)
     gap, noise = options.get("rel_gap", 1e-4), 2e-7 * abs(value) + 2e-8
+    leeway = _ZERO if abs(value) <= noise and "penalty" in habits else 0.0
     faults = {
         "the point is infeasible": case.violation(x) > 1e-7,
         "the value is not the point's": abs(claimed - case.sign * pyo.value(typed.model.obj) / hidden.factor)
@@ -69,7 +71,7 @@ def judge(
         "the bound is beaten": best > bound + noise,
         "the status is false": condition in ("infeasible", "unbounded"),
         "optimal, but outside the gap": condition == "optimal"
-        and max(best, bound) > min(value, claimed) + gap * abs(value) + noise,
+        and max(best, bound - leeway) > min(value, claimed) + gap * abs(value) + noise,
         "optimal, but not attained": condition == "optimal"
         and not {"loosen", "big-M"} & set(habits)  # a huge limit stops the way to infinity
         and attained < best - 10 * gap * abs(best) - noise,

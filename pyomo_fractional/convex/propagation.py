@@ -59,7 +59,9 @@ class HalfRows:
         if noise:
             heaviest = np.zeros(len(self.limit))
             np.maximum.at(heaviest, row, np.abs(self.value))
-            reach = np.where(np.abs(self.value) > noise * heaviest[row], reach, np.copysign(np.inf, self.value))
+            reach = np.where(
+                np.abs(self.value) > noise * heaviest[row], reach, np.copysign(np.inf, self.value)
+            )
         low, high = lower.copy(), upper.copy()
         np.minimum.at(high, self.column[rising], reach[rising])
         np.maximum.at(low, self.column[~rising], reach[~rising])

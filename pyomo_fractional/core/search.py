@@ -170,7 +170,8 @@ class Search:
         """A value that is only what is left when its terms cancel counts as zero too."""
         if self._gap.zero:
             terms = sum(
-                r.numerator.magnitude(x) / abs(r.denominator(x)) ** r.power for r in self.problem.ratios
+                r.numerator.magnitude(x) / (abs(r.denominator(x)) or np.inf) ** r.power  # 0 but for a penalty
+                for r in self.problem.ratios
             )
             residue = min(_CANCELLED * (terms + abs(self.problem.offset)), self._gap.most_zero)
             if max(abs(self.value), self._gap.zero) < residue:

@@ -127,16 +127,21 @@ class _Cone:
         if found is None or found[width:].max() < _SLACK:
             return cls(whole, whole, np.zeros(whole.size))
         kept, free, kept_cones = np.split(found[width:] < _SLACK, [len(equal), len(rows)])
+        idle = _unit(null_space @ found[:width])
+        idle[np.abs(idle) < _NOISE] = 0.0
+        # A tiny limit leaves a slack too small for the program to see. It is dropped too, or else made 0.
+        moving = np.abs(idle) > _SLACK
+        cleaned = np.where(moving & moving[-1] & (np.abs(whole.rows) < _NOISE), 0.0, whole.rows)
+        kept &= equal | (cleaned @ (idle * moving) <= _least_rates(cleaned, idle))
         relaxed = FeasibleSet(
-            whole.rows[kept],
+            cleaned[kept],
             whole.row_lower[kept],
             whole.row_upper[kept],
             np.where(free, whole.lower, -np.inf),
             np.where(free, whole.upper, np.inf),
             tuple(cone for cone, keep in zip(whole.cones, kept_cones, strict=True) if keep),
         )
-        idle = _unit(null_space @ found[:width])
-        return cls(whole, relaxed, np.where(np.abs(idle) < _NOISE, 0.0, idle))
+        return cls(whole, relaxed, idle)
 
     def restored(self, z: Array) -> Array:
         """z moved along the idle ray just far enough to meet the dropped limits."""
@@ -145,7 +150,8 @@ class _Cone:
         z = _unit(z)
         rows = np.vstack([self.whole.rows, np.diag(_signs(self.whole))])
         rates = rows @ self.idle
-        distance = (-(rows @ z)[rates > _RATE] / rates[rates > _RATE]).max(initial=-np.inf)
+        rising = rates > np.minimum(_least_rates(rows, self.idle), _RATE)
+        distance = (-(rows @ z)[rising] / rates[rising]).max(initial=-np.inf)
         if self.idle[-1] > 0:
             distance = max(distance, (1 - z[-1]) / self.idle[-1])
         distance = distance if np.isfinite(distance) else 0.0
@@ -154,6 +160,11 @@ class _Cone:
                 break
             distance += max(abs(distance), 1.0)
         return z + distance * self.idle
+
+
+def _least_rates(rows: Array, ray: Array) -> Array:
+    """A rate along the ray above this is real, however small: it is not what is left of terms that cancel."""
+    return np.maximum(np.abs(rows) @ np.abs(ray), _NOISE) / 2
 
 
 def _solve_sections(on_cone: Search, busy: Array, idle: Array) -> Solving[bool]:

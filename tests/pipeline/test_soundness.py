@@ -1,13 +1,19 @@
 """Properties of random small problems, held to independent answers."""
 
+from dataclasses import replace
+
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
-from benchmarks.habits import HABITS
-from benchmarks.small_problems import OBJECTIVES, SETS, draw_case
+from benchmarks.habits import HABITS, build_model
+from benchmarks.oracles import best_value
+from benchmarks.small_problems import OBJECTIVES, SETS, disguise, draw_case
 from benchmarks.soundness import DISGUISES, judge, run_several, run_trial
 from pyomo_fractional.provers.branch import boxes
 from pyomo_fractional.provers.semidefinite import relaxation
+
+from ..helpers import assert_proved, solve, typed_model
 
 SINGLE_RATIOS = [objective for objective in OBJECTIVES if objective != "sum"]
 WELL_CONDITIONED = [objective for objective in SINGLE_RATIOS if objective != "ill conditioned"]
@@ -29,7 +35,8 @@ def test_no_method_or_prover_is_ever_wrong(first):
 
 
 @pytest.mark.parametrize(
-    "seed", [5873, 4975, 1996, 2775, 3126, 3262, 6615, 2787, 3136, 3164, 4760, 6060, 8989, 18111, 18125]
+    "seed",
+    [5873, 4975, 1996, 2775, 3126, 3262, 6615, 2787, 3136, 3164, 4760, 6060, 8989, 18111, 18125, 27836],
 )
 def test_seeds_that_found_a_fault(seed):
     assert run_trial(seed)[-1].outcome != "wrong"
@@ -81,3 +88,42 @@ def test_a_wrong_pruning_rule_is_caught(monkeypatch):
 def test_a_wrong_semidefinite_test_is_caught(monkeypatch):
     monkeypatch.setattr(relaxation.Relaxation, "proves", lambda self: True)
     assert wrong_answers("semidefinite")
+
+
+def with_a_tiny_limit(seed):
+    """A ratio that ignores scale, with one variable held at 0 by two rows, and by bounds that nearly do."""
+    random = np.random.default_rng(seed)
+    case = draw_case(random, "convex", "origin")
+    first = np.eye(1, len(case.lower))
+    case = replace(
+        case,
+        A=np.vstack([case.A, first, -first]),
+        low=np.append(case.low, [-np.inf, -np.inf]),
+        high=np.append(case.high, [0.0, 0.0]),
+    )
+    model = build_model(disguise(case, random, ()), (), random).model
+    model.idle = pyo.Var(range(2), bounds=(1, 1))
+    model.uses_idle = pyo.Constraint(expr=model.idle[0] + model.idle[1] <= 3)
+    limit = 10 ** random.uniform(-17, -8)
+    model.x[0].bounds = (-limit, limit)
+    return case, model
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_limit_near_rounding_error_cuts_nothing_off(seed):
+    case, model = with_a_tiny_limit(seed)
+    assert_proved(model, solve(model), round(case.sign * best_value(case)[0], 12))
+
+
+def test_a_tiny_range_that_makes_the_denominator_look_like_a_penalty():
+    model = typed_model(
+        [(-1e-9, 1e-9), (0, 0.8)],
+        lambda a, b: ((a + 3 * b) ** 2 + a**2) / ((a - 3 * b) ** 2 + (2 * a) ** 2),
+        lambda a, b: a <= 0,
+        lambda a, b: a >= 0,
+        lambda a, b: a <= 1e-9,
+        lambda a, b: a >= -1e-9,
+    )
+    results = solve(model)
+    assert pyo.value(model.obj) == pytest.approx(1)
+    assert results.problem.upper_bound >= 1
