@@ -75,10 +75,11 @@ class _Grower:
     def __call__(self, task: _Task) -> _Subtree:
         """In a worker, which has the caller's gap as an absolute one."""
         run = self._run
-        frontier = _Frontier(0)
+        frontier = _Frontier()  # best first here too: depth first finds the best point far later
         search = Search(self._selection.whole, run, Gap(0.0, task.room))
         search.offer(task.best)
-        frontier.stack = task.nodes[::-1]
+        for node in task.nodes:
+            frontier.push(node)
         work = run.work
         nodes = run.nodes
         while len(frontier) and run.work - work < task.effort:
