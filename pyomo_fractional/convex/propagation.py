@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array, cholesky, entries
+from ..core.arrays import Array, cholesky, entries, largest_in_groups
 from ..core.feasible_set import FeasibleSet
 
 _MOST_ROUNDS = 20  # a long chain of rows is cheaper to settle by a linear program
@@ -37,13 +37,12 @@ class HalfRows:
     def least_terms(self, lower: Array, upper: Array) -> Array:
         return self.value * np.where(self.value > 0, lower[self.column], upper[self.column])
 
-    def implied(self, lower: Array, upper: Array, noise: float = 0.0) -> tuple[Array, Array]:
-        """One round: what each row leaves to each variable when the others are at their least."""
+    def implied(self, lower: Array, upper: Array, usable: Array) -> tuple[Array, Array]:
+        """One round: the bound from each `usable` entry when the rest of its row is at its least."""
         row = self.row
         least = self.least_terms(lower, upper)
         sizes = np.abs(least)
-        largest = np.zeros(len(self.limit))
-        np.maximum.at(largest, row, sizes)
+        largest = largest_in_groups(row, sizes, len(self.limit))
         # The largest term is kept out of the sum, since it could not be subtracted again.
         is_largest = sizes == largest[row]
         is_largest &= self.sums(is_largest)[row] == 1
@@ -55,16 +54,11 @@ class HalfRows:
         room = self.limit[row] - np.nan_to_num(others, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
         room += _ROUNDING * (self.sums(np.ones(len(row)))[row] + 2) * terms + _SLACK * np.abs(room)
         reach = room / self.value
-        rising = self.value > 0
-        if noise:
-            heaviest = np.zeros(len(self.limit))
-            np.maximum.at(heaviest, row, np.abs(self.value))
-            reach = np.where(
-                np.abs(self.value) > noise * heaviest[row], reach, np.copysign(np.inf, self.value)
-            )
+        rising = usable & (self.value > 0)
+        falling = usable & (self.value < 0)
         low, high = lower.copy(), upper.copy()
         np.minimum.at(high, self.column[rising], reach[rising])
-        np.maximum.at(low, self.column[~rising], reach[~rising])
+        np.maximum.at(low, self.column[falling], reach[falling])
         return low, high
 
 
@@ -82,8 +76,10 @@ def implied_box(feasible: FeasibleSet, noise: float = 0.0) -> tuple[Array, Array
         low, high = _ellipsoid_box(cone, feasible.size)
         lower, upper = np.clip(low, lower, upper), np.clip(high, lower, upper)
     halves = HalfRows(feasible)
+    sizes = np.abs(halves.value)
+    usable = sizes > noise * largest_in_groups(halves.row, sizes, len(halves.limit))[halves.row]
     for _ in range(_MOST_ROUNDS):
-        low, high = halves.implied(lower, upper, noise)
+        low, high = halves.implied(lower, upper, usable)
         if (low > high)[~whole].any():
             break  # a linear program will say so, with a certificate
         low[whole], high[whole] = np.ceil(low[whole] - _SLACK), np.floor(high[whole] + _SLACK)

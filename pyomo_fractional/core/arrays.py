@@ -94,6 +94,13 @@ def largest(values: Rows) -> float:
     return float(max(values.max(initial=0.0), -values.min(initial=0.0)))
 
 
+def largest_in_groups(group: Array, sizes: Array, count: int) -> Array:
+    """For each of `count` groups, such as the rows of `entries`, its largest size; 0 if it has none."""
+    result = np.zeros(count)
+    np.maximum.at(result, group, sizes)
+    return result
+
+
 def row_products(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)
 

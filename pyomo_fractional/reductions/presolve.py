@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..convex.propagation import HalfRows, implied_box
-from ..core.arrays import Array, entries, from_entries, largest
+from ..core.arrays import Array, entries, from_entries, largest, largest_in_groups
 from ..core.feasible_set import FeasibleSet
 from ..core.tolerances import INFINITE
 
@@ -41,8 +41,7 @@ def presolved(feasible: FeasibleSet, implying: FeasibleSet | None = None) -> Fea
 def limit_sizes(feasible: FeasibleSet) -> tuple[Array, Array]:
     """The rows' limits over their largest coefficients."""
     row, _, value = entries(feasible.rows)
-    heaviest = np.zeros(len(feasible.row_lower))
-    np.maximum.at(heaviest, row, np.abs(value))
+    heaviest = largest_in_groups(row, np.abs(value), len(feasible.row_lower))
     heaviest[heaviest == 0] = 1.0
     return feasible.row_lower / heaviest, feasible.row_upper / heaviest
 
@@ -160,11 +159,9 @@ def big_m_sizes(feasible: FeasibleSet) -> tuple[Array, Array, Array]:
     row, column, value = entries(feasible.rows)
     count = len(feasible.row_lower)
     sizes = np.abs(value)
-    heaviest = np.zeros(count)
-    small = np.zeros(count)
-    np.maximum.at(heaviest, row, sizes)
+    heaviest = largest_in_groups(row, sizes, count)
     is_big = feasible.is_integer[column] & (sizes * _FAR >= heaviest[row])
-    np.maximum.at(small, row[~is_big], sizes[~is_big])
+    small = largest_in_groups(row[~is_big], sizes[~is_big], count)
     is_limited = np.isfinite(feasible.row_lower) | np.isfinite(feasible.row_upper)
     is_big &= (is_limited & (small > 0))[row]
     return row, column, np.where(is_big, sizes / np.where(small > 0, small, 1.0)[row], 0.0)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, entries
+from ..core.arrays import Array, entries, largest_in_groups
 from ..core.errors import DenominatorError
 from ..core.problem import Problem
 from ..core.search import Search
@@ -54,8 +54,7 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
     exponent[list(feasible.integers)] = 0.0
     worthwhile = np.abs(exponent).max() > _WORTH_RESCALING
     units = 2.0 ** np.round(exponent) if worthwhile else np.ones(size)
-    heaviest = np.zeros(count)
-    np.maximum.at(heaviest, row, np.abs(value) * units[column])
+    heaviest = largest_in_groups(row, np.abs(value) * units[column], count)
     return units, 2.0 ** -np.round(np.log2(np.where(heaviest > 0, heaviest, 1.0)))
 
 
@@ -101,8 +100,7 @@ def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> tupl
     ]
     group, member, coefficient, weight = stacked
     coefficient = np.abs(coefficient)
-    heaviest = np.zeros(group.max() + 1)
-    np.maximum.at(heaviest, group, coefficient)
+    heaviest = largest_in_groups(group, coefficient, group.max() + 1)
     kept = coefficient > _NOISE * heaviest[group]  # smaller ones are rounding noise
     kept &= np.bincount(group, kept)[group] > 1
     return group[kept], member[kept], coefficient[kept], weight[kept]
