@@ -3,8 +3,20 @@ import sys
 import pyomo.environ  # noqa: F401  (Pyomo itself must be imported while gurobipy can be)
 import pytest
 
+from pyomo_fractional.core import trust
 from pyomo_fractional.pipeline.steps import STEPS
 from pyomo_fractional.provers.registry import PROVERS
+
+
+@pytest.fixture(autouse=True)
+def fatal_contradictions(monkeypatch):
+    """A bound below a known point fails the test on the spot."""
+    monkeypatch.setattr(trust, "CONTRADICTIONS_ARE_FATAL", True)
+
+
+@pytest.fixture
+def as_for_users(fatal_contradictions, monkeypatch):
+    monkeypatch.setattr(trust, "CONTRADICTIONS_ARE_FATAL", False)
 
 
 @pytest.fixture

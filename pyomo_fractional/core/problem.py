@@ -161,10 +161,11 @@ class Problem:
         return replace(self, ratios=tuple(ratios), offset=offset, penalties=())
 
     def bound_from(self, level: float, excess: float) -> float:
-        """What N - level * D <= excess proves about the ratio."""
+        """What N - level * D <= excess proves about N / D; likewise with sqrt(D) for D."""
         if excess <= 0:
             return level
-        return level + excess / self.least_denominator if self.least_denominator > 0 else np.inf
+        least = self.least_denominator
+        return level + excess / least**self.ratio.power if least > 0 else np.inf
 
     def value_of(self, outcome: Array) -> float:
         """The objective where the `parts` have these values, with positive denominators."""

@@ -38,7 +38,9 @@ class Run:
         self.route: list[str] = []  # the steps that have taken the problem, for the log
         self.interrupted = False
         self.outside_outpaced = False
+        self.has_invalid_bound = False  # on the present route
         self.observer: Callable[[], None] | None = None
+        self.alarm: tuple[float, Callable[[], None]] | None = None  # elapsed seconds, and what to call then
         self._resources: dict[Any, Any] = {}
 
     def shared(self, make: Callable[[], Resource]) -> Resource:
@@ -61,6 +63,10 @@ class Run:
         """Report progress, and raise Stopped when the time is up or a stop was asked for."""
         if self.observer is not None:
             self.observer()
+        if self.alarm is not None and self.elapsed() >= self.alarm[0]:
+            _, call = self.alarm
+            self.alarm = None
+            call()
         if self.interrupted:
             raise Stopped(Status.INTERRUPTED)
         if time.perf_counter() >= self.deadline:

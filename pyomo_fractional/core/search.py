@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,12 +12,14 @@ from .norms import tightened
 from .problem import Problem
 from .rays import Ray, limit_along
 from .run import Run
-from .tolerances import LAST_DIGITS
+from .tolerances import FEASIBILITY, LAST_DIGITS
+from .trust import Fidelity, reconciled
 
 _AIM = 0.95  # prove a little more than was asked, so that rounding cannot reopen the gap
 _ROUNDING = 1e-13  # the finest gap that two computed values can show
 _CANCELLED = 1e-12  # of the terms at the point: what is left when they cancel
 _FINEST = 1e-10  # provers would never finish a finer gap
+_GAIN = 100  # times FEASIBILITY: the share of its terms that an objective can gain from a missed row
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,11 @@ class Patience:
         return self.left < 0 or self.is_moot()
 
 
+def named_together(provers: Iterable[str | None]) -> str:
+    """One name for the provers of the parts of a set. A part with none was closed by its bounds alone."""
+    return ", ".join(sorted({name for each in provers if each for name in each.split(", ")})) or "interval"
+
+
 class Search:
     """Keeps `value <= optimum <= bound`. A bound of minus infinity says that the set is empty.
 
@@ -86,6 +93,7 @@ class Search:
         self.patience = Patience()
         self.notes: list[str] = []  # of a search that was only an attempt
         self.prover: str | None = None
+        self._proved = np.inf  # the bound of this very problem; `bound` may be inherited from a narrower one
         self.starts: list[Array] = []
 
     @property
@@ -164,7 +172,25 @@ class Search:
         self.x = x
         self.value = value
         self._widen_zero(x)
+        self.audit(self._proved)
         return True
+
+    def audit(self, bound: float) -> None:
+        """Hold a bound on a set that contains the best point to that point's value."""
+        # Whether a set is empty or only just holds a point is for the last check to judge.
+        if -np.inf < bound < self.value:
+            reconciled(bound, self.value, self.tolerance(), self.run)
+
+    def tolerance(self) -> float:
+        """How far the best point may be above a valid bound, since it need not be exactly feasible."""
+        assert self.x is not None
+        sizes = np.abs(self.x) + _GAIN * FEASIBILITY
+        terms = abs(self.value)
+        for ratio in self.problem.with_penalties_merged([0.0] * len(self.problem.penalties)).ratios:
+            bottom = abs(ratio.denominator(self.x)) or np.inf
+            cancellation = ratio.denominator.magnitude(sizes) / bottom
+            terms += ratio.numerator.magnitude(sizes) / bottom**ratio.power * (1 + cancellation)
+        return _GAIN * FEASIBILITY * terms + self.gap.zero
 
     def _widen_zero(self, x: Array) -> None:
         """A value that is only what is left when its terms cancel counts as zero too."""
@@ -180,6 +206,9 @@ class Search:
     def tighten(self, bound: float, prover: str | None = None) -> None:
         """Record a proved bound. Without a prover's name it is reported but claims no optimum."""
         if bound < self.bound or (bound == self.bound and self.prover is None):
+            if bound < self.bound:
+                self._proved = float(bound)
+                self.audit(bound)
             self.bound = float(bound)
             self.prover = prover
 
@@ -188,14 +217,10 @@ class Search:
         problem: Problem,
         restore: Callable[[Array], Array | None] | None = None,
         values: ValueMap | None = None,
-        whole: bool = True,
+        fidelity: Fidelity = Fidelity.RELAXATION,
     ) -> Search:
-        """A search that passes its points up, and its bounds too if it covers the `whole` set."""
-        return _Reduced(self, problem, restore, values or ValueMap(), whole)
-
-    def relaxed(self, problem: Problem, whole: bool = True) -> Search:
-        """`reduced`, for a problem whose points and rays may not be ours, or may be worth less here."""
-        return _Relaxed(self, problem, None, ValueMap(), whole)
+        """A search of a restated problem, which passes up as much as its `fidelity` allows."""
+        return _Reduced(self, problem, restore, values or ValueMap(), fidelity)
 
     def rescaled(self, units: Array, row_scales: Array) -> Search:
         """The same search in x / units."""
@@ -209,13 +234,13 @@ class _Reduced(Search):
         problem: Problem,
         restore: Callable[[Array], Array | None] | None,
         values: ValueMap,
-        whole: bool,
+        fidelity: Fidelity,
     ) -> None:
         super().__init__(problem, parent.run, Gap(0.0), parent.auxiliary)
         self._parent = parent
         self._restore = restore
         self._values = values
-        self._whole = whole
+        self._fidelity = fidelity
         self.patience = parent.patience
         if restore is None:
             self.starts = parent.starts
@@ -236,7 +261,8 @@ class _Reduced(Search):
 
     def approach(self, limit: float, ray: Ray | None = None) -> None:
         super().approach(limit, ray)
-        if self._restore is None:  # else the reduction turns the ray into one of its own
+        # In other variables, the reduction turns the ray into one of its own.
+        if Fidelity.ENDINGS in self._fidelity and self._restore is None:
             self._parent.approach(self._values.outward(limit), ray)
 
     def reject(self, x: Array) -> None:
@@ -255,19 +281,14 @@ class _Reduced(Search):
 
     def tighten(self, bound: float, prover: str | None = None) -> None:
         super().tighten(bound, prover)
-        if self._whole:
+        if Fidelity.BOUNDS in self._fidelity:
             self._parent.tighten(self._values.outward(bound), prover)
-
-
-class _Relaxed(_Reduced):
-    def approach(self, limit: float, ray: Ray | None = None) -> None:
-        Search.approach(self, limit, ray)
 
 
 class _Rescaled(_Reduced):
     def __init__(self, parent: Search, units: Array, row_scales: Array) -> None:
         problem = parent.problem.in_units(units, row_scales)
-        super().__init__(parent, problem, lambda x: x * units, ValueMap(), True)
+        super().__init__(parent, problem, lambda x: x * units, ValueMap(), Fidelity.EXACT)
         self.units = units
         self.starts = [start / units for start in parent.starts]
         self.bound = parent.bound

@@ -93,6 +93,7 @@ class OutcomeTree:
                 raise Stopped(Status.MEMORY_LIMIT)
             outcome = self._visit(region)
             waiting = -self._open[0][0] if self._open else -np.inf
+            # Propagation discards what cannot beat the level, so the tree proves nothing below it.
             search.tighten(max(max(self._closed_bound, waiting) * self._unit, search.level()), "outcomes")
             if outcome is not None:
                 return outcome

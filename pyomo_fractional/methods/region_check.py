@@ -19,7 +19,8 @@ from ..core.arrays import Array
 from ..core.errors import OptionError
 from ..core.problem import Problem
 from ..core.run import Run
-from ..core.search import Gap, Search
+from ..core.search import Gap, Search, named_together
+from ..core.trust import Fidelity
 from .ascent import Ascent
 from .decomposition import fewest_regions, labelling_factors
 from .default import prove
@@ -46,7 +47,7 @@ def solve_fast(search: Search) -> None:
 def solve_exact(search: Search) -> None:
     tree = checked_tree(search)
     bound, provers = check_regions(search, tree.factors, tree, certify=True)
-    search.tighten(bound, ", ".join(sorted(provers)) or "convex")
+    search.tighten(bound, named_together(provers))
 
 
 def region_tree(search: Search) -> RegionTree:
@@ -106,7 +107,7 @@ def _visit(search: Search, ascent: Ascent, factors: Array, region: Region, certi
     feasible = search.problem.feasible.with_rows(
         factors[limited, :-1], *(side[limited] for side in region.box)
     )
-    inside = search.reduced(replace(search.problem, feasible=feasible), whole=False)
+    inside = search.reduced(replace(search.problem, feasible=feasible), fidelity=Fidelity.RESTRICTION)
     inside.offer(x)
     if inside.x is None:
         inside.offer(region.point)

@@ -16,7 +16,7 @@ from ..reductions import loose_limits
 from ..reductions.presolve import presolved, without_limits
 from ..reductions.scaling import choose_units
 from .steps import drive, solve
-from .verdict import check_witnesses, status_of
+from .verdict import check_bound, check_witnesses, status_of
 
 _FIRST_REVIEW = 300  # nodes and steps, by when the best point has mostly been found
 _FAR_ALONG = 1e4  # times the start's size
@@ -81,6 +81,7 @@ def maximize(
         error.move(lambda x: _without_noise(scaled, x, _WITNESS_NOISE) * units)
     stopped = drive(check_witnesses(search)) or stopped
     run.observer = None
+    check_bound(search)
     status = status_of(search, stopped)
     proved = status in (Status.OPTIMAL, Status.NOT_ATTAINED, Status.INFEASIBLE)
     far = None
@@ -90,7 +91,7 @@ def maximize(
         status,
         None if search.x is None else _tidied(search) * units,
         search.value,
-        np.inf if status == Status.UNBOUNDED else max(search.bound, search.value),
+        np.inf if status == Status.UNBOUNDED else search.bound,
         prover=search.prover if proved else None,
         limit=search.limit,
         proving_bound=search.gap.limit(search.value),

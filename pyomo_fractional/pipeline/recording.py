@@ -69,7 +69,7 @@ class _Recorder:
             and claim.top.negated.is_convex
             and holds(claim, plane := _tangent_plane(claim, self._run))
         ):
-            self.prover = "branch"
+            self.prover = "convex"
             return Choice(Scope.WHOLE, plane)
         if not claim.feasible.integers:
             found = prove_claim(claim, self._best, self._run, lambda _: False)

@@ -11,6 +11,7 @@ from ..core.rays import Ray, limit_along
 from ..core.run import Stopped
 from ..core.search import Gap, Patience, Search
 from ..core.tolerances import FEASIBILITY
+from ..core.trust import WITHDRAWN, reconciled
 from ..methods.ascent import Ascent
 from ..reductions.contract import Solving, attempt
 
@@ -19,7 +20,6 @@ _TIE_PATIENCE = 2.0  # nominal seconds for that proof
 _CANCELS = 1e-11  # of a coefficient: the error in the limit
 _MOST_BONUSES = 8  # each is at most a quarter of the last
 _SAME_LIMIT = 1e-5  # a ray from an interior-point solver is only this good
-_CONTRADICTION = 1e-6  # a bound this far below a point is more than the point's tolerance explains
 _RAN_AWAY = 1e8  # a scaled point this large is no local optimum
 _SAME = 1e-12  # a relative difference that is rounding error
 
@@ -46,18 +46,27 @@ def check_witnesses(search: Search) -> Solving[Status | None]:
     return stopped
 
 
+def check_bound(search: Search) -> None:
+    """Withdraw the bound if a point contradicts it, or has contradicted one that it may rest on."""
+    run = search.run
+    if search.x is not None and search.limit < np.inf:
+        best = max(search.value, search.limit)
+        tolerance = search.tolerance() + _SAME_LIMIT * abs(best) * (best > search.value)
+        if search.bound < best:
+            search.bound = reconciled(search.bound, best, tolerance, run)
+    if run.has_invalid_bound:
+        run.has_invalid_bound = False
+        run.note(WITHDRAWN)
+        search.bound = np.inf
+        search.prover = None
+
+
 def status_of(search: Search, stopped: Status | None) -> Status:
     if search.x is None:
         return Status.INFEASIBLE if search.bound == -np.inf else stopped or Status.FAILED
     if search.limit == np.inf:
         return Status.UNBOUNDED
     best = max(search.value, search.limit)
-    if search.bound < best - (search.gap.aim(best) - best) - _CONTRADICTION * abs(best):
-        search.run.note(
-            "A bound contradicted a feasible point and was withdrawn; the data may be too ill-conditioned."
-        )
-        search.bound = np.inf
-        search.prover = None
     if search.prover is not None and search.bound <= search.gap.limit(best):
         return Status.NOT_ATTAINED if search.limit >= search.value else Status.OPTIMAL
     if stopped is not None:

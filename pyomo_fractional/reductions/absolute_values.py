@@ -16,6 +16,7 @@ from ..core.norms import Norm, tightened
 from ..core.problem import Problem, Status
 from ..core.run import Stopped
 from ..core.search import Search
+from ..core.trust import Fidelity
 from .best_first import explore
 from .contract import Reduction, Solving, attempt
 from .denominator import sign_change
@@ -39,7 +40,7 @@ def _branch_on_signs(search: Search) -> Solving[None]:
 
     def visit(signs: Signs) -> Solving[tuple[Search, list[Signs]]]:
         relaxed = replace(problem, feasible=_with_signs(problem, signs), norms={})
-        piece = search.relaxed(relaxed, whole=not signs)
+        piece = search.reduced(relaxed, fidelity=Fidelity.POINTS if signs else Fidelity.RELAXATION)
         fault = yield from attempt(piece)
         search.offer_ray(piece.ray)
         if fault is None:

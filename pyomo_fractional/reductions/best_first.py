@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.problem import Status
 from ..core.run import Stopped
-from ..core.search import Search
+from ..core.search import Search, named_together
 from .contract import Solving
 
 Piece = TypeVar("Piece")
@@ -20,16 +20,16 @@ def explore(
 ) -> Solving[None]:
     """`visit` returns a piece's search, and pieces that cover it unless it cannot usefully be split."""
     order = itertools.count()
-    waiting = [(-search.bound, -np.inf, next(order), root)]
+    waiting = [(-search.bound, -np.inf, next(order), root, search.prover)]
     done = -np.inf
-    prover = "interval"
+    provers: set[str | None] = set()
     while waiting and search.limit < np.inf:
-        inherited, _, _, piece = heapq.heappop(waiting)
+        inherited, _, _, piece, prover = heapq.heappop(waiting)
         bound = -inherited
         if bound > search.level(search.limit):
             solved, pieces = yield from visit(piece)
-            bound = min(bound, solved.bound)
-            prover = solved.prover or prover
+            if solved.bound < bound:
+                bound, prover = solved.bound, solved.prover
             is_open = bound > search.level(search.limit) and not (
                 solved.settled and solved.value <= search.value > solved.limit
             )
@@ -38,10 +38,12 @@ def explore(
                     raise Stopped(Status.NODE_LIMIT)
                 search.run.nodes += 1
                 for part in pieces:
-                    heapq.heappush(waiting, (-bound, -solved.value, -next(order), part))
-                bound = -np.inf
+                    heapq.heappush(waiting, (-bound, -solved.value, -next(order), part, prover))
+                bound, prover = -np.inf, None
             elif is_open:
                 for remark in solved.notes:
                     search.run.note(remark)
+        provers.add(prover)
         done = max(done, bound)
-        search.tighten(max(done, search.value, -waiting[0][0] if waiting else -np.inf), prover)
+        highest, *_, its_prover = waiting[0] if waiting else (np.inf, None)
+        search.tighten(max(done, -highest), named_together([*provers, its_prover]))

@@ -7,6 +7,7 @@ import numpy as np
 from ..core.errors import DenominatorError
 from ..core.problem import Ratio
 from ..core.search import Search
+from ..core.trust import Fidelity
 from .contract import PASS_ON, Ending, Reduction, Solving
 
 _PROBES = 6  # two quadratics that agree at so many random points are the same
@@ -42,7 +43,7 @@ class CommonDenominator(Reduction):
         if len(merged) == len(problem.ratios):
             return PASS_ON
         try:
-            yield search.reduced(replace(problem, ratios=tuple(merged.values())))
+            yield search.reduced(replace(problem, ratios=tuple(merged.values())), fidelity=Fidelity.EXACT)
         except DenominatorError as error:
             error.index = list(merged)[error.index]
             raise

@@ -13,6 +13,7 @@ from ..core.problem import Problem, Ratio
 from ..core.quadratic import Quadratic
 from ..core.search import Search, ValueMap
 from ..core.tolerances import FAR_OUT, LAST_DIGITS
+from ..core.trust import Fidelity
 from .contract import PASS_ON, Ending, Reduction, Solving, attempt
 
 _ROUNDS = 5  # each balances the cones at the best point so far
@@ -45,7 +46,7 @@ class ConcaveFractions(Reduction):
         centre = None
         for _ in range(_ROUNDS):
             posed = _cone_program(problem, rest, fractions, centre)
-            conic = search.reduced(posed, lambda z: z[:size], values, whole=False)
+            conic = search.reduced(posed, lambda z: z[:size], values, fidelity=Fidelity.POINTS)
             yield from attempt(conic)
             if problem.is_enclosed or search.x is None or largest(search.x) < FAR_OUT:
                 search.tighten(values.outward(conic.bound), conic.prover)

@@ -19,6 +19,7 @@ from ..core.quadratic import Quadratic
 from ..core.run import Stopped
 from ..core.search import Gap, Search
 from ..core.tolerances import NEARBY, RUNAWAY
+from ..core.trust import Fidelity
 from ..provers.intervals import bounds_by_sizes
 from .contract import Reduction, Solving
 
@@ -58,7 +59,8 @@ class PositiveDenominators(Reduction):
                     or (problem.ratio.root and not problem.feasible.integers)
                 ):
                     raise
-                yield search.reduced(replace(problem, ratios=(error.ratio,), floors=(0.0,), apex=error))
+                with_apex = replace(problem, ratios=(error.ratio,), floors=(0.0,), apex=error)
+                yield search.reduced(with_apex, fidelity=Fidelity.EXACT)
                 return
             if found is None:
                 return
@@ -70,7 +72,7 @@ class PositiveDenominators(Reduction):
             search.tighten(float(total(bounds_by_sizes(positive))), None if search.is_local else "interval")
         if not any(ratio.numerator.magnitude(np.ones(problem.feasible.size)) for ratio in ratios):
             search.tighten(problem.offset, "interval")
-        yield search.reduced(positive)
+        yield search.reduced(positive, fidelity=Fidelity.EXACT)
 
 
 def make_positive(search: Search, index: int) -> Solving[tuple[Ratio, float] | None]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from ..convex.extent import bounded
 from ..core.search import Search
+from ..core.trust import Fidelity
 from ..methods.starts import first_point
 from .contract import PASS_ON, Ending, Reduction, Solving
 
@@ -19,5 +20,6 @@ class Enclosure(Reduction):
         feasible = bounded(problem.feasible, problem.used, search.run)
         if feasible is None:
             return PASS_ON
-        yield search.reduced(replace(problem, feasible=feasible, is_enclosed=True, is_as_typed=False))
+        enclosed = replace(problem, feasible=feasible, is_enclosed=True, is_as_typed=False)
+        yield search.reduced(enclosed, fidelity=Fidelity.EXACT)
         return None

@@ -19,6 +19,7 @@ from ..core.problem import Problem
 from ..core.rays import Ray
 from ..core.search import Gap, Patience, Search
 from ..core.tolerances import DISTANCES, FEASIBILITY
+from ..core.trust import Fidelity
 from ..methods.integer import find_integer_point, is_linear
 from . import loose_limits
 from .best_first import explore
@@ -124,7 +125,7 @@ class _Visitor:
             self._unboxed += not is_boxed
             piece = yield from self._relax(problem, is_leaf=is_fixed and not is_widened)
             if piece.ray is not None:
-                finder = search.relaxed(replace(problem, suits_backend=True), whole=False)
+                finder = search.reduced(replace(problem, suits_backend=True), fidelity=Fidelity.POINTS)
                 if not feasible.cones and not find_integer_point(finder) and finder.bound == -np.inf:
                     return finder
                 self._follow(problem, piece.ray)
@@ -136,7 +137,9 @@ class _Visitor:
                 return piece
             if piece.ray is not None and problem.ratio.denominator.is_constant:
                 return piece
-        piece = search.relaxed(replace(problem, suits_backend=True, is_as_typed=not is_boxed), whole=False)
+        piece = search.reduced(
+            replace(problem, suits_backend=True, is_as_typed=not is_boxed), fidelity=Fidelity.POINTS
+        )
         yield from attempt(piece, rescaled(piece))
         return piece
 
@@ -144,7 +147,7 @@ class _Visitor:
         """A proof is moot once the relaxation beats the best point, unless the piece cannot be split."""
         search = self._search
         continuous = replace(problem.on(problem.feasible.relaxed()), is_as_typed=True, apex=None)
-        piece = search.relaxed(continuous, whole=False)
+        piece = search.reduced(continuous, fidelity=Fidelity.POINTS)
         piece.auxiliary = True
         if not is_leaf:
             is_root = self._visits == 1  # its proof gives the first bound
@@ -187,7 +190,7 @@ class _Visitor:
         fixed = feasible.with_integers_at(x)
         rest = replace(self._search.problem, feasible=presolved(fixed).relaxed(), is_as_typed=True)
         rest = rest if rest.apex is None else replace(rest, apex=None, floors=None)
-        piece = self._search.relaxed(rest, whole=False)
+        piece = self._search.reduced(rest, fidelity=Fidelity.POINTS)
         piece.auxiliary = True
         piece.patience = Patience(0.0)
         yield from attempt(piece, rescaled(piece))

@@ -12,6 +12,7 @@ from ..core.arrays import Array
 from ..core.feasible_set import FeasibleSet
 from ..core.search import Search
 from ..core.tolerances import DISTANCES
+from ..core.trust import Fidelity
 from .contract import Reduction, Solving, attempt
 from .presolve import limit_sizes, presolved, without_limits
 from .scaling import rescaled
@@ -29,7 +30,7 @@ class LooseLimits(Reduction):
         sizes = _huge_sizes(problem.feasible)
         while len(sizes):
             looser = presolved(without_limits(problem.feasible, sizes.min()))
-            relaxation = search.relaxed(problem.on(looser))
+            relaxation = search.reduced(problem.on(looser))
             fault = yield from attempt(relaxation, rescaled(relaxation))
             if relaxation.ray is not None and not search.offer_ray(relaxation.ray):
                 for distance in DISTANCES:  # close to a supremum, and still within the limits
@@ -38,7 +39,7 @@ class LooseLimits(Reduction):
             if search.settled or (is_ours and search.is_local):
                 return
             sizes = sizes[sizes > _TIER * sizes.min()]
-        yield from rescaled(search.reduced(problem))
+        yield from rescaled(search.reduced(problem, fidelity=Fidelity.EXACT))
 
 
 def _huge_sizes(feasible: FeasibleSet) -> Array:

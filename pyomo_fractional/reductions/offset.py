@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from ..core.search import Search, ValueMap
+from ..core.trust import Fidelity
 from .contract import Reduction, Solving
 
 
@@ -13,4 +14,4 @@ class Offset(Reduction):
     def reduce(self, search: Search) -> Solving[None]:
         offset = search.problem.offset
         values = ValueMap(lambda value: value + offset, lambda value: value - offset)
-        yield search.reduced(replace(search.problem, offset=0.0), values=values)
+        yield search.reduced(replace(search.problem, offset=0.0), values=values, fidelity=Fidelity.EXACT)

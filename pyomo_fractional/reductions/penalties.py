@@ -16,6 +16,7 @@ from ..core.feasible_set import FeasibleSet
 from ..core.penalty import Penalty
 from ..core.problem import Problem
 from ..core.search import Gap, Patience, Search
+from ..core.trust import Fidelity
 from .contract import Reduction, Solving, attempt
 from .presolve import presolved
 
@@ -36,12 +37,12 @@ def _between_restriction_and_relaxation(search: Search) -> Solving[None]:
     problem = search.problem
     zeros = [0.0] * len(problem.penalties)
     unpenalised = replace(problem.with_penalties_merged(zeros), feasible=_within(problem, zeros))
-    restriction = search.reduced(unpenalised, whole=False)
+    restriction = search.reduced(unpenalised, fidelity=Fidelity.RESTRICTION)
     is_avoidable = (yield from attempt(restriction)) is None and restriction.x is not None
     if search.limit == np.inf:
         return
     if not is_avoidable or not all(_hurts(problem, each, restriction.x) for each in problem.penalties):
-        yield search.reduced(problem.with_penalties_merged())
+        yield search.reduced(problem.with_penalties_merged(), fidelity=Fidelity.EXACT)
         return
     if search.is_local:
         return
@@ -49,14 +50,15 @@ def _between_restriction_and_relaxation(search: Search) -> Solving[None]:
     for dominance in _DOMINANCES:
         shares = [min(dominance / penalty.dominance, 1.0) for penalty in problem.penalties]
         feasible = _within(problem, [most / share for most, share in zip(allowances, shares, strict=True)])
-        relaxation = search.relaxed(replace(problem.with_penalties_merged(shares), feasible=feasible), False)
+        lighter = replace(problem.with_penalties_merged(shares), feasible=feasible)
+        relaxation = search.reduced(lighter, fidelity=Fidelity.POINTS)
         yield from attempt(relaxation)
-        search.tighten(max(relaxation.bound, search.value), relaxation.prover)
+        search.tighten(relaxation.bound, relaxation.prover)
         if search.settled:
             return
         if min(shares) == 1:
             break
-    typed = search.reduced(problem.with_penalties_merged(), whole=False)
+    typed = search.reduced(problem.with_penalties_merged(), fidelity=Fidelity.RESTRICTION)
     yield typed
     if search.x is not None and any(abs(each(search.x)) >= _PAID * each.size for each in problem.penalties):
         search.tighten(typed.bound, typed.prover)

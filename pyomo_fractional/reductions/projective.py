@@ -23,6 +23,7 @@ from ..core.problem import Problem, Ratio
 from ..core.run import Run
 from ..core.search import Search
 from ..core.tolerances import NEARBY
+from ..core.trust import Fidelity
 from ..methods.ascent import Ascent
 from .contract import PASS_ON, Ending, Reduction, Solving
 from .perspective import cone_over, follow_ray, point_of, settle_ray
@@ -191,7 +192,9 @@ def _solve_sections(on_cone: Search, busy: Array, idle: Array) -> Solving[bool]:
         if cholesky(slopes @ busy, -_DEFINITE * largest(slopes)) is None:
             return False
         stationary = section.with_rows(row_and_null_space(slopes, 0.0)[0].T, 0.0, 0.0)
-        piece = on_cone.reduced(Problem((ratio,), stationary, is_section=True), lambda z: z, whole=False)
+        piece = on_cone.reduced(
+            Problem((ratio,), stationary, is_section=True), lambda z: z, fidelity=Fidelity.POINTS
+        )
         if normal.any():
             yield piece
         if piece.bound <= level or not normal.any():

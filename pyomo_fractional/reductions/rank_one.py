@@ -8,6 +8,7 @@ import numpy as np
 from ..core.problem import Problem, Ratio
 from ..core.quadratic import Quadratic
 from ..core.search import Search, ValueMap
+from ..core.trust import Fidelity
 from ..methods.regions import record_region
 from . import sharpe
 from .contract import PASS_ON, Ending, Method
@@ -41,7 +42,9 @@ def _solve_each_sign(search: Search) -> None:
     bound = 0.0
     for label, row in (("+", squares[0]), ("-", -squares[0])):
         ratio = Ratio(Quadratic.affine(row[:-1], row[-1]), problem.ratio.denominator, root=True)
-        side = search.reduced(Problem((ratio,), problem.feasible), values=_SQUARE, whole=False)
+        side = search.reduced(
+            Problem((ratio,), problem.feasible), values=_SQUARE, fidelity=Fidelity.RESTRICTION
+        )
         if sharpe.solve_positive(side):
             record_region(side, label, side.value)
         bound = max(bound, _SQUARE.outward(side.bound))

@@ -10,6 +10,7 @@ from ..core.problem import Problem, Ratio
 from ..core.quadratic import Quadratic
 from ..core.search import Gap, Patience, Search
 from ..core.tolerances import LAST_DIGITS, TINY
+from ..core.trust import Fidelity
 from ..methods.outcome_tree import OutcomeTree, Ranges
 from ..methods.several_points import Climber
 from ..methods.sums import require_suited_options
@@ -171,7 +172,8 @@ def _within_reach(search: Search, highest: Array) -> Solving[None]:
     if box is None or (search.x < box.lower).any() or (search.x > box.upper).any():
         search.run.note(_UNBOUNDED)
     else:
-        yield search.reduced(replace(problem, feasible=box, is_enclosed=True, is_as_typed=False))
+        boxed = replace(problem, feasible=box, is_enclosed=True, is_as_typed=False)
+        yield search.reduced(boxed, fidelity=Fidelity.EXACT)
 
 
 def _ranges(search: Search, highest: Array) -> Solving[Ranges | None]:
@@ -195,7 +197,8 @@ def _visit(
     search: Search, hull: Hull, ranges: Ranges, climber: Climber
 ) -> Solving[tuple[Search, list[Hull]]]:
     """Add cuts for one part of the set until it is proved, or until it must be split."""
-    piece = search.reduced(hull.problem, whole=hull.problem is search.problem)
+    fidelity = Fidelity.EXACT if hull.problem is search.problem else Fidelity.RESTRICTION
+    piece = search.reduced(hull.problem, fidelity=fidelity)
     piece.x, piece.value = search.x, search.value  # it need not lie in this part to set the level
     is_direct = hull.problem.is_worst and not any(ratio.root for ratio in hull.problem.ratios)
     tree = None if is_direct else OutcomeTree(piece, ranges, climber.climb)

@@ -21,6 +21,7 @@ from ..core.quadratic import Quadratic
 from ..core.rays import Ray
 from ..core.search import Gap, Search, ValueMap
 from ..core.tolerances import LAST_DIGITS
+from ..core.trust import Fidelity
 from ..methods.concave import solve_concave
 from .contract import Reduction, Solving, attempt
 from .denominator import Indeterminate, make_positive
@@ -71,7 +72,7 @@ def _solve_by_sign(search: Search) -> Solving[None]:
     else:
         return
     squared = Problem((Ratio(square, problem.ratio.denominator),), feasible)
-    yield search.reduced(squared, values=SIGNED_ROOT)
+    yield search.reduced(squared, values=SIGNED_ROOT, fidelity=Fidelity.EXACT)
 
 
 def _solve_conic(search: Search, start: Array | None) -> Solving[bool]:

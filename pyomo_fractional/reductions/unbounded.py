@@ -9,6 +9,7 @@ from ..core.arrays import largest
 from ..core.problem import Problem
 from ..core.rays import Ray, limit_along
 from ..core.search import Search
+from ..core.trust import Fidelity
 from ..methods import concave
 from ..methods.ascent import Ascent
 from ..methods.default import solve_default
@@ -74,7 +75,7 @@ def _bound_near_limit(search: Search) -> None:
 
 
 def _search_in_place(search: Search) -> None:
-    trial = search.reduced(search.problem, whole=False)
+    trial = search.reduced(search.problem, fidelity=Fidelity.RESTRICTION)
     if search.is_local:
         solve_local(trial)
     else:

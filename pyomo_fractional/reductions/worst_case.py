@@ -15,6 +15,7 @@ from ..core.problem import Problem
 from ..core.quadratic import Quadratic
 from ..core.search import Gap, Search
 from ..core.tolerances import FAR_OUT
+from ..core.trust import Fidelity
 from .contract import PASS_ON, Ending, Reduction, Solving, attempt
 from .scaling import rescaled
 
@@ -39,7 +40,7 @@ class WorstCase(Reduction):
             yield search.reduced(
                 Problem.polynomial(Quadratic.affine(np.zeros(size)), problem.feasible),
                 lambda x: x,
-                whole=False,
+                fidelity=Fidelity.POINTS,
             )
         for _ in range(_MOST_STEPS):
             if search.x is None or search.closed:

@@ -22,13 +22,18 @@ class Node:
     x: Array | None = None  # the relaxation's best point, at first that of the parent
     hint: Any = None
     is_guess: bool = False  # whether only its point is wanted, and no bound
+    prover: str | None = None  # of the bound
+    cut_off: float = -np.inf  # bounds what was lost when the relaxation turned switches off
     is_solved: bool = False  # whether x is known to be the best point of this node's relaxation
+
+    def tighten(self, bound: float, prover: str | None) -> None:
+        if bound < self.bound:
+            self.bound, self.prover = bound, prover
 
 
 class Relaxation(ABC):
     """Bounds nodes of one selection."""
 
-    prover: ClassVar[str]
     batch: ClassVar[int] = 1  # how many nodes it is best given at once
     ignores_counts: ClassVar[bool] = False  # if so, turning on a switch that x allows changes nothing
 

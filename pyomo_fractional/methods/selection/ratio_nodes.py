@@ -15,6 +15,7 @@ from ...core.problem import Problem, Status
 from ...core.run import Run, Stopped
 from ...core.search import Patience, Search
 from ...core.tolerances import LAST_DIGITS, TINY
+from ...core.trust import Fidelity
 from ..ascent import Ascent
 from ..concave import is_concave, solve_concave
 from ..default import prove
@@ -28,8 +29,6 @@ _COUPLING = 0.9  # of D's least eigenvalue: below 2 it keeps D convex, and near 
 
 
 class RatioNodes(Relaxation):
-    prover = "branch"
-
     @classmethod
     def suits(cls, selection: Selection) -> bool:
         problem = selection.relaxed
@@ -57,7 +56,7 @@ class RatioNodes(Relaxation):
             self._root_due = np.inf
             root = Node(np.zeros(len(self._is_signed), dtype=np.int8))
             self._attempt(root, search, must_prove=True)
-            search.tighten(max(root.bound, search.value), self.prover)
+            search.tighten(root.bound, root.prover)
 
     def _attempt(self, node: Node, search: Search, must_prove: bool = False) -> None:
         try:
@@ -79,7 +78,7 @@ class RatioNodes(Relaxation):
             on = selection.completed(node.state, restored(y))
             return None if on is None else selection.restored(restored(y), on)
 
-        piece = search.reduced(problem, offered, whole=False)
+        piece = search.reduced(problem, offered, fidelity=Fidelity.POINTS)
         piece.auxiliary = True
         if is_concave(problem):
             solve_concave(piece)
@@ -100,7 +99,7 @@ class RatioNodes(Relaxation):
                 piece.patience = Patience(_PATIENCE, lambda: piece.value > search.level() and not must_prove)
             if not (node.is_guess or piece.patience.is_spent):
                 prove(piece, multistart)
-        node.bound = min(node.bound, piece.bound)
+        node.tighten(piece.bound, piece.prover)
         node.estimate = min(node.bound, piece.value)
         node.x = None if piece.x is None else restored(piece.x)
 

@@ -16,7 +16,6 @@ from .nodes import Node, Relaxation
 class SharpeNodes(Relaxation):
     """Its bounds are never below 0, so it cannot prove a negative optimum."""
 
-    prover = "convex"
     batch = 32
     ignores_counts = True
 
@@ -50,9 +49,8 @@ class SharpeNodes(Relaxation):
         )
         for index, node in enumerate(nodes):
             tangency = found[index] or self._alone(lower[index], upper[index], faces[index], scales[index])
-            node.estimate = node.bound = min(
-                node.bound, tangency.bound(self._selection.relaxed.least_denominator)
-            )
+            node.tighten(tangency.bound(self._selection.relaxed.least_denominator), "convex")
+            node.estimate = node.bound
             node.x = tangency.x
             if tangency.x is not None:
                 node.hint = tangency.face, 1 / tangency.p[-1]
@@ -69,10 +67,11 @@ class SharpeNodes(Relaxation):
             return False
         is_useless = self._last_pick.heights(node.state, is_signed=True) <= level**2
         if is_useless.all():
-            node.bound = min(node.bound, level)
+            node.tighten(level, "convex")
             return True
         if is_useless.any():
             node.state[np.flatnonzero(node.state == FREE)[is_useless]] = OFF
+            node.cut_off = level
             node.is_solved = False
         return False
 

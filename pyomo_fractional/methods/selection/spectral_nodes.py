@@ -25,8 +25,6 @@ _WORTH_AN_EIGENVALUE = 4  # times the number to choose: on more variables it is 
 
 
 class SpectralNodes(Relaxation):
-    prover = "semidefinite"
-
     @classmethod
     def suits(cls, selection: Selection) -> bool:
         problem = selection.relaxed
@@ -69,6 +67,7 @@ class SpectralNodes(Relaxation):
         if picks == 1 and self._square is not None:
             is_useless = self._last_pick.heights(node.state, is_signed=False) <= level
             node.state[np.flatnonzero(node.state == FREE)[is_useless]] = OFF
+            node.cut_off = level if is_useless.any() else -np.inf
         states = np.full(len(self._top), ON)
         states[selection.columns] = node.state
         used = np.flatnonzero(states != OFF)
@@ -88,7 +87,8 @@ class SpectralNodes(Relaxation):
                 eigenvalue, vector = self._by_eigenvalue(used)
                 bound = min(bound, eigenvalue)
             scores = np.abs(vector)
-        node.estimate = node.bound = min(node.bound, bound)
+        node.tighten(bound, "eigenvalue")
+        node.estimate = node.bound
         node.x, node.hint = np.zeros((2, len(states)))
         node.hint[used] = scores
         x = vector * self._units[used]

@@ -18,7 +18,7 @@ from ...core.arrays import Array
 from ...core.effort import SELECTION_NODE
 from ...core.problem import Status
 from ...core.run import Run, Stopped
-from ...core.search import Gap, Search
+from ...core.search import Gap, Search, named_together
 from .indicators import FREE, OFF, ON, Selection
 from .nodes import Node, Relaxation
 
@@ -37,6 +37,7 @@ class _Frontier:
 
     capacity: float = np.inf
     closed_bound: float = -np.inf
+    provers: set[str | None] = field(default_factory=set)  # of the closed nodes
     heap: list[tuple[float, int, Node]] = field(default_factory=list)
     stack: list[Node] = field(default_factory=list)
     order: itertools.count[int] = field(default_factory=itertools.count)
@@ -53,6 +54,10 @@ class _Frontier:
         else:
             self.stack.append(node)
 
+    def close(self, node: Node) -> None:
+        self.closed_bound = max(self.closed_bound, node.bound)
+        self.provers.add(node.prover)
+
     def take(self, count: float, level: float) -> list[Node]:
         nodes: list[Node] = []
         while len(self) and len(nodes) < count:
@@ -60,7 +65,7 @@ class _Frontier:
             if node.bound > level:
                 nodes.append(node)
             else:
-                self.closed_bound = max(self.closed_bound, node.bound)
+                self.close(node)
         return nodes
 
 
@@ -84,7 +89,8 @@ class _Grower:
         nodes = run.nodes
         while len(frontier) and run.work - work < task.effort:
             self.grow(frontier, search)
-        return _Subtree(frontier.nodes(), frontier.closed_bound, search.x, run.nodes - nodes, run.work - work)
+        closed = frontier.closed_bound, frontier.provers
+        return _Subtree(frontier.nodes(), *closed, search.x, run.nodes - nodes, run.work - work)
 
     def grow(self, frontier: _Frontier, search: Search) -> None:
         run = self._run
@@ -92,13 +98,13 @@ class _Grower:
         nodes = frontier.take(min(relaxation.batch, run.nodes_left()), search.level())
         run.spend(len(nodes) * SELECTION_NODE(len(self._selection.columns)))
         run.nodes += len(nodes)
-        level = search.level()
         relaxation.solve(nodes, search)
-        if level > -np.inf:  # switches may have been turned off because they could not beat it
-            frontier.closed_bound = max(frontier.closed_bound, level)
         self._turns += 1
         for node in nodes:
+            frontier.closed_bound = max(frontier.closed_bound, node.cut_off)
             self._offer(node, search)
+            if node.bound < search.value and self._holds_best_point(node, search):
+                search.audit(node.bound)
         if nodes and (self._turns < _ROUNDING_PERIOD / 2 or self._turns % _ROUNDING_PERIOD == 0):
             self._round(nodes[0], search)
         if self._turns % _EXCHANGE_PERIOD == 0 and search.value > self._exchanged:
@@ -106,9 +112,14 @@ class _Grower:
         for node in nodes:
             children = self._children(node) if node.bound > search.level() else None
             if children is None:
-                frontier.closed_bound = max(frontier.closed_bound, node.bound)
+                frontier.close(node)
             for child in children or ():
                 frontier.push(child)
+
+    def _holds_best_point(self, node: Node, search: Search) -> bool:
+        assert search.x is not None
+        is_on = (search.x[self._selection.switches] > 0.5) != self._selection.is_inverted
+        return not (node.state == np.where(is_on, OFF, ON)).any()
 
     def _offer(self, node: Node, search: Search) -> None:
         if node.x is not None and node.bound > search.value:
@@ -156,7 +167,7 @@ class _Grower:
         switch = int(np.where(is_free, scores, -1.0).argmax())
         children = []
         for setting in (OFF, ON):
-            child = Node(node.state.copy(), node.bound, node.estimate, node.x, node.hint)
+            child = Node(node.state.copy(), node.bound, node.estimate, node.x, node.hint, prover=node.prover)
             child.state[switch] = setting
             if selection.propagate(child.state):
                 child.is_solved = self._relaxation.ignores_counts and selection.allows(child.state, node.x)
@@ -176,6 +187,7 @@ class _Task:
 class _Subtree:
     open: list[Node]
     closed_bound: float
+    provers: set[str | None]
     best: Array | None
     nodes: int
     work: float
@@ -214,9 +226,9 @@ def solve_selection(
                 waiting = frontier.nodes() + [
                     node for task in (pool.pending if pool else ()) for node in task.nodes
                 ]
-                bound = max([frontier.closed_bound, search.value, *(node.bound for node in waiting)])
-                search.tighten(bound, relaxation.prover)
-    search.tighten(max(frontier.closed_bound, search.value), relaxation.prover)
+                bound = max([frontier.closed_bound, *(node.bound for node in waiting)])
+                search.tighten(bound, named_together(frontier.provers | {node.prover for node in waiting}))
+    search.tighten(frontier.closed_bound, named_together(frontier.provers))
 
 
 def _share(frontier: _Frontier, search: Search, pool: TaskPool[_Task, _Subtree]) -> None:
@@ -229,6 +241,7 @@ def _share(frontier: _Frontier, search: Search, pool: TaskPool[_Task, _Subtree])
         if subtree.best is not None:
             search.offer(subtree.best)
         frontier.closed_bound = max(frontier.closed_bound, subtree.closed_bound)
+        frontier.provers |= subtree.provers
         search.run.nodes += subtree.nodes
         search.run.work += subtree.work
         for node in subtree.open:
