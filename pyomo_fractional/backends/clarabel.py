@@ -8,10 +8,13 @@ from scipy import sparse
 from ..core.arrays import Array, Rows, dense
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, Structured
+from ..core.run import Run
 from .answer import Answer
 from .lazy import LazyModule
+from .waiting import waited_for
 
 clarabel = LazyModule("clarabel")
+_LARGE = 10_000  # nonzeros, from which one factorisation can take a noticeable time
 _TOLERANCE = 1e-11  # far finer than its default, since the answer must pass our own check
 _ABSOLUTE_GAP = 1e-13  # on data scaled to 1, so that an optimum near 0 is resolved too
 _REGULARISATION = 1e-10  # its default of 1e-8 would limit the accuracy
@@ -21,7 +24,7 @@ def maximize(
     hessian: Hessian | None,
     linear_term: Array,
     feasible: FeasibleSet,
-    seconds: float,
+    run: Run,
     logs: Array | None = None,
 ) -> Answer | None:
     """Maximise linear_term @ x - x'Hx over the continuous relaxation of the set.
@@ -49,11 +52,17 @@ def maximize(
     cost = np.pad(-linear_term, (0, images))
     limits.append(np.zeros(images))
     kinds.append(clarabel.ZeroConeT(images))
+    is_large = curvature.nnz + matrix.nnz >= _LARGE
+
+    def solve() -> Any:
+        options = _options(run.remaining())
+        solver = clarabel.DefaultSolver(curvature, cost, matrix, np.concatenate(limits), kinds, options)
+        if is_large:
+            solver.set_termination_callback(lambda _: run.interrupted)
+        return solver.solve()
+
     try:
-        solver = clarabel.DefaultSolver(
-            curvature, cost, matrix, np.concatenate(limits), kinds, _options(seconds)
-        )
-        solution = solver.solve()
+        solution = waited_for(solve, run) if is_large else solve()
     except BaseException as error:
         # Rust's panic derives from BaseException, and its class cannot be imported.
         if type(error).__name__ != "PanicException":

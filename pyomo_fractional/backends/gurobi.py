@@ -166,9 +166,10 @@ class GlobalModel:
             for name, limit in ours.items():
                 model.setParam(name, min(limit, self._user_limits[name]))
             self._suggest(BestObjStop=good_value, BestBdStop=good_bound, MIPGap=rel_gap, MIPGapAbs=abs_gap)
+            watched = [getattr(codes.Callback, name) for name in ("MIP", "PRESOLVE", "SIMPLEX", "BARRIER")]
 
             def watch(running: Any, where: int) -> None:
-                if where in (codes.Callback.MIP, codes.Callback.PRESOLVE) and not keep_going():
+                if where in watched and not keep_going():
                     running.terminate()
 
             model.optimize(watch)

@@ -16,13 +16,14 @@ highspy = LazyModule("highspy")
 _DUAL_TOLERANCE = 1e-10  # the finest that HiGHS takes
 _SMALLEST_ENTRY = 1e-12  # likewise; it drops smaller coefficients
 _DUAL, _PRIMAL = 1, 4  # its codes for the simplex methods
+_WATCHED_FROM = 10_000  # nonzeros; a smaller program ends soon, and a call at each pivot would slow it
 _PRESOLVE_FROM = 500  # rows; below that a warm start saves more than presolving
 
 
 class LinearSolver:
     """One feasible set, solved warm for many objectives and row limits."""
 
-    def __init__(self, feasible: FeasibleSet) -> None:
+    def __init__(self, feasible: FeasibleSet, keep_going: Callable[[], bool] = lambda: True) -> None:
         self._columns = np.arange(feasible.size, dtype=np.int32)
         self._highs = highs = highspy.Highs()
         self._set(
@@ -33,6 +34,11 @@ class LinearSolver:
         )
         row, column, value = entries(feasible.rows)
         count = len(feasible.row_lower)
+        watched = [highs.cbMipInterrupt] if feasible.integers else []
+        if len(value) >= _WATCHED_FROM:
+            watched += [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
+        for callback in watched:
+            callback.subscribe(lambda event: event.interrupt(not keep_going()))
         if not feasible.integers and count < _PRESOLVE_FROM:
             self._set(presolve="off")
         _require(highs.addVars(feasible.size, feasible.lower, feasible.upper), "the variables' bounds")
@@ -101,7 +107,6 @@ class LinearSolver:
         abs_gap: float,
         seconds: float,
         nodes: float,
-        keep_going: Callable[[], bool],
     ) -> GlobalAnswer:
         highs = self._highs
         self._set(
@@ -110,8 +115,6 @@ class LinearSolver:
             mip_feasibility_tolerance=BACKEND_TOLERANCE,
             mip_max_nodes=int(min(nodes, np.iinfo(np.int32).max)),
         )
-        highs.cbMipInterrupt.clear()
-        highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(not keep_going()))
         status = self._run(linear_term, seconds)
         info = highs.getInfo()
         x = np.array(highs.getSolution().col_value) if info.primal_solution_status == 2 else None

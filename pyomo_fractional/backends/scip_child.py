@@ -1,4 +1,4 @@
-"""The program of SCIP's process. It reads one task, and writes a line of JSON for each report.
+"""The program of SCIP's process. It reads tasks, one a line, and writes a line of JSON for each report.
 
 It imports nothing of the package, so that it starts fast. A task's `tape` lists operations, each on the
 results of earlier ones, which begin with the variables.
@@ -7,18 +7,21 @@ results of earlier ones, which begin with the variables.
 import json
 import math
 import os
+import queue
 import sys
 import threading
 import time
 from contextlib import suppress
+from importlib.machinery import PathFinder
 from typing import Any
 
 _FEASIBILITY = 1e-8  # the finest that its linear programs take without trouble
-_STRICT = 1e-6  # what a strict inequality is made to hold by
 _NO_BOUND = 1e19  # its infinity is 1e20, and comes back a little short
 _REPORT_INTERVAL = 0.1  # seconds between two reports of the bound alone
 _LIBRARIES = 2**31  # bytes of address space beside the memory limit
 _MIB = 2**20  # bytes
+_MOST = {"limits/time": 1e20, "limits/memory": 2**40, "limits/totalnodes": 2**62}  # that SCIP takes
+_SHORT = 4  # terms; a product of sums this short is multiplied out
 
 
 class _Builder:
@@ -31,18 +34,21 @@ class _Builder:
             model.addVar(lb=low, ub=high, vtype="I" if whole else "C")
             for low, high, whole in task["variables"]
         ]
+        self._edge = task.get("edge", 0.0)
         self._names: dict[int, Any] = {}
         self._results = results = [*self.x]
-        for name, *args in task["tape"]:
-            results.append(getattr(self, f"_{name}")(*args))
+        needed = _needed(task)
+        for place, (name, *args) in enumerate(task["tape"], len(self.x)):
+            results.append(getattr(self, f"_{name}")(*args) if place in needed else None)
         for low, body, high in task["constraints"]:
             model.addCons(scip.ExprCons(results[body], lhs=low, rhs=high))
         for level, members in task["ordered_sets"]:
             add = model.addConsSOS1 if level == 1 else model.addConsSOS2
             add([self._named(member) for member in members], list(range(len(members))))
-        goal = model.addVar(lb=None)
-        model.addCons(results[task["objective"]] - goal >= 0)
-        model.setObjective(goal, "maximize")
+        if task["objective"] is not None:
+            goal = model.addVar(lb=None)
+            model.addCons(task.get("magnified", 1.0) * results[task["objective"]] - goal >= 0)
+            model.setObjective(goal, "maximize")
 
     def _named(self, place: int) -> Any:
         if isinstance(self._results[place], self._scip.Variable):
@@ -61,7 +67,15 @@ class _Builder:
         )
 
     def _product(self, first: int, second: int) -> Any:
-        return self._named(first) * self._named(second)
+        return self._short(first) * self._short(second)
+
+    def _short(self, place: int) -> Any:
+        """A short polynomial of low degree as it is, so that SCIP sees its monomials; else its name."""
+        result = self._results[place]
+        is_short = (
+            isinstance(result, self._scip.Expr) and len(result.terms) <= _SHORT and result.degree() <= 2
+        )
+        return result if is_short else self._named(place)
 
     def _signed(self, place: int, sign: int) -> Any:
         """A divisor a hair on the wrong side of 0 would turn a pole into the other infinity."""
@@ -78,13 +92,20 @@ class _Builder:
     def _function(self, name: str, argument: int) -> Any:
         return (abs if name == "abs" else getattr(self._scip, name))(self._named(argument))
 
-    def _nonpositive(self, place: int, is_strict: bool) -> Any:
-        """A binary that is 1 exactly where the result is at most 0, or below 0."""
+    def _nonpositive(self, place: int, is_strict: bool, step: float) -> Any:
+        """A binary that is 1 where the result is at most 0, or below 0. No value lies within `step` of 0."""
         holds = self.model.addVar(vtype="B")
         value = self._named(place)
-        self.model.addConsIndicator(value <= -_STRICT * is_strict, holds)
-        self.model.addConsIndicator(-value <= -_STRICT * (not is_strict), holds, activeone=False)
+        step = step or self._edge
+        self.model.addConsIndicator(value <= -step * is_strict, holds)
+        self.model.addConsIndicator(-value <= -step * (not is_strict), holds, activeone=False)
         return holds
+
+    def _parity(self, place: int) -> Any:
+        """Makes the result whole, and is 1 where that is odd."""
+        half, is_odd = self.model.addVar(lb=None, vtype="I"), self.model.addVar(vtype="B")
+        self.model.addCons(self._results[place] - 2 * half - is_odd == 0)
+        return is_odd
 
     def _choice(self, condition: int, then: int, otherwise: int) -> Any:
         chosen = self.model.addVar(lb=None)
@@ -95,10 +116,19 @@ class _Builder:
         return chosen
 
 
-def _solve(task: dict[str, Any], send: Any) -> None:
-    started = time.perf_counter()
-    import pyscipopt
+def _needed(task: dict[str, Any]) -> set[int]:
+    """The places that the task refers to. The others would only add their domains as constraints."""
+    needed = {task["objective"], *(body for _, body, _ in task["constraints"])}
+    needed.update(member for _, members in task["ordered_sets"] for member in members)
+    for place, (name, *args) in reversed(list(enumerate(task["tape"], len(task["variables"])))):
+        if place in needed:
+            operands = {"sum": args[1:2], "function": [args[1:]]}.get(name, [args[:1]])[0]
+            needed.update(args if name in ("product", "division", "choice") else operands)
+    return needed
 
+
+def _solve(pyscipopt: Any, task: dict[str, Any], send: Any) -> None:
+    started = time.perf_counter()
     builder = _Builder(pyscipopt, task)
     model = builder.model
 
@@ -128,33 +158,49 @@ def _solve(task: dict[str, Any], send: Any) -> None:
 
     model.includeEventhdlr(Reporter(), "reporter", "")
     model.hideOutput()
-    model.setParams({"numerics/feastol": _FEASIBILITY, **task["limits"]})
-    if task["seconds"] < math.inf:
-        model.setParam("limits/time", max(task["seconds"] - (time.perf_counter() - started), 0.0))
+    parameters = {"numerics/feastol": _FEASIBILITY, **task["parameters"]}
+    parameters["limits/time"] = max(parameters["limits/time"] - (time.perf_counter() - started), 0.0)
+    for name, value in parameters.items():
+        model.setParam(name, min(value, _MOST.get(name, _NO_BOUND)))
     model.optimizeNogil()
     send({**state(True), "status": model.getStatus()})
+
+
+class _Finder:
+    """Finds the packages that the parent named where the parent finds them, whatever else is there."""
+
+    @staticmethod
+    def find_spec(name: str, *_: Any) -> Any:
+        folder = json.loads(sys.argv[1]).get(name)
+        return folder and PathFinder.find_spec(name, [folder])
 
 
 def main() -> None:
     channel = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # SCIP and its libraries print to the standard output
-    task = json.loads(sys.stdin.readline())
+    tasks: queue.SimpleQueue[str] = queue.SimpleQueue()
 
     def send(report: dict[str, Any]) -> None:
         print(json.dumps(report), file=channel, flush=True)
 
-    def end_with_the_parent() -> None:
-        os.read(0, 1)
+    def read_until_the_parent_ends() -> None:
+        for line in sys.stdin:
+            tasks.put(line)
         os._exit(1)
 
-    threading.Thread(target=end_with_the_parent, daemon=True).start()
-    with suppress(ImportError, ValueError, OSError):
-        import resource
-
-        most = int(2 * task["limits"]["limits/memory"] * _MIB) + _LIBRARIES
-        resource.setrlimit(resource.RLIMIT_AS, (most, most))
+    sys.meta_path.insert(0, _Finder)
     try:
-        _solve(task, send)
+        import pyscipopt  # before the thread starts: on Windows its reading can stall the import of a DLL
+
+        threading.Thread(target=read_until_the_parent_ends, daemon=True).start()
+        while True:
+            task = json.loads(tasks.get())
+            with suppress(ImportError, ValueError, OSError, OverflowError):
+                import resource
+
+                most = int(2 * task["parameters"]["limits/memory"] * _MIB) + _LIBRARIES
+                resource.setrlimit(resource.RLIMIT_AS, (most, most))
+            _solve(pyscipopt, task, send)
     except MemoryError:
         send({"status": "memlimit"})
     except Exception as error:

@@ -164,7 +164,7 @@ class ConvexProgram:
 
     @cached_property
     def _linear_solver(self) -> highs.LinearSolver:
-        return highs.LinearSolver(self._extended)
+        return highs.LinearSolver(self._extended, self._run.keep_going)
 
     def _by_daqp(
         self, linear_terms: Array, lows: Array, highs: Array, hints: list[Array | None]
@@ -207,7 +207,7 @@ class ConvexProgram:
         self._run.spend(
             CLARABEL(int(np.count_nonzero(hessian)) if isinstance(hessian, np.ndarray) else len(linear_term))
         )
-        answer = clarabel.maximize(hessian, linear_term / unit, feasible, self._run.remaining())
+        answer = clarabel.maximize(hessian, linear_term / unit, feasible, self._run)
         if answer is None:
             return None
         return Answer(answer.x, answer.multipliers * unit, tuple(unit * d for d in answer.cone_multipliers))

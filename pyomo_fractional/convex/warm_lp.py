@@ -37,15 +37,17 @@ class WarmLP:
         self._is_in = is_wanted | (fixed.lower != 0) | (np.arange(fixed.size) < lead)
         self.columns = np.flatnonzero(self._is_in)
         self._lower, self._upper = fixed.lower[self.columns], fixed.upper[self.columns]
-        self._solver = LinearSolver(fixed.on_columns(self.columns))
+        self._solver = LinearSolver(fixed.on_columns(self.columns), run.keep_going)
         self._first = len(fixed.row_lower)
         self._rows = np.zeros((0, lead))
         self._row_lower, self._row_upper = fixed.row_lower.copy(), fixed.row_upper.copy()
 
-    def add_row(self, row: Array, upper: float) -> None:
-        self._solver.add_row(row, -np.inf, upper)
-        self._rows = np.vstack([self._rows, row])
-        self._row_lower = np.append(self._row_lower, -np.inf)
+    def add_rows(self, rows: Array, upper: Array) -> None:
+        for row, limit in zip(rows, upper.tolist(), strict=True):
+            self._run.check()
+            self._solver.add_row(row, -np.inf, limit)
+        self._rows = np.vstack([self._rows, rows])
+        self._row_lower = np.append(self._row_lower, np.full(len(rows), -np.inf))
         self._row_upper = np.append(self._row_upper, upper)
 
     def set_rows(self, rows: Array, upper: Array) -> None:

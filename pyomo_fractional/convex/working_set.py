@@ -5,10 +5,13 @@ no row that was left out is missed. Until then the worst of them enter: column g
 Dantzig and Wolfe, 1960.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ..backends import daqp
 from ..backends.answer import Answer
+from ..backends.waiting import waited_for
 from ..core.arrays import Array, dense, largest
 from ..core.effort import DAQP_SETUP, DAQP_WARM
 from ..core.feasible_set import FeasibleSet
@@ -16,6 +19,7 @@ from ..core.matrices import symmetric_times
 from ..core.run import Run
 from .pivoting import BlockPivoting
 
+_LONG = 0.3  # nominal seconds, which Ctrl-C should not have to wait for
 _SMALL = 60  # up to here the whole problem, kept warm, is faster than pricing
 _MEDIUM = 160  # and up to here it is faster than pivoting
 _PIVOT_FROM = 80  # columns in use, from which block pivoting beats DAQP
@@ -75,8 +79,10 @@ class WorkingSet:
             self._whole.reset()
         low, high = self._row_limits(low, high)
         lower, upper = np.concatenate([feasible.lower, low]), np.concatenate([feasible.upper, high])
-        self._run.spend(DAQP_WARM(feasible.size) + (0 if self._whole.is_warm else DAQP_SETUP(feasible.size)))
-        found = self._whole.solve(linear_term / -self._unit, lower, upper, self._run.remaining())
+        effort = DAQP_WARM(feasible.size) + (0 if self._whole.is_warm else DAQP_SETUP(feasible.size))
+        self._run.spend(effort)
+        solve = partial(self._whole.solve, linear_term / -self._unit, lower, upper, self._run.remaining())
+        found = waited_for(solve, self._run) if effort > _LONG else solve()
         return None if found is None else Answer(found[0], found[1] * self._unit)
 
     def solve(

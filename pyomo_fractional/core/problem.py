@@ -13,7 +13,7 @@ from .feasible_set import FeasibleSet
 from .norms import Norm
 from .penalty import Penalty
 from .quadratic import Quadratic
-from .tolerances import TINY
+from .tolerances import TINY, TYPED_TOLERANCE
 
 _LOST = 1e-15  # of a denominator's terms: a smaller value is rounding error
 _LEAST = 1e-100  # of a denominator; with less, the ratio's second derivatives overflow
@@ -210,9 +210,11 @@ class Outcome:
     bound: float
     prover: str | None = None
     limit: float = -np.inf  # a value that is approached but not attained
-    proving_bound: float = -np.inf  # the highest bound that would prove the value optimal
-    level: float = -np.inf  # a little below that: the bound that the provers aim at
+    room: float = 0.0  # how far above the value its route lets a bound be, as for a value of 0
+    level: float = -np.inf  # the bound that the provers aim at
     saved: bool = False  # whether a proof file was written
     units: Array | float = 1.0  # the size that is natural to each variable
+    tolerance: float = TYPED_TOLERANCE  # to which x meets the constraints
     far: Array | None = None  # a point far along the ray on which the objective tends to `limit`
+    far_value: float = -np.inf  # what its route says of the objective there
     fault: DenominatorError | None = None  # raised once its points are confirmed

@@ -6,6 +6,7 @@ LAST_DIGITS = 4e-16  # the relative rounding of a sum of two products
 FAR_OUT = 1e5  # a scaled point this large may only be on its way to a supremum at infinity
 TINY = 1e-300  # keeps a divisor from 0 without changing any other value
 FEASIBILITY = 1e-8  # a row may be missed by this share of its terms: ten times what the backends aim at
+TYPED_TOLERANCE = 1e-7  # of a variable's size, in the last check: ten times what the search allows
 BACKEND_TOLERANCE = 1e-9  # the finest that HiGHS and Gurobi both take
 INFINITE = 1e20  # from here on a limit means "none", as in HiGHS, Gurobi and SCIP
 RUNAWAY = 1e12  # a scaled variable this large is on its way along a ray, and its square has no digits left

@@ -127,8 +127,8 @@ def _maximize(
     is_tight = problem.apex is not None  # where the ratio is 0 / 0, N - level * D reaches 0 at every level
     abs_gap *= not is_tight
     if is_linear(problem):
-        solver = highs.LinearSolver(problem.feasible)
-        answer = solver.maximize_with_integers(objective.linear, rel_gap, abs_gap, *limits, run.keep_going)
+        solver = highs.LinearSolver(problem.feasible, run.keep_going)
+        answer = solver.maximize_with_integers(objective.linear, rel_gap, abs_gap, *limits)
         answer = replace(answer, bound=answer.bound + objective.constant)
     else:
         try:

@@ -28,6 +28,7 @@ _PROGRESS = 0.7  # a round of narrowing that leaves more of the excess than this
 _OFF_CENTRE = 0.35  # of a range: how near to an end it may be split
 _INTEGERS_FIRST = 0.5  # of the excess: where the envelopes' errors explain less, an integer is split
 _TANGENT_SHARE = 0.03  # of the excess, for the error of one square root
+_ROW_BYTES = 2 * 7 * 4 * 8  # of the envelope, by the square of the number of ratios
 _NODE_BYTES = 600  # Python's overhead for a node, beside its arrays
 
 
@@ -46,6 +47,9 @@ class OutcomeTree:
         """`on_point` gets the points of a linear problem, and the variables that have mattered so far."""
         problem = search.problem
         assert search.x is not None
+        # The envelope's rows are dense: seven for each ratio, on four columns for each, and held twice.
+        if _ROW_BYTES * len(problem.ratios) ** 2 > search.run.settings.memory_bytes:
+            raise Stopped(Status.MEMORY_LIMIT)
         self._search = search
         self._on_point = on_point
         self._unit = float(np.abs(ranges.ratios[1]).max() + abs(search.value) / len(problem.ratios)) or 1.0
@@ -67,8 +71,7 @@ class OutcomeTree:
         is_wanted = np.append(np.ones(envelope.size), search.x)[: fixed.size] != 0
         self._lp = WarmLP(fixed, envelope.size, is_wanted, search.run)
         root = Region(fixed.lower.copy(), fixed.upper.copy(), np.outer([0.0, np.pi / 2], np.ones(len(bases))))
-        for row, limit in zip(*envelope.rows(root), strict=True):
-            self._lp.add_row(row, limit)
+        self._lp.add_rows(*envelope.rows(root))
         self._order = itertools.count()
         self._open: list[tuple[float, int, Region]] = []
         self._push(root)
@@ -78,7 +81,8 @@ class OutcomeTree:
         """weights @ parts <= limit."""
         row = weights * self._scales
         size = np.abs(row).max()
-        self._lp.add_row(np.pad(row / size, (0, self._envelope.size - len(row))), limit / size)
+        padded = np.pad(row / size, (0, self._envelope.size - len(row)))
+        self._lp.add_rows(padded[None], np.array([limit / size]))
 
     def next_outcome(self) -> Array | None:
         """Values of the parts that the cuts allow and that beat the level; None once the tree has ended."""
@@ -132,8 +136,8 @@ class OutcomeTree:
                 return outcome
             errors = envelope.errors(z)
             tangents = envelope.tangents(z, max(_TANGENT_SHARE * errors.sum(), NARROWEST))
-            for row, limit in tangents:
-                self._lp.add_row(row, limit)
+            if tangents:
+                self._lp.add_rows(*map(np.array, zip(*tangents, strict=True)))
             self._fix_by_costs(region, vertex)
             is_stalled = region.bound - self._level > _PROGRESS * excess
             excess = region.bound - self._level

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from pyomo.core.expr.numvalue import native_numeric_types, value
-from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
-from ..core.errors import ModelError, UnsupportedError
+from ..core.arrays import MOST_DENSE_VARIABLES
+from ..core.errors import ModelError, TooLargeError, UnsupportedError
+from .walking import children, fold, nodes_in, variables_in
 
+_MOST_PRINTED = 100_000  # nodes, counted once for each use; printing more would take too long
 _LONGEST = 80  # characters of an expression in a message
 
 
@@ -30,6 +33,11 @@ def naming(component: Any) -> Iterator[None]:
     except Unreadable as error:
         kind = UnsupportedError if isinstance(error, Unshaped) else ModelError
         raise kind(f"{component.ctype.__name__} '{component.name}': {error}.") from None
+    except TooLargeError as error:
+        raise ModelError(
+            f"{component.ctype.__name__} '{component.name}' needs a dense matrix of order {error.size:,}, "
+            f"and the limit is {MOST_DENSE_VARIABLES:,}. Give each long sum in it a variable of its own."
+        ) from None
     except RecursionError:
         raise ModelError(
             f"{component.ctype.__name__} '{component.name}' is nested too deeply; write it as a sum."
@@ -40,7 +48,9 @@ def number(expression: Any) -> float:
     if expression.__class__ in native_numeric_types:
         return float(expression)
     try:
-        result = value(expression, exception=False)
+        result = (
+            fold(expression, _evaluated, {}) if children(expression) else value(expression, exception=False)
+        )
     except (ArithmeticError, ValueError, TypeError):
         result = None
     if result is None or isinstance(result, complex) or not math.isfinite(result):
@@ -50,16 +60,24 @@ def number(expression: Any) -> float:
     return float(result)
 
 
+def _evaluated(node: Any, operands: list[Any]) -> Any:
+    if not operands or hasattr(node, "_expand"):  # a leaf, or a QuadraticForm
+        return value(node, exception=False)
+    return None if None in operands else node._apply_operation(operands)
+
+
 def brief(expression: Any) -> str:
+    if fold(expression, lambda _, sizes: 1 + sum(sizes), {}) > _MOST_PRINTED:
+        names = [variable.name for variable in islice(variables_in(expression).values(), 3)]
+        return f"a long expression in {', '.join([*names, '...'])}"
     text = str(expression)
     return f"'{text}'" if len(text) <= _LONGEST else f"'{text[: _LONGEST - 3]}...'"
 
 
 def _blame(expression: Any) -> None:
-    if not hasattr(expression, "is_expression_type"):
-        return
-    for kind, leaves in (("Param", identify_mutable_parameters), ("fixed variable", identify_variables)):
-        for leaf in leaves(expression):
+    for leaf in nodes_in(expression):
+        if getattr(leaf, "is_variable_type", bool)() or getattr(leaf, "is_parameter_type", bool)():
+            kind = "fixed variable" if leaf.is_variable_type() else "Param"
             held = leaf(exception=False)
             if held is None:
                 raise Unreadable(f"the {kind} '{leaf.name}' has no value; give it one")

@@ -66,6 +66,9 @@ class FractionalObjectiveData(ObjectiveData):
         """The denominator of the present expression; a list for a sum of ratios."""
         return self._part(1)
 
+    def _operands(self) -> tuple[Any]:
+        return (self._compact,)
+
     def _part(self, side: int) -> Any:
         pairs = _pairs(self._compact)
         return pairs[0][side] if len(pairs) == 1 else [pair[side] for pair in pairs]

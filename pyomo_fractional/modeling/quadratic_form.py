@@ -135,6 +135,10 @@ class QuadraticForm(NamedExpressionData):
         constant = float(data.get("constant", 0.0))
         return self._variables, Quadratic(linear, constant, factors, np.ones(len(factors)), matrix)
 
+    def _operands(self) -> list[Any]:
+        self._bind()
+        return self._variables
+
     def _numbers(self, role: str, array: Array) -> Array:
         if array.dtype != object:
             return array

@@ -5,24 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..convex.propagation import implied_box
 from ..core.arrays import Array, largest
 from ..core.errors import DenominatorError
-from ..core.norms import tightened
+from ..core.norms import Norm, tightened
 from ..core.problem import Outcome, Problem, Status
 from ..core.run import Run, Stopped
 from ..core.search import Gap, Search
 from ..reductions import loose_limits
 from ..reductions.presolve import presolved, without_limits
 from ..reductions.scaling import choose_units
+from .snapping import snapped
 from .steps import drive, solve
 from .verdict import check_bound, check_witnesses, status_of
 
 _FIRST_REVIEW = 300  # nodes and steps, by when the best point has mostly been found
 _FAR_ALONG = 1e4  # times the start's size
 _WITNESS_NOISE = 1e-8  # of a witness's size: an interior-point solver's distance from a bound of 0
-_NOISE = 1e-14  # of the best point's size: rounding error
-_HARMLESS = 1e-10  # a relative change of value that is below the finest gap
 _CANCELLED = 1e-15  # of the largest term
 _ZERO = 1e-8  # of the smallest term: a value that the backends cannot tell from 0
 _UNRESOLVED = 1e-12  # of the largest: what the provers cannot resolve
@@ -41,20 +39,29 @@ def conditioned(problem: Problem) -> tuple[Problem, Array, Array]:
 
 def maximize(
     problem: Problem,
+    lifts: dict[int, Norm],
     run: Run,
     starts: Sequence[Array],
-    observe: Callable[[Search], None],
+    observe: Callable[[Outcome], None],
     is_hopeless: Callable[[Array], bool],
 ) -> Outcome:
-    """A long proof is given up if `is_hopeless` says that rounding at the best point will defeat it."""
+    """`lifts` are the columns that stand for abs() and sqrt(), those of the constraints too.
+
+    A long proof is given up if `is_hopeless` says that rounding at the best point will defeat it.
+    """
     scaled, units, _ = conditioned(problem)
     search = Search(replace(scaled, is_as_typed=True), run, _gap(scaled, run))
     search.starts = [scaled.feasible.snapped(start / units) for start in starts]
     next_review = run.nodes + run.iterations + _FIRST_REVIEW
+    so_far = Outcome(Status.UNPROVED, None, -np.inf, np.inf)
 
     def watch() -> None:
-        nonlocal next_review
-        observe(search)
+        nonlocal next_review, so_far
+        bound = np.inf if run.has_invalid_bound else search.bound
+        if (search.value, bound) != (so_far.value, so_far.bound):
+            x = None if search.x is None else search.x * units
+            so_far = Outcome(Status.UNPROVED, x, search.value, bound, units=units)
+        observe(so_far)
         if run.nodes + run.iterations >= next_review and search.x is not None:
             next_review *= 2
             if is_hopeless(search.x * units):
@@ -78,7 +85,7 @@ def maximize(
         fault = error
         search.bound = np.inf
         search.prover = None
-        error.move(lambda x: _without_noise(scaled, x, _WITNESS_NOISE) * units)
+        error.move(lambda x: _without_noise(scaled, x) * units)
     stopped = drive(check_witnesses(search)) or stopped
     run.observer = None
     check_bound(search)
@@ -87,37 +94,27 @@ def maximize(
     far = None
     if search.ray is not None and status in (Status.UNBOUNDED, Status.NOT_ATTAINED):
         far = tightened(scaled.norms, search.ray.cleaned(scaled.feasible).at(_FAR_ALONG)) * units
+    x = None
+    if search.x is not None:
+        x = snapped(search, {column: norm.in_units(units, units[column]) for column, norm in lifts.items()})
     return Outcome(
         status,
-        None if search.x is None else _tidied(search) * units,
+        None if x is None else x * units,
         search.value,
         np.inf if status == Status.UNBOUNDED else search.bound,
         prover=search.prover if proved else None,
         limit=search.limit,
-        proving_bound=search.gap.limit(search.value),
+        room=0.0 if search.x is None else search.gap.limit(search.value) - search.value,
         level=search.level(),
         units=units,
         far=far,
+        far_value=-np.inf if far is None else problem(far),
         fault=fault,
     )
 
 
-def _without_noise(problem: Problem, x: Array, share: float) -> Array:
-    return problem.feasible.snapped(np.where(np.abs(x) < share * largest(x), 0.0, x))
-
-
-def _tidied(search: Search) -> Array:
-    """The best point, with entries that are only rounding error set to 0 where that changes nothing."""
-    problem = search.problem
-    x = search.x
-    assert x is not None
-    feasible = problem.feasible
-    tidy = _without_noise(problem, x, _NOISE)
-    if feasible.integers:  # so that what is switched off is 0 exactly
-        lower, upper = implied_box(presolved(feasible.with_integers_at(x)))
-        tidy = np.where((lower == 0) & (upper == 0), 0.0, tidy)
-    is_equal = abs(problem(tidy) - search.value) <= _HARMLESS * abs(search.value)
-    return tidy if is_equal and feasible.contains(tidy) else x
+def _without_noise(problem: Problem, x: Array) -> Array:
+    return problem.feasible.snapped(np.where(np.abs(x) < _WITNESS_NOISE * largest(x), 0.0, x))
 
 
 def _gap(problem: Problem, run: Run) -> Gap:

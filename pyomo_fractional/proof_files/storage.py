@@ -15,6 +15,9 @@ from .layout import assembled_tree, expect, flattened_tree, version_1_tree
 from .tree import Choice
 
 FORMAT_VERSION = 2  # the one that is written; every earlier one is read
+_ALWAYS_UNPACKED = 2**28  # bytes
+_MOST_PACKING = 100  # times its size, to which a file may unpack beyond those
+_HEADER = 256  # bytes before each array, at most
 _MOST_EXPONENT = 200  # of a scale, so that no product of them overflows
 
 
@@ -46,6 +49,9 @@ def save(certificate: Certificate, path: str) -> None:
     try:
         with draft.open("wb") as file:
             np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
+        if not _is_modest(sum(array.nbytes + _HEADER for array in arrays.values()), draft.stat().st_size):
+            with draft.open("wb") as file:
+                np.savez(file, **arrays)  # type: ignore[arg-type]
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
@@ -54,13 +60,21 @@ def save(certificate: Certificate, path: str) -> None:
 def load(path: str | os.PathLike[str]) -> Certificate:
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = {name: archive[name] for name in archive.files}
+            is_proof = {"format_version", "checksum"} <= set(archive.files)
+            unpacked = sum(member.file_size for member in archive.zip.infolist())
+            is_modest = _is_modest(unpacked, os.fstat(file.fileno()).st_size)
+            arrays = {name: archive[name] for name in archive.files} if is_proof and is_modest else {}
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise CertificateError(f"it cannot be opened ({error.strerror})") from error
     except Exception as error:  # zipfile, zlib and NumPy each have their own for a damaged archive
         raise CertificateError("it is truncated, damaged or not a proof file") from error
-    if "format_version" not in arrays or "checksum" not in arrays:
+    if not is_proof:
         raise CertificateError("it is not a proof file: it has no format version or no checksum")
+    if not is_modest:
+        raise CertificateError(
+            f"it would unpack to {unpacked:,} bytes, over {_MOST_PACKING} times its size. If you trust "
+            "it, save its arrays again without compression, with numpy.savez"
+        )
     if not any(np.array_equal(arrays["format_version"], known + 1) for known in range(FORMAT_VERSION)):
         raise CertificateError(
             f"it has format version {arrays['format_version']}, and this release reads versions "
@@ -72,6 +86,11 @@ def load(path: str | os.PathLike[str]) -> Certificate:
         return _assembled(arrays)
     except (KeyError, IndexError, ValueError, TypeError) as error:
         raise CertificateError(f"its contents are malformed ({error})") from error
+
+
+def _is_modest(unpacked: int, packed: int) -> bool:
+    """Whether a file takes about the memory that its size suggests."""
+    return unpacked <= max(_ALWAYS_UNPACKED, _MOST_PACKING * packed)
 
 
 def checksum(arrays: Mapping[str, Array]) -> Array:

@@ -41,6 +41,7 @@ class _Row:
 class Builder:
     def __init__(self, check: Callable[[], None], origin: dict[int, float], structured: bool = True) -> None:
         self.reader = ExpressionReader(check, origin, structured)
+        self._check = check
         self.rows: list[_Row] = []
         self.cone_sources: list[tuple[Any, Ratio] | None] = []
         self.lifts: dict[int, Norm] = {}
@@ -129,6 +130,7 @@ class Builder:
         lower, upper, integers = self._domains(size)
         cone_list = []
         for constraint, terms, low, high in self._curved:
+            self._check()
             with naming(constraint):
                 cone_list += self._quadratic_limits(constraint, terms, low, high, size)
         reach = np.maximum(-lower, upper)
@@ -137,6 +139,7 @@ class Builder:
                 np.array([*inner.linear], dtype=int), np.array([[*inner.linear.values(), inner.constant]])
             )
         for column, (component, inner) in self._roots.items():
+            self._check()
             with naming(component):
                 rows = cones.norm_rows(self.require_finite(inner.quadratic(size), " under sqrt()"))
                 if rows is None:

@@ -19,8 +19,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
 from ..core.errors import ModelError
-from ..modeling.objective import compact_expression
-from .statement import Goal, Statement
+from .statement import Statement
 
 _UNDERSTOOD = (
     Block,
@@ -42,13 +41,6 @@ _WAYS_OUT = {
     "Arc": "apply TransformationFactory('network.expand_arcs') first",
 }
 _MOST_NAMED = 5  # in a message
-
-
-def goals_of(objective: Any) -> tuple[Any, ...]:
-    """The expressions whose worst is the objective. Mostly there is one."""
-    if objective is None:
-        return ()
-    return objective.args if isinstance(objective, Goal) else (compact_expression(objective),)
 
 
 def statement_of(model: Any) -> Statement:

@@ -1,6 +1,7 @@
 """Pyomo expressions read into `Terms`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from ..core.quadratic import Quadratic
 from ..modeling.constants import Unreadable, Unshaped, brief, number
 from ..modeling.objective import FractionalObjectiveData, compact_expression
 from ..modeling.quadratic_form import QuadraticForm
+from ..modeling.walking import is_fixed, variables_in
 from .terms import Fraction, Terms
 
 _TERMS_BETWEEN_CHECKS = 10_000  # of the clock: a few milliseconds
 _LONG_SUM = 200  # terms; in a longer one the squares of single variables are a diagonal
+_MOST_PRODUCTS = 4_000_000  # terms that are multiplied out, at 50 bytes each; more are kept as squares
 _LIKELY_PENALTY = 1e5  # a square with a larger weight stays a square, where a penalty can be recognised
 _SPLITTER = 2.0**27 + 1  # cuts a double into two halves whose products are exact
 
@@ -28,6 +31,11 @@ def _product_error(a: float, b: float) -> float:
     a_low = a - a_high
     b_low = b - b_high
     return a_high * b_high - a * b + a_high * b_low + a_low * b_high + a_low * b_low
+
+
+def _value_of(node: Any, *operands: float) -> float:
+    """Of a node whose operands are constant. They may still hold free variables, as x**0 does."""
+    return number(node if is_fixed(node) else node.create_node_with_local_data(operands))
 
 
 class Unsupported(Unshaped):
@@ -57,6 +65,8 @@ class ExpressionReader:
         self._unchecked = 0
         self.variables: list[Any] = []
         self._columns: dict[int, int] = {}
+        self._sums: dict[int, tuple[Any, Terms | None]] = {}  # those met so far; with terms if met again
+        self._products = 0  # that were multiplied out
         self._divisors: dict[int, tuple[Any, Terms | None]] = {}
 
     def column(self, variable: Any) -> int:
@@ -69,17 +79,23 @@ class ExpressionReader:
                 self._columns[id(variable)] = column
         return column
 
-    def read(self, expression: Any) -> Terms:
+    def read(self, expression: Any, is_shared: bool = False) -> Terms:
         # Sums and constant factors go on a stack, so that long chains of them cannot overflow Python's.
         terms = Terms()
         stack = [(expression, 1.0)]
         constants: list[tuple[float, float]] = []
         while stack:
             node, weight = stack.pop()
+            self._count(1)
             if node.__class__ in native_numeric_types:
                 constants.append((weight, float(node)))
             elif isinstance(node, nodes.SumExpression):
-                self._read_sum(node, weight, terms, stack)
+                known = None if is_shared and node is expression else self._shared(node)
+                if known is None:
+                    self._read_sum(node, weight, terms, stack)
+                else:
+                    terms.add(replace(known, constant=0.0, constant_error=0.0), weight)
+                    constants += [(weight, known.constant), (weight, known.constant_error)]
             elif not hasattr(node, "is_potentially_variable"):
                 constants.append((weight, number(node)))
             elif node.is_variable_type() and not node.fixed:
@@ -106,6 +122,25 @@ class ExpressionReader:
             terms.add_constants([weight * held for weight, held in constants] + errors)
         return terms
 
+    def _count(self, terms: int) -> None:
+        self._unchecked += terms
+        if self._unchecked >= _TERMS_BETWEEN_CHECKS:
+            self._unchecked = 0
+            self._check()
+
+    def _shared(self, node: Any) -> Terms | None:
+        """The terms of a sum that was met before, so that a recursion is not walked once for each use."""
+        if id(node) not in self._sums:
+            self._sums[id(node)] = node, None
+            return None
+        known = self._sums[id(node)][1]
+        if known is None:
+            known = self.read(node, is_shared=True).merged()
+            # The builder changes a fraction whose top holds abs() or sqrt(), so that is read anew each time.
+            if all(fraction.top.is_polynomial for _, fraction in known.fractions):
+                self._sums[id(node)] = node, known
+        return known
+
     def _read_sum(self, node: Any, weight: float, terms: Terms, stack: list[tuple[Any, float]]) -> None:
         args = node.args
         later = []
@@ -127,10 +162,7 @@ class ExpressionReader:
 
     def _read_summands(self, args: Sequence[Any], weight: float, terms: Terms) -> list[tuple[Any, float]]:
         """The hot loop: c * x and c * x * y are taken here, and all else is returned."""
-        self._unchecked += len(args)
-        if self._unchecked >= _TERMS_BETWEEN_CHECKS:
-            self._unchecked = 0
-            self._check()
+        self._count(len(args))
         if self.origin:
             return [(term, weight) for term in args]
         linear = terms.linear
@@ -213,16 +245,22 @@ class ExpressionReader:
             self._raise(node, weight, terms)
         elif isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in ("abs", "sqrt"):
             self._wrap(node, node.getname(), self.read(node.args[0]), weight, terms)
-        elif isinstance(node, nodes.Expr_ifExpression) and nodes.is_fixed(node.args[0]):
+        elif isinstance(node, nodes.Expr_ifExpression) and is_fixed(node.args[0]):
             stack.append((node.args[1 if number(node.args[0]) else 2], weight))
-        elif node.is_fixed():
+        elif is_fixed(node):
             terms.constant += weight * number(node)
         else:
             raise Unsupported(node)
 
     def _multiply(self, node: Any, first: Terms, second: Terms, weight: float, terms: Terms) -> None:
         if first.is_affine and second.is_affine and first.linear and second.linear:
-            terms.add_product(first, second, weight)
+            count = len(first.linear) * len(second.linear)
+            if count > _LONG_SUM**2 and self._products + count > _MOST_PRODUCTS:
+                terms.add_as_squares(first, second, weight)
+            else:
+                self._products += count
+                self._count(count)
+                terms.add_product(first, second, weight)
             return
         for one, other in ((first, second), (second, first)):
             if one.is_constant:
@@ -245,7 +283,7 @@ class ExpressionReader:
                 self._divisors[id(divisor)] = divisor, self.read(divisor)
             except Unsupported:
                 self._divisors[id(divisor)] = divisor, None
-                for variable in nodes.identify_variables(divisor, include_fixed=False):
+                for variable in variables_in(divisor).values():
                     self.column(variable)
         bottom = self._divisors[id(divisor)][1]
         if bottom is not None and bottom.is_constant:
@@ -270,7 +308,7 @@ class ExpressionReader:
             return
         base = self.read(node.args[0])
         if base.is_constant and power is not None:
-            terms.constant += weight * number(node)
+            terms.constant += weight * _value_of(node, base.constant, power)
         elif power in (0, 1):
             terms.add(base if power else Terms(1.0), weight)
         elif power == 0.5:
@@ -280,15 +318,15 @@ class ExpressionReader:
         elif power == 2 and (lone := base.lone("roots")):
             terms.add(lone[1], weight * lone[0] ** 2)
         elif power == 2 and (lone := base.lone("fractions")) and lone[1].top.is_affine:
-            self._divide(
-                node, Terms(squares=[(lone[0] ** 2, lone[1].top)]), lone[1].divisor ** 2, weight, terms
-            )
+            top = lone[1].top
+            square = Terms(top.constant**2) if top.is_constant else Terms(squares=[(1.0, top)])
+            self._divide(node, square, lone[1].divisor ** 2, weight * lone[0] ** 2, terms)
         else:
             raise Unsupported(node)
 
     def _wrap(self, node: Any, name: str, inner: Terms, weight: float, terms: Terms) -> None:
         if inner.is_constant:
-            terms.constant += weight * number(node)
+            terms.constant += weight * _value_of(node, inner.constant)
         elif name == "abs" and inner.is_affine:
             terms.absolutes.append((weight, inner))
         elif name == "sqrt" and inner.is_polynomial:

@@ -16,9 +16,9 @@ from ..core.problem import Problem, Ratio
 from ..core.quadratic import Quadratic
 from ..modeling.constants import Unreadable, Unshaped, naming
 from .builder import Builder
-from .components import goals_of, no_objective, statement_of
+from .components import no_objective, statement_of
 from .ratios import RatioLimit, Summand, gather_ratios, lone_ratio
-from .statement import Statement
+from .statement import Statement, goals_of
 from .terms import Terms
 
 _MOST_NAMED = 12  # variables in a message
@@ -161,7 +161,7 @@ def read_model(
             builder.add_constraint(constraint)
     size = len(builder.reader.variables) or builder.reader.column(None) + 1
     with naming(objective):
-        gathered = [gather_ratios(terms, sign, size, structured) for terms in goals]
+        gathered = [gather_ratios(terms, sign, size, structured, check) for terms in goals]
         summands, offset = (
             gathered[0] if len(goals) == 1 else ([_with_constant(*each) for each in gathered], 0.0)
         )
@@ -173,7 +173,7 @@ def read_model(
     ratio_limits = []
     for constraint, terms, lower, upper in builder.with_ratios:
         with naming(constraint):
-            own, constant = gather_ratios(terms, 1.0, size, structured)
+            own, constant = gather_ratios(terms, 1.0, size, structured, check)
             for summand in own:
                 builder.require_finite(summand.ratio.numerator, " in the numerator")
                 builder.require_finite(summand.ratio.denominator, " in the denominator")

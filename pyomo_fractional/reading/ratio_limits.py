@@ -11,12 +11,16 @@ from ..core.problem import Problem, Ratio, Status
 from ..core.quadratic import Quadratic
 from ..core.run import Run, Stopped
 from ..core.search import Gap, Search
+from ..core.tolerances import TYPED_TOLERANCE
 from ..pipeline.driver import conditioned
 from ..pipeline.steps import drive
+from ..reductions.absolute_values import with_chords
 from ..reductions.denominator import make_positive
 from .model import Reading
 from .ratios import RatioLimit
+from .typed_point import TypedPoint
 
+_SIGN_IS_OPEN = "the sign of its denominator could not be proved"
 _CANCELLED = 1e-15  # of its terms: what is left of a coefficient that is 0
 _VANISHED = 1e-9  # of a denominator's terms at the variables' sizes
 
@@ -27,11 +31,12 @@ def multiplied_out(reading: Reading, run: Run, signs: dict[int, float]) -> Readi
     while waiting:
         faults: dict[RatioLimit, ModelError] = {}
         for limit in waiting:
+            run.check()
             try:
                 if id(limit.constraint) not in signs:
                     signs[id(limit.constraint)] = sign_of(reading, limit, run)
             except DenominatorError as error:
-                faults[limit] = _fault(reading, limit, f"{error.cause} at", error.point)
+                faults[limit] = _refusal(reading, limit, error)
             except UnsupportedError as error:
                 faults[limit] = error
             else:
@@ -44,6 +49,7 @@ def multiplied_out(reading: Reading, run: Run, signs: dict[int, float]) -> Readi
 
 def require_defined(reading: Reading, x: Array, units: Array | float) -> None:
     """Multiplying out lets in the points where a denominator is 0, so the best one must not be among them."""
+    x = reading.tightened(x)
     for limit in reading.ratio_limits:
         bottom = limit.ratio.denominator
         is_guarded = bottom.constant > 0 and not bottom.linear.any() and bottom.is_convex
@@ -58,7 +64,9 @@ def require_defined(reading: Reading, x: Array, units: Array | float) -> None:
 
 def sign_of(reading: Reading, limit: RatioLimit, run: Run) -> float:
     """Over -1 a denominator may reach 0, as that of a share does where nothing is made."""
-    feasible = reading.problem.feasible
+    used = limit.ratio.denominator.used
+    absolutes = {c: norm for c, norm in reading.lifts.items() if norm.is_absolute and used[c]}
+    feasible = with_chords(reading.problem.feasible, absolutes)
     probe = replace(limit.ratio, numerator=Quadratic.affine(np.zeros(feasible.size), -1.0))
     scaled, units, _ = conditioned(Problem((probe,), feasible))
     if feasible.has_crossed_limits or scaled.feasible.has_crossed_limits:
@@ -69,14 +77,33 @@ def sign_of(reading: Reading, limit: RatioLimit, run: Run) -> float:
     except DenominatorError as error:
         if not error.sides and not limit.ratio.root:  # it reaches 0 from below
             return -1.0
-        error.move(lambda x: x * units)
+        error.move(lambda x: reading.tightened(x * units))
         raise
     except Stopped as stop:
         if stop.status != Status.FAILED:
             raise
         del run.notes[notes:]
-        raise _unsupported(limit, "the sign of its denominator could not be proved") from None
+        raise _unsupported(limit, _SIGN_IS_OPEN) from None
     return 1.0 if found is None else -float(np.sign(found[0].numerator.constant))
+
+
+def _refusal(reading: Reading, limit: RatioLimit, error: DenominatorError) -> ModelError:
+    """The points come from a relaxation, so the model is blamed only if they hold as it is typed."""
+    bottom = limit.ratio.denominator
+    others = replace(reading, constraints=[c for c in reading.constraints if c is not limit.constraint])
+    judge = reading if error.sides else others  # at a negative root the constraint itself is undefined
+    is_true = all(
+        side * bottom(x) > 0 and TypedPoint(judge, x, 0.0, TYPED_TOLERANCE).violation() is None
+        for side, x in zip((-1, 1), error.witnesses, strict=False)
+    )
+    if not is_true:
+        return _unsupported(limit, _SIGN_IS_OPEN)
+    if not error.sides:
+        return _fault(reading, limit, f"{error.cause} at", error.point)
+    below, above = error.sides
+    return _fault(
+        reading, limit, f"it changes sign between {reading.describe(reading.values_at(below))} and", above
+    )
 
 
 def _with_limit(reading: Reading, limit: RatioLimit, sign: float) -> Reading:

@@ -1,5 +1,6 @@
 """An objective's terms gathered into as few ratios as possible."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,12 +43,15 @@ def lone_ratio(summands: list[Summand], what: str) -> Ratio:
     return summands[0].ratio
 
 
-def gather_ratios(terms: Terms, sign: float, size: int, structured: bool) -> tuple[list[Summand], float]:
+def gather_ratios(
+    terms: Terms, sign: float, size: int, structured: bool, check: Callable[[], None]
+) -> tuple[list[Summand], float]:
     """The summands of sign * terms, and its constant."""
     groups: list[tuple[Fraction, Quadratic | None, Terms]] = []
     by_divisor: dict[int, int] = {}
     by_slope: dict[object, list[int]] = {}
     for weight, fraction in terms.fractions:
+        check()
         if id(fraction.divisor) not in by_divisor:
             bottom = None if fraction.bottom is None else fraction.bottom.quadratic(size, structured)
             alike = by_slope.setdefault(
@@ -65,6 +69,7 @@ def gather_ratios(terms: Terms, sign: float, size: int, structured: bool) -> tup
     polynomial = terms.quadratic(size, structured).times(sign)
     summands = []
     for fraction, bottom, top in groups:
+        check()
         numerator = top.quadratic(size, structured)
         if bottom is None:
             summands.append(Summand(Ratio.over_one(numerator), fraction.divisor, opaque=True))

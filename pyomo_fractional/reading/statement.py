@@ -5,6 +5,8 @@ from typing import Any, ClassVar
 
 from pyomo.core import Constraint, Objective
 
+from ..modeling.objective import compact_expression
+
 
 @dataclass(frozen=True, eq=False)
 class Goal:
@@ -39,6 +41,17 @@ class Statement:
     constraints: list[Any]
     ordered_sets: tuple[Any, ...] = ()  # its SOSConstraints
 
+    def expressions(self) -> list[Any]:
+        """Those of the objective, and the bodies of the constraints."""
+        return [*goals_of(self.objective), *(each.to_bounded_expression()[1] for each in self.constraints)]
+
     @property
     def sign(self) -> float:
         return -1.0 if self.objective is not None and self.objective.is_minimizing() else 1.0
+
+
+def goals_of(objective: Any) -> tuple[Any, ...]:
+    """The expressions whose worst is the objective. Mostly there is one."""
+    if objective is None:
+        return ()
+    return objective.args if isinstance(objective, Goal) else (compact_expression(objective),)

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array, Rows
+from ..core.arrays import Array, Rows, require_dense
+from ..core.errors import TooLargeError
 from ..core.matrices import DENSE_UP_TO, as_matrix
 from ..core.quadratic import Quadratic
 
+_KINDS = ("squares", "forms", "fractions", "absolutes", "roots")
+_MANY_TERMS = 1000  # fewer keep their typed order and number, on which proof files depend
+_MOST_ENTRIES = 25_000_000  # of squares that are multiplied out, at 50 bytes each
 _MOST_LONE_SQUARES = 100  # more squares of single variables are a diagonal, and not factors
 
 
@@ -72,9 +76,25 @@ class Terms:
         self.left += other.left
         self.right += other.right
         self.products += [weight * product for product in other.products]
-        for kind in ("squares", "forms", "fractions", "absolutes", "roots"):
+        for kind in _KINDS:
             getattr(self, kind).extend((weight * own, *rest) for own, *rest in getattr(other, kind))
         return self
+
+    def merged(self) -> Terms:
+        """With each term once, if sharing has repeated so many that a recursion would go on doubling them."""
+        if sum(len(getattr(self, kind)) for kind in ("products", *_KINDS)) < _MANY_TERMS:
+            return self
+        products: dict[tuple[int, int], float] = {}
+        for left, right, product in zip(self.left, self.right, self.products, strict=True):
+            products[left, right] = products.get((left, right), 0.0) + product
+        merged = replace(self, left=[i for i, _ in products], right=[j for _, j in products])
+        merged.products = [*products.values()]
+        for kind in _KINDS:
+            items: dict[int, tuple[Any, ...]] = {}
+            for weight, *rest in getattr(self, kind):
+                items[id(rest[-1])] = (weight + items.get(id(rest[-1]), (0.0,))[0], *rest)
+            setattr(merged, kind, [*items.values()])
+        return merged
 
     def add_constants(self, constants: list[float]) -> None:
         """Without rounding between them, so that large ones can cancel."""
@@ -100,6 +120,13 @@ class Terms:
                 self.add_linear(one, weight * other.constant)
         self.add_outer(first, second, weight)
 
+    def add_as_squares(self, first: Terms, second: Terms, weight: float) -> None:
+        """Add a product without multiplying it out: 4ab = (ka + b/k)^2 - (ka - b/k)^2, with k to balance."""
+        one, other = (max(map(abs, each.linear.values())) or 1.0 for each in (first, second))
+        k = math.sqrt(other / one)
+        for sign in (1.0, -1.0):
+            self.squares.append((sign * weight / 4, Terms().add(first, k).add(second, sign / k)))
+
     def add_outer(self, first: Terms, second: Terms, weight: float) -> None:
         """Add the product of their linear terms."""
         for column, coefficient in first.linear.items():
@@ -123,6 +150,10 @@ class Terms:
         widest = 1 if has_matrix or lone > _MOST_LONE_SQUARES else 0
         if structured and size > DENSE_UP_TO and len(self.squares) > _MOST_LONE_SQUARES:
             widest = int(size**0.5)  # multiplied out, such a square is smaller than a dense factor
+        widths = [len(inner.linear) for _, inner in self.squares]
+        require_dense(math.isqrt(size * sum(width > widest for width in widths)))
+        if sum(width**2 for width in widths if width <= widest) > _MOST_ENTRIES:
+            raise TooLargeError(size)
         expanded = Terms(left=[*self.left], right=[*self.right], products=[*self.products])
         rows = []
         signs = []

@@ -96,14 +96,15 @@ def _with_signs(problem: Problem, signs: Signs) -> FeasibleSet:
     in_denominator = np.any([ratio.denominator.linear != 0 for ratio in problem.ratios], axis=0)
     absolutes = {c: n for c, n in problem.norms.items() if n.is_absolute and (signs or in_denominator[c])}
     feasible = _below(problem.feasible, [(c, absolutes[c], sign, 0.0) for c, sign in signs.items()])
-    if len(absolutes) == len(signs):
+    return with_chords(feasible, {column: norm for column, norm in absolutes.items() if column not in signs})
+
+
+def with_chords(feasible: FeasibleSet, absolutes: dict[int, Norm]) -> FeasibleSet:
+    """The set with each of these columns held below the chord of its abs()."""
+    if not absolutes:
         return feasible
     lower, upper = implied_box(feasible)
-    chords = [
-        (column, norm, *chord)
-        for column, norm in absolutes.items()
-        if column not in signs and (chord := _chord(norm, lower, upper))
-    ]
+    chords = [(c, norm, *chord) for c, norm in absolutes.items() if (chord := _chord(norm, lower, upper))]
     return _below(feasible, chords)
 
 

@@ -23,11 +23,13 @@ class CommonDenominator(Reduction):
         problem = search.problem
         probes = np.random.default_rng(0).standard_normal((_PROBES, problem.feasible.size))
         probes[0] = 0.0  # so that a small constant, which keeps a denominator from 0, is compared too
+        search.run.check()
         heights = np.array([[ratio.denominator(x) for x in probes] for ratio in problem.ratios])
         sizes = np.array([[ratio.denominator.magnitude(x) for x in probes] for ratio in problem.ratios])
         is_root = np.array([ratio.root for ratio in problem.ratios])
         merged: dict[int, Ratio] = {}
         for index, ratio in enumerate(problem.ratios):
+            search.run.check()
             firsts = np.array(list(merged), dtype=int)
             factors = heights[firsts] @ heights[index] / (heights[index] @ heights[index])
             misses = np.abs(heights[firsts] - factors[:, None] * heights[index])

@@ -33,6 +33,7 @@ class ConcaveFractions(Reduction):
         offset = 0.0
         fractions = []
         for ratio, floor in zip(problem.ratios, problem.floors or (), strict=True):
+            search.run.check()
             if ratio.denominator.is_constant:
                 rest = rest.plus(ratio.numerator.times(1 / ratio.denominator.constant))
             elif (form := _as_concave(ratio)) is None:

@@ -22,6 +22,7 @@ from ..core.tolerances import NEARBY, RUNAWAY
 from ..core.trust import Fidelity
 from ..provers.intervals import bounds_by_sizes
 from .contract import Reduction, Solving
+from .scaling import rescaled
 
 _ZERO = 1e-9  # of its terms: a denominator that is 0 within the backends' tolerance
 _ROUNDING = 1e-15  # of the constant from which it is recovered
@@ -50,9 +51,13 @@ class PositiveDenominators(Reduction):
         ratios = []
         floors = []
         for index in range(len(problem.ratios)):
+            search.run.check()
             try:
                 found = yield from make_positive(search, index)
             except Indeterminate as error:
+                if len(problem.ratios) > 1 and (section := _section(problem, error.ratio.denominator)):
+                    yield from rescaled(search.reduced(section, fidelity=Fidelity.EXACT))
+                    return
                 if (
                     problem.is_section
                     or len(problem.ratios) > 1
@@ -73,6 +78,16 @@ class PositiveDenominators(Reduction):
         if not any(ratio.numerator.magnitude(np.ones(problem.feasible.size)) for ratio in ratios):
             search.tighten(problem.offset, "interval")
         yield search.reduced(positive, fidelity=Fidelity.EXACT)
+
+
+def _section(problem: Problem, denominator: Quadratic) -> Problem | None:
+    """Where every multiple of a point is as good, one denominator may be 1, which leaves out the origin."""
+    feasible = problem.feasible
+    limits = np.concatenate([feasible.row_lower, feasible.row_upper, feasible.lower, feasible.upper])
+    is_cone = not feasible.integers and not limits[np.isfinite(limits)].any()
+    if not (problem.is_affine and is_cone) or any(part.constant for part in problem.parts):
+        return None
+    return replace(problem, feasible=feasible.with_rows(denominator.linear[None], 1.0, 1.0))
 
 
 def make_positive(search: Search, index: int) -> Solving[tuple[Ratio, float] | None]:
@@ -175,15 +190,17 @@ def _floor(search: Search, ratio: Ratio, lowest: Search, index: int) -> Solving[
     if -lowest.value > _noise(bottom, x) or lowest.limit > lowest.value:
         search.offer(x)
         return 0.0
+    height = top(x)
     if bottom.is_convex:
         level_set = stack([_normals(bottom), bottom.linear[None] / (largest(bottom.linear) or 1)])
         feasible = lowest.problem.feasible.with_rows(level_set, level_set @ x, level_set @ x)
-        if top(x) <= _noise(top, x):
+        if height <= _noise(top, x):
             highest = yield from _maximize(search, top, feasible, start=x)
             x = yield from _witness(highest)
-    if top(x) > _noise(top, x):
+            height = min(top(x), highest.bound)  # a point gains a little by missing the rows
+    if height > _noise(top, x):
         raise VanishingError(index, x)
-    if top(x) >= -_noise(top, x):
+    if height >= -_noise(top, x):
         raise Indeterminate(ratio, index, x)
     return 0.0
 

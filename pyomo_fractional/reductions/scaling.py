@@ -1,11 +1,14 @@
 """Units, all powers of two, in which variables and rows are of size 1."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from ..core.arrays import Array, entries, largest_in_groups
+from ..core.arrays import Array, entries, largest, largest_in_groups
 from ..core.errors import DenominatorError
+from ..core.feasible_set import FeasibleSet
 from ..core.problem import Problem
 from ..core.search import Search
 from ..core.tolerances import TINY
@@ -19,6 +22,22 @@ _WORTH_RESCALING = 6  # powers of two; below that a copy of the matrices is not 
 _BOUND_WEIGHT = 0.05  # bounds are often loose, so they count for little
 _CONVERGED = 0.1  # of a power of two
 _NOISE = 1e-13  # of its group's largest coefficient
+_DUST = 1e-5  # of it, where the rest of the model says that they should be alike
+_ORDINARY = 0.01  # the size of a variable in users' usual units, at the least
+
+
+class _Evidence(NamedTuple):
+    """Groups of coefficients that should be alike, such as rows: each one's group, variable and size."""
+
+    group: Array
+    member: Array
+    coefficient: Array
+    weight: Array
+
+    def only(self, kept: Array) -> "_Evidence":
+        """A coefficient that is left alone in its group says nothing."""
+        kept = kept & (np.bincount(self.group, kept)[self.group] > 1)
+        return _Evidence(*(each[kept] for each in self))
 
 
 def choose_units(problem: Problem) -> tuple[Array, Array]:
@@ -35,22 +54,8 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
     telling = (np.isfinite(feasible.row_lower) | np.isfinite(feasible.row_upper))[row]
     if feasible.integers:
         telling &= big_m_sizes(feasible)[2] < _BIG_M
-    group, member, coefficient, weight = _evidence(problem, row[telling], column[telling], value[telling])
-    logarithm = np.log2(coefficient)
-    exponent = np.zeros(size + 1)  # the last is for the constant term
-    group_weight = np.maximum(np.bincount(group, weight), TINY)
-    member_weight = np.bincount(member, weight, size + 1)
-    seen = member_weight > 0
-    for _ in range(_SWEEPS):
-        level = np.bincount(group, weight * (logarithm + exponent[member])) / group_weight
-        fitted = np.bincount(member, weight * (level[group] - logarithm), size + 1) / np.where(
-            seen, member_weight, 1
-        )
-        change = np.abs(fitted - exponent).max()
-        exponent = fitted
-        if change < _CONVERGED:
-            break
-    exponent = np.where(seen, exponent - exponent[-1], 0.0)[:-1]
+    evidence = _evidence(problem, row[telling], column[telling], value[telling])
+    exponent = _fit(_without_dust(evidence, feasible), size)[:-1]
     exponent[list(feasible.integers)] = 0.0
     worthwhile = np.abs(exponent).max() > _WORTH_RESCALING
     units = 2.0 ** np.round(exponent) if worthwhile else np.ones(size)
@@ -68,8 +73,59 @@ def rescaled(search: Search) -> Solving[None]:
         raise
 
 
-def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> tuple[Array, Array, Array, Array]:
-    """Groups of coefficients that should be alike: each one's group, variable, size and weight."""
+def _fit(evidence: _Evidence, size: int) -> Array:
+    """The units' exponents. The last is that of the constant term, and is 0."""
+    group, member, coefficient, weight = evidence
+    logarithm = np.log2(coefficient)
+    exponent = np.zeros(size + 1)
+    group_weight = np.maximum(np.bincount(group, weight), TINY)
+    member_weight = np.bincount(member, weight, size + 1)
+    seen = member_weight > 0
+    for _ in range(_SWEEPS):
+        level = np.bincount(group, weight * (logarithm + exponent[member])) / group_weight
+        fitted = np.bincount(member, weight * (level[group] - logarithm), size + 1) / np.where(
+            seen, member_weight, 1
+        )
+        change = np.abs(fitted - exponent).max()
+        exponent = fitted
+        if change < _CONVERGED:
+            break
+    return np.where(seen, exponent - exponent[-1], 0.0)
+
+
+def _without_dust(evidence: _Evidence, feasible: FeasibleSet) -> _Evidence:
+    """Dust, such as 1e-11 among weights near 0.05, is left by another solver and must not set a scale.
+
+    A tiny number may also mean small units. So it is dust only if the rest of the model fixes the units
+    without it, and it is tiny in those units too.
+    """
+    group, member, coefficient, _ = evidence
+    size = feasible.size
+    is_constant = member == size
+    count = group.max(initial=0) + 1
+    shares = (
+        coefficient / np.maximum(largest_in_groups(group, coefficient * ~is_constant, count), TINY)[group]
+    )
+    # A row that 0 does not meet forces a size on the point, and constants are measured by the largest.
+    forcing = np.isin(group, np.flatnonzero((feasible.row_lower > 0) | (feasible.row_upper < 0)))
+    forced = largest(shares[forcing & is_constant])
+    is_suspect = shares < _DUST * np.where(is_constant, max(forced, _ORDINARY), 1.0)
+    is_suspect &= ~(forcing & is_constant & (shares == forced))
+    if not is_suspect.any():
+        return evidence
+    rest = evidence.only(~is_suspect)
+    links = rest.only(rest.weight > _BOUND_WEIGHT)
+    graph = sparse.coo_array((links.weight, (links.member, size + 1 + links.group)), (size + 1 + count,) * 2)
+    component = connected_components(graph, directed=False)[1]
+    peer = np.zeros(count, dtype=int)  # for each group, a member that is not suspect
+    peer[group[~is_suspect]] = member[~is_suspect]
+    is_suspect &= component[member] == component[peer[group]]
+    in_units = coefficient * 2.0 ** _fit(evidence.only(~is_suspect), size)[member]
+    is_dust = is_suspect & (in_units < _DUST * largest_in_groups(group, in_units, count)[group])
+    return evidence.only(~is_dust)
+
+
+def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> _Evidence:
     feasible = problem.feasible
     size = feasible.size
     count = len(feasible.row_lower)
@@ -102,8 +158,7 @@ def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> tupl
     coefficient = np.abs(coefficient)
     heaviest = largest_in_groups(group, coefficient, group.max() + 1)
     kept = coefficient > _NOISE * heaviest[group]  # smaller ones are rounding noise
-    kept &= np.bincount(group, kept)[group] > 1
-    return group[kept], member[kept], coefficient[kept], weight[kept]
+    return _Evidence(group, member, coefficient, weight).only(kept)
 
 
 def _finite_size(lower: Array, upper: Array) -> Array:

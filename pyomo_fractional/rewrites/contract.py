@@ -1,4 +1,4 @@
-"""What every rewrite gives: an equivalent statement, and the way back from its solution."""
+"""What every rewrite gives: another statement, how faithful that is, and the way back from its points."""
 
 from __future__ import annotations
 
@@ -7,24 +7,28 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..core.search import ValueMap
+from ..core.trust import Fidelity
 from ..reading.statement import Statement
 
-Evaluate = Callable[[Any], float]  # an expression's value at the new statement's solution
+Evaluate = Callable[[Any], float]  # an expression's value at a point of the new statement
+Completion = Callable[[Evaluate], list[tuple[Any, float]]]  # the variables that need new values, with those
 
 
 @dataclass(frozen=True, eq=False)
 class Rewriting:
     """`values` maps the new objective's value to the old one's, each as it is maximised.
 
-    A statement may be a relaxation. It counts only if its solution `holds` and is within the variables'
-    bounds; if not, the `stricter` one is tried.
+    The new statement must be a relaxation at least: for each point of the old one it has a point that is
+    worth as much. If it does not settle the model, the `stricter` one is tried.
     """
 
     words: str  # for the log
     statement: Statement
-    complete: Callable[[Evaluate], list[tuple[Any, float]]] = (
-        lambda _: []
-    )  # the variables that need new values
+    complete: Completion = lambda _: []
     values: ValueMap = field(default_factory=ValueMap)
-    holds: Callable[[Evaluate], bool] = lambda _: True
+    fidelity: Fidelity = Fidelity.RELAXATION
     stricter: Rewriting | None = None
+
+
+def exact_if(condition: bool) -> Fidelity:
+    return Fidelity.EXACT if condition else Fidelity.RELAXATION

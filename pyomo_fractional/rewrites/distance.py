@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from ..core.run import Run
+from ..core.trust import Fidelity
 from ..reading.statement import Statement
-from .algebra import aiming_at, as_quotient, exponent_of, function_of, lone_term
+from .algebra import Algebra, aiming_at, function_of
 from .contract import Rewriting
 from .monotone import through
 
 
-def distance(statement: Statement, run: Run) -> Rewriting | None:
-    lone = lone_term(statement)
+def distance(statement: Statement, algebra: Algebra) -> Rewriting | None:
+    lone = algebra.lone_term(statement)
     if lone is None:
         return None
     weight, node, constant = lone
-    power = 1.0 if function_of(node) == "abs" else exponent_of(node)
-    parts = as_quotient(node.args[0]) if power in (1, 2) else None
+    power = 1.0 if function_of(node) == "abs" else algebra.exponent_of(node)
+    parts = algebra.as_quotient(node.args[0]) if power in (1, 2) else None
     if parts is None or power is None or (power == 1 and function_of(node) != "abs"):
         return None
     sign = statement.sign * np.sign(weight)
@@ -28,5 +28,8 @@ def distance(statement: Statement, run: Run) -> Rewriting | None:
         lambda value: np.maximum(value, 0.0) ** exponent, abs(weight), statement.sign * constant, sign
     )
     return Rewriting(
-        "a distance from a target is taken apart", aiming_at(statement, *goals, sign=sign), values=values
+        "a distance from a target is taken apart",
+        aiming_at(statement, *goals, sign=sign),
+        values=values,
+        fidelity=Fidelity.EXACT,
     )

@@ -5,6 +5,7 @@ it then give a relaxation with the same optimum, so the proof is ours, and rests
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,10 @@ from ..core.arrays import Array, largest
 from ..core.problem import Problem
 from ..core.run import Run
 from ..core.search import ValueMap
-from ..reading.components import goals_of
+from ..core.tolerances import NEARBY
 from ..reading.model import read_model
-from ..reading.statement import Goal, Limit, Statement
-from .algebra import function_of, lone_term, summands, total
+from ..reading.statement import Goal, Limit, Statement, goals_of
+from .algebra import Algebra, function_of, total
 from .contract import Rewriting
 from .monotone import through
 
@@ -31,18 +32,19 @@ _RAN_AWAY = 1e9  # the tangents at a point this far out are lost in rounding
 _FIRST_LEVEL = 1e-6  # above 0, so that the first step is bounded
 
 
-def log_rates(statement: Statement, run: Run) -> Rewriting | None:
-    found = _parts(statement)
+def log_rates(statement: Statement, algebra: Algebra) -> Rewriting | None:
+    found = _parts(statement, algebra)
     if found is None:
         return None
+    run = algebra.run
     top, bottom, values = found
-    terms, constant = summands(top)
+    terms, constant = algebra.summands(top)
     logs = [
         (weight * _LOGS[function_of(node)], node.args[0])
         for weight, node in terms
         if function_of(node) in _LOGS
     ]
-    if not logs or any(weight < 0 or inner.polynomial_degree() != 1 for weight, inner in logs):
+    if not logs or any(weight < 0 or algebra.degree(inner) != 1 for weight, inner in logs):
         return None
     new = Var(range(2 * len(logs)), name="log")
     new.construct()
@@ -71,26 +73,22 @@ def log_rates(statement: Statement, run: Run) -> Rewriting | None:
     domains = [Limit(name, 0.0, inner, None) for _, inner in logs]
     point = list(zip(reading.variables, x.tolist(), strict=True))
     relaxation = Statement(goal, statement.constraints + tangents + domains)
-    return Rewriting(
-        "each logarithm is bounded by its tangents",
-        relaxation,
-        lambda _: point,
-        values,
-        lambda evaluate: values.outward(evaluate(top / bottom)) < np.inf,
-    )
+    return Rewriting("each logarithm is bounded by its tangents", relaxation, lambda _: point, values)
 
 
-def _parts(statement: Statement) -> tuple[Any, Any, ValueMap] | None:
+def _parts(statement: Statement, algebra: Algebra) -> tuple[Any, Any, ValueMap] | None:
     """The numerator and the denominator of a ratio to maximise, and the way back to the objective."""
     goals = goals_of(statement.objective)
     sign = statement.sign
-    weight, node, constant = lone_term(statement) or (0.0, None, 0.0)
+    weight, node, constant = algebra.lone_term(statement) or (0.0, None, 0.0)
     if not isinstance(node, nodes.DivisionExpression):
         return (sign * goals[0], 1.0, ValueMap()) if len(goals) == 1 else None
     top, bottom = node.args
-    if any(function_of(term) in _LOGS for _, term in summands(top)[0]):
+    if any(function_of(term) in _LOGS for _, term in algebra.summands(top)[0]):
         return sign * weight * top, bottom, through(float, 1.0, sign * constant, 1.0)
-    # The least energy for each bit.
+    # The least energy for each bit is the reciprocal of the most bits only if no ratio is negative.
+    if not (algebra.is_nonnegative(top) and algebra.is_nonnegative(bottom)):
+        return None
     reciprocal = through(lambda value: -1 / value if value > 0 else np.inf, abs(weight), sign * constant, 1.0)
     return (bottom, top, reciprocal) if sign * weight < 0 else None
 
@@ -109,9 +107,10 @@ def _best_point(problem: Problem, pairs: Array, run: Run) -> Array | None:
         run.check()
         run.iterations += 1
         excess = top.plus(bottom.times(-level))
-        answer = clarabel.maximize(
-            excess.negated.convex_part, excess.linear, problem.feasible, run.remaining(), pairs
-        )
+        step = partial(clarabel.maximize, excess.negated.convex_part, excess.linear, logs=pairs)
+        answer = step(problem.feasible, run)
+        if answer is None and best is not None:  # far below the optimum a step can be unbounded
+            answer = step(problem.feasible.within(NEARBY * (1 + largest(best))), run)
         if answer is None or answer.x is None:
             break
         x = problem.feasible.snapped(answer.x)

@@ -7,22 +7,11 @@ import numpy as np
 from pyomo.core import expr as nodes
 from pyomo.core import log
 
-from ..core.run import Run
 from ..core.search import ValueMap
 from ..modeling.constants import number
-from ..reading.components import goals_of
-from ..reading.statement import Statement
-from .algebra import (
-    aiming_at,
-    as_quotient,
-    exponent_of,
-    function_of,
-    is_constant,
-    is_nonnegative,
-    lone_term,
-    summands,
-)
-from .contract import Rewriting
+from ..reading.statement import Statement, goals_of
+from .algebra import Algebra, aiming_at, function_of
+from .contract import Rewriting, exact_if
 
 Rising = Callable[[float], float]
 _RISING: dict[str | None, tuple[Rising, bool]] = {  # and whether it needs a positive argument
@@ -34,21 +23,23 @@ _RISING: dict[str | None, tuple[Rising, bool]] = {  # and whether it needs a pos
 }
 
 
-def monotone(statement: Statement, run: Run) -> Rewriting | None:
-    lone = lone_term(statement) or _difference_of_logs(statement)
+def monotone(statement: Statement, algebra: Algebra) -> Rewriting | None:
+    lone = algebra.lone_term(statement) or _difference_of_logs(statement, algebra)
     if lone is None:
         return None
     weight, node, constant = lone
     sign = statement.sign * np.sign(weight)
-    found = _unwrapped(node, sign)
+    found = _unwrapped(node, sign, algebra)
     if found is None:
         return None
     inner, rising, needs_positive = found
+    # Where the argument is not positive, the new statement has points that the old one lacks. They are
+    # its worst if the argument is maximised.
     return Rewriting(
         "a monotone function is taken off the ratio",
         aiming_at(statement, inner, sign=sign),
         values=through(rising, abs(weight), statement.sign * constant, sign),
-        holds=lambda evaluate: not needs_positive or evaluate(inner) > 0,
+        fidelity=exact_if(not needs_positive or sign > 0 or algebra.range(inner)[0] > 0),
     )
 
 
@@ -66,34 +57,38 @@ def through(rising: Rising, weight: float, constant: float, sign: float) -> Valu
     return ValueMap(outward)
 
 
-def _unwrapped(node: Any, sign: float) -> tuple[Any, Rising, bool] | None:
+def _unwrapped(node: Any, sign: float, algebra: Algebra) -> tuple[Any, Rising, bool] | None:
     if function_of(node) in _RISING:
         return node.args[0], *_RISING[function_of(node)]
     if isinstance(node, nodes.DivisionExpression):
-        parts = as_quotient(node.args[1]) if is_constant(node.args[0]) else None
+        parts = algebra.as_quotient(node.args[1]) if algebra.is_constant(node.args[0]) else None
         return parts and (node.args[0] * parts[1] / parts[0], float, False)
-    if isinstance(node, nodes.PowExpression) and is_constant(node.args[0]) and number(node.args[0]) > 0:
+    if (
+        isinstance(node, nodes.PowExpression)
+        and algebra.is_constant(node.args[0])
+        and number(node.args[0]) > 0
+    ):
         return np.log(number(node.args[0])).item() * node.args[1], np.exp, False
-    power = exponent_of(node)
+    power = algebra.exponent_of(node)
     base = getattr(node, "args", [None])[0]
-    if power is not None and power < 0 and (parts := as_quotient(base)):
+    if power is not None and power < 0 and (parts := algebra.as_quotient(base)):
         power = -power
         base = parts[1] / parts[0]
     if power is None or power <= 0:
         return None
     is_even = power % 2 == 0
-    if is_even and not (is_nonnegative(base) or sign < 0):  # a negative base could be the best
+    if is_even and not (algebra.is_nonnegative(base) or sign < 0):  # a negative base could be the best
         return None
     exponent = power
     if power % 2 == 1:
         return base, lambda value: np.sign(value) * abs(value) ** exponent, False
-    return base, lambda value: np.maximum(value, 0.0) ** exponent, not is_nonnegative(base)
+    return base, lambda value: np.maximum(value, 0.0) ** exponent, not algebra.is_nonnegative(base)
 
 
-def _difference_of_logs(statement: Statement) -> tuple[float, Any, float] | None:
+def _difference_of_logs(statement: Statement, algebra: Algebra) -> tuple[float, Any, float] | None:
     goals = goals_of(statement.objective)
-    terms, constant = summands(goals[0]) if len(goals) == 1 else ([], 0.0)
-    if [function_of(node) for _, node in terms] != ["log", "log"] or terms[0][0] != -terms[1][0]:
+    terms, constant = algebra.summands(goals[0]) if len(goals) == 1 else ([], 0.0)
+    if [function_of(node) for _, node in terms] != ["log", "log"] or not 0 != terms[0][0] == -terms[1][0]:
         return None
     top, bottom = (node.args[0] for _, node in terms)
-    return (terms[0][0], log(top / bottom), constant) if is_nonnegative(bottom) else None
+    return (terms[0][0], log(top / bottom), constant) if algebra.is_nonnegative(bottom) else None

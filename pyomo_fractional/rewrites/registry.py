@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from ..core.run import Run
 from ..reading.statement import Statement
+from .algebra import Algebra
 from .contract import Rewriting
 from .defined_variable import defined_variable
 from .distance import distance
@@ -13,7 +13,7 @@ from .normalised_weights import normalised_weights
 from .squared_cone import squared_cone
 from .unit_norm import unit_norm
 
-REWRITES: list[Callable[[Statement, Run], Rewriting | None]] = [
+REWRITES: list[Callable[[Statement, Algebra], Rewriting | None]] = [
     squared_cone,
     unit_norm,
     defined_variable,

@@ -5,45 +5,49 @@ from typing import Any
 from pyomo.core import expr as nodes
 from pyomo.core import sqrt
 
-from ..core.run import Run
+from ..core.trust import Fidelity
 from ..modeling.constants import number
 from ..reading.statement import Limit, Statement
-from .algebra import exponent_of, is_nonnegative, summands, total
+from .algebra import Algebra, total
 from .contract import Rewriting
 
 
-def squared_cone(statement: Statement, run: Run) -> Rewriting | None:
-    cones = [_as_cone(constraint) for constraint in statement.constraints]
+def squared_cone(statement: Statement, algebra: Algebra) -> Rewriting | None:
+    cones = [_as_cone(constraint, algebra) for constraint in statement.constraints]
     if not any(cones):
         return None
     constraints = [cone or constraint for cone, constraint in zip(cones, statement.constraints, strict=True)]
     return Rewriting(
-        "a cone that is typed as squares gets its square root", Statement(statement.objective, constraints)
+        "a cone that is typed as squares gets its square root",
+        Statement(statement.objective, constraints),
+        fidelity=Fidelity.EXACT,
     )
 
 
-def _as_cone(constraint: Any) -> Limit | None:
+def _as_cone(constraint: Any, algebra: Algebra) -> Limit | None:
     low, body, high = constraint.to_bounded_expression()
     if (low is None) == (high is None):
         return None
-    terms, constant = summands(body - number(high) if low is None else number(low) - body)
-    heights = [(weight, node) for weight, node in terms if weight < 0 and _sides(node)]
+    terms, constant = algebra.summands(body - number(high) if low is None else number(low) - body)
+    heights = [(weight, node) for weight, node in terms if weight < 0 and _sides(node, algebra)]
     if len(heights) != 1 or constant < 0:
         return None
     ((weight, product),) = heights
-    first, second = _sides(product)
+    first, second = _sides(product, algebra)
     squares = total([term for term in terms if term[1] is not product], constant) / -weight
+    if algebra.degree(squares) > 2:
+        return None
     for sign in (1.0, -1.0):
-        if is_nonnegative(sign * first) and is_nonnegative(sign * second):
+        if algebra.is_nonnegative(sign * first) and algebra.is_nonnegative(sign * second):
             skew = 0.0 if first is second else ((first - second) / 2) ** 2
             return Limit(constraint.name, None, sqrt(squares + skew) - sign * (first + second) / 2, 0.0)
     return None
 
 
-def _sides(node: Any) -> tuple[Any, ...]:
+def _sides(node: Any, algebra: Algebra) -> tuple[Any, ...]:
     """The two linear factors of a square or a product."""
-    if exponent_of(node) == 2:
+    if algebra.exponent_of(node) == 2:
         sides = (node.args[0], node.args[0])
     else:
         sides = tuple(node.args) if isinstance(node, nodes.ProductExpression) else ()
-    return sides if all(side.polynomial_degree() == 1 for side in sides) else ()
+    return sides if all(algebra.degree(side) == 1 for side in sides) else ()

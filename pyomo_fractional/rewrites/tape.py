@@ -1,22 +1,30 @@
-"""Any model as a list of simple operations, which SCIP's process can rebuild."""
+"""Any model as a list of simple operations, which SCIP's process can rebuild.
+
+The task is a relaxation of the model: where a branch of an Expr_if ends at a strict inequality, its edge is
+let in. Each term is divided by its size, since SCIP's tolerances are absolute.
+"""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyomo.core import expr as nodes
 
-from ..core.arrays import entries
+from ..core.arrays import Array, entries
 from ..modeling.constants import Unreadable, brief, naming, number
 from ..modeling.quadratic_form import QuadraticForm
-from ..reading.components import goals_of
+from ..modeling.walking import is_variable
 from ..reading.model import Reading
-from ..reading.statement import Statement
-from .algebra import evident_sign, exponent_of, function_of, is_constant, is_variable, summands
+from ..reading.statement import Statement, goals_of
+from .algebra import Algebra, function_of
 
 Guards = tuple[tuple[int, bool], ...]  # the conditions of the Expr_if branches that a term stands in
-_SMALL = 1e-2  # SCIP's tolerances are absolute, so a sum with no larger weight is scaled up
+Scaled = tuple[float, int]  # a positive size, and the place on the tape of a term divided by it
+_SMALL = 0.1  # a variable with no wider reach, or a sum with no larger weight, is scaled up
+_LARGE = 1e4  # and a sum with no smaller weight is scaled down
+_DUST = 1e-6  # of the other variables' reach: a narrower one is as good as 0, and is not scaled
 _FAINT = 1e-8  # SCIP drops a weight below about this,
 _FELT = 1e-7  # which matters if its term can be larger than this
 _NO_BOUND = 1e8  # stands for a missing bound, so that weights of rounding noise do not count
@@ -29,18 +37,41 @@ _AS_OTHERS: dict[str | None, Callable[[Any], Any]] = {
 }
 
 
-def task_for(
-    statement: Statement, reading: Reading, check: Callable[[], None]
-) -> tuple[dict[str, Any], float, list[tuple[Any, Any]]]:
-    """The task; the unit of its objective; and each divisor that is always evaluated, with its component."""
-    tape = _Tape(reading.variables, check)
-    feasible = reading.problem.feasible
-    divisors: list[tuple[Any, Any]] = []
+@dataclass(frozen=True, eq=False)
+class Divisor:
+    """An expression that is always divided by, the component that holds it, and its place on the tape."""
 
-    def written(component: Any, expression: Any) -> tuple[float, int]:
+    component: Any
+    expression: Any
+    place: int
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`data` is for SCIP's process. The variables are divided by `units`, the objective by `unit`."""
+
+    data: dict[str, Any]
+    units: Array
+    unit: float
+    divisors: list[Divisor]
+
+    @property
+    def has_edges(self) -> bool:
+        return any(name == "nonpositive" for name, *_ in self.data["tape"])
+
+
+def task_for(statement: Statement, reading: Reading, algebra: Algebra) -> Task:
+    feasible = reading.problem.feasible
+    reach = np.maximum(-feasible.lower, feasible.upper)
+    is_small = (reach < _SMALL) & (reach > _DUST * min(reach.max(), 1.0)) & ~feasible.is_integer
+    units = 2.0 ** np.round(np.log2(np.where(is_small, reach, 1.0)))
+    tape = _Tape(reading.variables, units.tolist(), algebra)
+    divisors: list[Divisor] = []
+
+    def written(component: Any, expression: Any) -> Scaled:
         with naming(component):
             scaled = tape.scaled(expression, ())
-        divisors.extend((component, divisor) for divisor in tape.divisors)
+        divisors.extend(Divisor(component, *divisor) for divisor in tape.divisors)
         tape.divisors.clear()
         return scaled
 
@@ -62,22 +93,26 @@ def task_for(
             if each.level > 2:
                 raise Unreadable("only the levels 1 and 2 are supported")
         ordered_sets.append((each.level, [written(each, variable)[1] for variable in in_order(each)]))
-    bounds = (np.where(np.isinf(ends), None, ends).tolist() for ends in (feasible.lower, feasible.upper))  # type: ignore[call-overload]
-    variables = list(zip(*bounds, feasible.is_integer.tolist(), strict=True))
-    task = {
-        "variables": variables,
+    lower, upper = (
+        [None if math.isinf(end) else end for end in (ends / units).tolist()]
+        for ends in (feasible.lower, feasible.upper)
+    )
+    data = {
+        "variables": list(zip(lower, upper, feasible.is_integer.tolist(), strict=True)),
         "tape": tape.operations,
         "objective": objective,
         "constraints": constraints,
         "ordered_sets": ordered_sets,
     }
-    return task, unit, divisors
+    return Task(data, units, unit, divisors)
 
 
-def lost_weight(task: dict[str, Any]) -> float | None:
+def lost_weight(task: Task) -> float | None:
     """A weight that SCIP would take for 0, although its term can be large enough to matter."""
-    reach = [max(_NO_BOUND if end is None else abs(end) for end in ends) for *ends, _ in task["variables"]]
-    for name, *args in task["tape"]:
+    reach = [
+        max(_NO_BOUND if end is None else abs(end) for end in ends) for *ends, _ in task.data["variables"]
+    ]
+    for name, *args in task.data["tape"]:
         size = _NO_BOUND
         if name == "sum":
             terms = [(weight, abs(weight) * reach[place]) for weight, place in zip(*args[:2], strict=True)]
@@ -85,12 +120,12 @@ def lost_weight(task: dict[str, Any]) -> float | None:
                 if abs(weight) <= _FAINT and term > _FELT:
                     return weight
             size = abs(args[2]) + sum(term for _, term in terms)
-        elif name == "signed":
-            size = reach[args[0]]
+        elif name == "signed" or (name == "function" and args[0] == "abs"):
+            size = reach[args[name == "function"]]
         elif name == "product":
             size = reach[args[0]] * reach[args[1]]
-        elif name == "power" and args[1] == 2:
-            size = reach[args[0]] * reach[args[0]]
+        elif name == "power" and 0 < args[1] <= 2:
+            size = min(reach[args[0]], 1 / _FAINT**2) ** args[1]
         elif name == "function" and args[0] in ("sin", "cos"):
             size = 1.0
         reach.append(size)
@@ -108,43 +143,49 @@ def _finite(value: float, what: str) -> float:
 
 
 class _Tape:
-    def __init__(self, variables: list[Any], check: Callable[[], None]) -> None:
+    def __init__(self, variables: list[Any], units: list[float], algebra: Algebra) -> None:
         self.operations: list[tuple[Any, ...]] = []
-        self.divisors: list[Any] = []
-        self._columns = {id(variable): column for column, variable in enumerate(variables)}
-        self._written: dict[tuple[int, Guards], tuple[float, int, Any]] = {}
-        self._check = check
+        self.divisors: list[tuple[Any, int]] = []
+        self._count = len(variables)
+        self._algebra = algebra
+        self._sums: dict[tuple[int, Guards], tuple[Scaled, Any]] = {}
+        self._terms: dict[tuple[int, Guards], tuple[Scaled, Any]] = {}
+        self._columns = {
+            id(each): (unit, k) for k, (each, unit) in enumerate(zip(variables, units, strict=True))
+        }
 
     def add(self, *operation: Any) -> int:
         self.operations.append(operation)
-        return len(self._columns) + len(self.operations) - 1
+        return self._count + len(self.operations) - 1
 
     def sum(self, weights: list[float], places: list[int], constant: float = 0.0) -> int:
         return places[0] if weights == [1] and not constant else self.add("sum", weights, places, constant)
 
-    def scaled(self, expression: Any, guards: Guards) -> tuple[float, int]:
-        """A positive size, and the place of the expression divided by it."""
+    def scaled(self, expression: Any, guards: Guards) -> Scaled:
         key = id(expression), guards
-        if key not in self._written:
-            self._check()
-            terms, constant = summands(expression)
-            weights = []
-            places = []
+        if key not in self._sums:
+            self._algebra.run.check()
+            terms, constant = self._algebra.summands(expression)
             for weight, node in terms:
                 if not math.isfinite(weight):
                     _finite(weight, f"the coefficient of {brief(node)}")
-                size, place = self._scaled_term(node, guards)
-                weights.append(weight * size)
-                places.append(place)
-            size = max(map(abs, [*weights, _finite(constant, "a constant term")]))
-            size = size if 0 < size < _SMALL else 1.0
-            place = self.sum([weight / size for weight in weights], places, constant / size)
-            self._written[key] = size, place, expression  # an id is unique only while its object lives
-        return self._written[key][:2]
+            parts = [(weight, self._term(node, guards)) for weight, node in terms]
+            # The expression is kept, since an id is unique only while its object lives.
+            self._sums[key] = self._combined(parts, _finite(constant, "a constant term")), expression
+        return self._sums[key][0]
 
     def write(self, expression: Any, guards: Guards) -> int:
         size, place = self.scaled(expression, guards)
         return self.sum([size], [place])
+
+    def _combined(self, parts: list[tuple[float, Scaled]], constant: float) -> Scaled:
+        weights = [weight * size for weight, (size, _) in parts]
+        largest = max(map(abs, [*weights, constant]))
+        least = min((abs(weight) for weight in weights if weight), default=0.0)
+        size = largest if 0 < largest < _SMALL else least / _LARGE if least > _LARGE else 1.0
+        return size, self.sum(
+            [w / size for w in weights], [place for _, (_, place) in parts], constant / size
+        )
 
     def _guarded(self, place: int, guards: Guards) -> int:
         """1 in a branch that is not taken, so that a function's domain does not limit the model there."""
@@ -153,51 +194,95 @@ class _Tape:
             place = self.add("choice", condition, *((place, one) if is_taken else (one, place)))
         return place
 
-    def _scaled_term(self, node: Any, guards: Guards) -> tuple[float, int]:
-        if not isinstance(node, (nodes.ProductExpression, nodes.DivisionExpression)):
-            return 1.0, self._term(node, guards)
-        (first_size, first), (second_size, second) = (self.scaled(arg, guards) for arg in node.args)
-        if isinstance(node, nodes.ProductExpression):
-            return first_size * second_size, self.add("product", first, second)
-        divisor = node.args[1]
-        if is_constant(divisor):
-            raise Unreadable(f"it divides by {brief(divisor)}, which is 0; change that denominator")
-        self.divisors += [divisor] * (not guards)
-        if not guards and (sign := evident_sign(divisor)):
-            first = self.sum([sign], [first])
-            second = self.add("signed", second, sign)
-        return first_size / second_size, self.add("division", first, self._guarded(second, guards))
-
-    def _term(self, node: Any, guards: Guards) -> int:
+    def _term(self, node: Any, guards: Guards) -> Scaled:
         if is_variable(node):
             return self._columns[id(node)]
+        key = id(node), guards
+        if key not in self._terms:
+            self._terms[key] = self._operation(node, guards), node
+        return self._terms[key][0]
+
+    def _operation(self, node: Any, guards: Guards) -> Scaled:
         if isinstance(node, QuadraticForm):
             return self._form(node)
         name = function_of(node)
         args = node.args
-        if (power := exponent_of(node)) is not None:
-            self.divisors += [args[0]] * (not guards and power < 0)
-            base = self._guarded(self.write(args[0], guards), guards)
-            if not guards and power < 0 and power % 2 == 1 and (sign := evident_sign(args[0])):
-                return self.sum([sign], [self.add("power", self.add("signed", base, sign), power)])
-            return self.add("power", base, _finite(power, "an exponent"))
+        if isinstance(node, nodes.ProductExpression):
+            (first_size, first), (second_size, second) = (self.scaled(arg, guards) for arg in args)
+            return first_size * second_size, self.add("product", first, second)
+        if isinstance(node, nodes.DivisionExpression):
+            top_size, top = self.scaled(args[0], guards)
+            sign, (bottom_size, bottom) = self._divisor(args[1], guards)
+            return top_size / bottom_size, self.add("division", self.sum([sign], [top]), bottom)
+        if (power := self._algebra.exponent_of(node)) is not None:
+            return self._power(args[0], _finite(power, "an exponent"), guards)
         if isinstance(node, nodes.PowExpression):
-            return self.write(nodes.exp(args[1] * nodes.log(args[0])), guards)
-        if name in ("abs", "exp", "log", "sin", "cos"):
-            return self.add("function", name, self._guarded(self.write(args[0], guards), guards))
+            return 1.0, self._variable_power(args[0], args[1], guards)
+        if name in ("abs", "log"):
+            size, place = self.scaled(args[0], guards)
+            place = self.add("function", name, self._guarded(place, guards))
+            return (size, place) if name == "abs" else (1.0, self.sum([1.0], [place], math.log(size)))
+        if name in ("exp", "sin", "cos"):
+            return 1.0, self.add("function", name, self._guarded(self.write(args[0], guards), guards))
         if name in _AS_OTHERS:
-            return self.write(_AS_OTHERS[name](args[0]), guards)
+            return self.scaled(_AS_OTHERS[name](args[0]), guards)
         if isinstance(node, (nodes.MaxExpression, nodes.MinExpression)):
             side = 1 if isinstance(node, nodes.MaxExpression) else -1
             rest = args[1] if len(args) == 2 else type(node)(args[1:]) if len(args) > 2 else args[0]
-            return self.write((args[0] + rest + side * abs(args[0] - rest)) / 2, guards)
+            return self.scaled((args[0] + rest + side * abs(args[0] - rest)) / 2, guards)
         if isinstance(node, nodes.Expr_ifExpression):
-            return self._choice(*args, guards=guards)
+            return 1.0, self._choice(*args, guards=guards)
         raise Unreadable(f"{brief(node)} is supported neither here nor by SCIP")
+
+    def _divisor(self, divisor: Any, guards: Guards) -> tuple[int, Scaled]:
+        """A sign, and the divisor times that, which is held nonnegative if its sign is evident."""
+        if self._algebra.is_constant(divisor):
+            raise Unreadable(f"it divides by {brief(divisor)}, which is 0; change that denominator")
+        size, place = self.scaled(divisor, guards)
+        if guards:
+            return 1, (size, self._guarded(place, guards))
+        if sign := self._algebra.evident_sign(divisor):
+            return sign, (size, self.add("signed", place, sign))
+        self.divisors.append((divisor, place))
+        return 1, (size, place)
+
+    def _power(self, base: Any, power: float, guards: Guards) -> Scaled:
+        if power < 0 and power % 1 == 0:
+            sign, (size, place) = self._divisor(base, guards)
+        else:
+            sign, (size, place) = 1, self.scaled(base, guards)
+            place = self._guarded(place, guards)
+        with np.errstate(all="ignore"):
+            scale = float(np.float64(size) ** power)
+        if not 0 < scale < math.inf:
+            scale, place = 1.0, self.sum([size], [place])
+        return scale, self.sum([sign if power % 2 == 1 else 1], [self.add("power", place, power)])
+
+    def _variable_power(self, base: Any, exponent: Any, guards: Guards) -> int:
+        """b^e is exp(e log b) only for b > 0. At 0 it is 0, or 1 if e is 0; below 0, e must be whole."""
+        low, _ = self._algebra.range(base)
+        if low > 0:
+            return self.write(nodes.exp(exponent * nodes.log(base)), guards)
+
+        def at_zero(within: Guards) -> int:
+            # The root is undefined for a negative exponent, as the power is.
+            return self._choice(_at_most(exponent, 0), 1 + nodes.sqrt(exponent), 0.0, guards=within)
+
+        def from_zero_on(size: Any, within: Guards) -> int:
+            def above_zero(own: Guards) -> int:
+                return self.write(nodes.exp(exponent * nodes.log(size)), own)
+
+            return self._branches(_at_most(size, 0), at_zero, above_zero, within)
+
+        def below_zero(within: Guards) -> int:
+            is_odd = self.add("parity", self._guarded(self.write(exponent, within), within))
+            return self.add("product", self.sum([-2.0], [is_odd], 1.0), from_zero_on(-base, within))
+
+        return self._branches(_at_most(0, base), lambda own: from_zero_on(base, own), below_zero, guards)
 
     def _choice(self, *args: Any, guards: Guards) -> int:
         test, then, otherwise = args
-        if is_constant(test):
+        if self._algebra.is_constant(test):
             return self.write(then if number(test) else otherwise, guards)
         if isinstance(test, nodes.RangedExpression):
             low, body, high = test.args
@@ -208,32 +293,46 @@ class _Tape:
             return self._choice(
                 first, nodes.Expr_ifExpression((second, then, otherwise)), otherwise, guards=guards
             )
-        if not isinstance(test, (nodes.InequalityExpression, nodes.EqualityExpression)):
+        if isinstance(test, nodes.EqualityExpression):
+            test = _at_most(abs(test.args[0] - test.args[1]), 0)
+        elif not isinstance(test, nodes.InequalityExpression):
             return self._choice(nodes.EqualityExpression((test, 0)), otherwise, then, guards=guards)
-        excess = test.args[0] - test.args[1]
-        is_equality = isinstance(test, nodes.EqualityExpression)
-        holds = self.add(
-            "nonpositive",
-            self.write(abs(excess) if is_equality else excess, guards),
-            not is_equality and test.strict,
+        return self._branches(
+            test, lambda own: self.write(then, own), lambda own: self.write(otherwise, own), guards
         )
-        branches = (
-            self.write(branch, (*guards, (holds, branch_is_then)))
-            for branch, branch_is_then in ((then, True), (otherwise, False))
-        )
-        return self.add("choice", holds, *branches)
 
-    def _form(self, node: QuadraticForm) -> int:
+    def _branches(
+        self, test: Any, then: Callable[[Guards], int], otherwise: Callable[[Guards], int], guards: Guards
+    ) -> int:
+        excess = test.args[0] - test.args[1]
+        low, high = self._algebra.range(excess)
+        if high < 0 or (high == 0 and not test.strict):
+            return then(guards)
+        if low > 0 or (low == 0 and test.strict):
+            return otherwise(guards)
+        size, place = self.scaled(excess, guards)
+        is_whole = self._algebra.is_whole(excess.args[0] if function_of(excess) == "abs" else excess)
+        holds = self.add("nonpositive", place, test.strict, is_whole / size)
+        return self.add("choice", holds, then((*guards, (holds, True))), otherwise((*guards, (holds, False))))
+
+    def _form(self, node: QuadraticForm) -> Scaled:
         variables, form = node._read()
-        x = [self.write(variable, ()) for variable in variables]
-        places = [self.add("power", self.sum(row, x), 2) for row in form.factors.tolist()]
-        weights = form.signs.tolist()
+        _finite(form.magnitude(np.ones(form.size)), "a coefficient of a QuadraticForm")
+        x = [self.scaled(variable, ()) for variable in variables]
+        parts = list(zip(form.linear.tolist(), x, strict=True))
+        for sign, row in zip(form.signs.tolist(), form.factors.tolist(), strict=True):
+            self._algebra.run.check()
+            size, place = self._combined(list(zip(row, x, strict=True)), 0.0)
+            parts.append((sign, (size**2, self.add("power", place, 2))))
         if form.matrix is not None:
-            row, column, value = (each.tolist() for each in entries(form.matrix))
-            places += [self.add("product", x[i], x[j]) for i, j in zip(row, column, strict=True) if i <= j]
-            weights += [
-                entry * (1 + (i < j)) for i, j, entry in zip(row, column, value, strict=True) if i <= j
-            ]
-        weights += form.linear.tolist()
-        _finite(sum(weights) + form.factors.sum() + form.constant, "a coefficient of a QuadraticForm")
-        return self.sum(weights, places + x, form.constant)
+            for i, j, entry in zip(*(each.tolist() for each in entries(form.matrix)), strict=True):
+                if i == j:
+                    self._algebra.run.check()
+                if i <= j:
+                    product = x[i][0] * x[j][0], self.add("product", x[i][1], x[j][1])
+                    parts.append((entry * (1 + (i < j)), product))
+        return self._combined([part for part in parts if part[0]], _finite(form.constant, "a constant term"))
+
+
+def _at_most(left: Any, right: Any) -> Any:
+    return nodes.InequalityExpression((left, right), False)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any, TextIO
 
 from ..core.run import Run
-from ..core.search import Search
 
 _LINE_INTERVAL = 1.0  # seconds
 _COLUMNS = "{:>9}{:>10}{:>10}{:>17}{:>17}{:>10}{:>10}"
@@ -35,7 +34,6 @@ class Monitor:
         self._streams = streams
         self._callback = callback
         self.sign = 1.0
-        self.outward: Callable[[float], float] = float  # from a rewritten objective to the user's
         self.history: list[Progress] = []
         self.lines: list[str] = []
         self.failure: Exception | None = None
@@ -49,9 +47,6 @@ class Monitor:
         for stream in self._streams:
             stream.write(line + "\n")
             stream.flush()
-
-    def observe(self, search: Search) -> None:
-        self.update(self.outward(search.value), self.outward(search.bound))
 
     def forget(self) -> None:
         """Drop the records of an attempt whose points were not the model's."""
@@ -73,7 +68,7 @@ class Monitor:
         self._last = (value, bound)
         self._recorded_at = now
         run = self._run
-        bound = max(bound, value)
+        bound = max(bound, value)  # for display alone: the search has held it to the value already
         shown = self.sign * value + 0.0 if math.isfinite(value) else None
         progress = Progress(
             now, shown, self.sign * bound, relative_gap(value, bound), run.regions, run.nodes, run.iterations

@@ -1,36 +1,34 @@
-"""Which way a model goes: as it is read, through a rewrite, or to SCIP."""
+"""The order of the routes that a model may take: as it is read, through a rewrite, or to SCIP."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from ..backends import blas, highs
-from ..core.arrays import Array
-from ..core.errors import BackendError, ModelError, OptionError, TooLargeError, UnsupportedError
+from ..core.errors import BackendError, ModelError, OptionError, UnsupportedError
 from ..core.problem import Outcome, Status
 from ..core.run import Run, Stopped
 from ..core.search import ValueMap
-from ..modeling.constants import brief, naming
-from ..proof_files.claims import uncovered
-from ..provers import registry
-from ..reading.evaluation import Evaluator
-from ..reading.model import Reading, read_model, unread
+from ..core.trust import Fidelity
+from ..modeling.constants import naming
+from ..reading.model import Reading, unread
 from ..reading.statement import Statement
-from ..rewrites.algebra import variables_of
+from ..rewrites.algebra import Algebra
 from ..rewrites.contract import Rewriting
 from ..rewrites.registry import REWRITES
-from . import description, gate
-from .fallback import solve_by_scip
+from .carrying import carried_outcome, carried_point, carried_units
+from .fallback import ScipRoute
+from .ledger import Ledger
 from .options import RegionCheckConfig
 from .progress import Monitor
-from .stages import solve_model
+from .stages import Listener, solve_as_read
 
-_ONE_THREAD_UP_TO = 1500  # variables; below that more BLAS threads only get in the way
-_MOST_REWRITES = 8  # one within another; real models need three or four
+_DEEPEST = 8  # rewrites, one within another; real models need three or four
+_MOST_REWRITES = 40  # in one solve, since their alternatives multiply
 _FINEST = 1e-9  # a relative gap that the provers can still close
-_BOUND_NOISE = 1e-9  # of a value that a rewrite gives back, beyond its variable's bound
+_LONGEST_TURN = 5.0  # seconds for the rewrites before SCIP has a turn, and for that turn
+_TURNS = 5  # into which a shorter time limit is divided
 
 
 class Router:
@@ -39,184 +37,146 @@ class Router:
         self._config = config
         self._run = run
         self._monitor = monitor
-        self._depth = 0
+        self._algebra = Algebra(run)
+        self._rewrites_left = _MOST_REWRITES
+        self._has_scip = config.fallback != "none" and config.certificate == "auto"
+        self._latest_bound = math.inf  # of the route that is running
 
     def solve(self, statement: Statement) -> tuple[Reading, Outcome]:
         self._monitor.sign = statement.sign
-        config = self._config
         try:
-            return self._by_our_methods(statement)
-        except UnsupportedError as refusal:
-            if config.fallback == "none" or config.subsolver is not None or config.certificate != "auto":
+            return self._as_read(statement, self._show)
+        except UnsupportedError as error:
+            if self._config.subsolver is not None:
                 raise
-            if config.certificate_file is not None:
-                raise OptionError(
-                    f"certificate_file does not cover a model that goes to SCIP. {refusal}"
-                ) from None
-            self._monitor.write(f"Fallback: SCIP, because of {refusal}")
-        self._run.notes.clear()
-        self._run.route.clear()
+            refusal = error
+        self._forget_route()
         self._monitor.forget()
-        return solve_by_scip(statement, self._run, self._monitor)
-
-    def _by_our_methods(self, statement: Statement) -> tuple[Reading, Outcome]:
+        ledger = Ledger(statement, self._run)
+        scip = ScipRoute(ledger, self._algebra, self._monitor, f"Fallback: SCIP, because of {refusal}")
         try:
-            return self._as_read(statement)
-        except UnsupportedError:
-            if self._config.subsolver is not None or statement.ordered_sets or self._depth > _MOST_REWRITES:
-                raise
-            for rewrite in REWRITES:
-                try:
-                    with naming(
-                        statement.constraints[0] if statement.objective is None else statement.objective
-                    ):
-                        rewriting = rewrite(statement, self._run)
-                    while rewriting is not None:
-                        if (solved := self._through(rewriting, statement)) is not None:
-                            return solved
-                        rewriting = rewriting.stricter
-                except UnsupportedError:
-                    continue
-                except Stopped as stop:
-                    return unread(statement), Outcome(stop.status, None, -math.inf, math.inf)
-            raise
+            with self._with_a_turn_for(scip, ledger):
+                self._by_rewrites(ledger, self._show, 0)
+        except Stopped as stop:
+            ledger.admit(Outcome(stop.status, None, -math.inf, math.inf), Fidelity.POINTS)
+        if not ledger.is_settled:
+            if not self._has_scip:
+                raise refusal
+            if self._config.certificate_file is not None:
+                raise OptionError(f"certificate_file does not cover a model that goes to SCIP. {refusal}")
+            self._forget_route()
+            scip.solve()
+        if ledger.is_proved:
+            self._run.notes.clear()
+        return ledger.reading, ledger.outcome()
 
-    def _as_read(self, statement: Statement) -> tuple[Reading, Outcome]:
-        config = self._config
-        run = self._run
-        monitor = self._monitor
+    def _as_read(self, statement: Statement, listen: Listener) -> tuple[Reading, Outcome]:
         try:
-            reading = read_model(statement, run.check)
+            return solve_as_read(self._model, statement, self._config, self._run, self._monitor, listen)
         except Stopped as stop:
             return unread(statement), Outcome(stop.status, None, -math.inf, math.inf)
-        _check_request(reading, config, run)
-        monitor.write(description.size_line(reading))
-        monitor.write(description.shape_line(reading))
-        monitor.write(description.structure_line(reading))
-        monitor.write(
-            f"Options: method {config.method}, certificate {config.certificate}, rel_gap {config.rel_gap:g}"
-        )
-        provers = registry.offered(config.certificate, is_recorded=config.certificate_file is not None)
-        monitor.write(f"Provers: {', '.join(prover.option for prover in provers)}")
-        is_large = len(reading.variables) > _ONE_THREAD_UP_TO
-        try:
-            with blas.limited(config.threads if is_large and config.threads else 1):
-                return solve_model(self._model, statement, reading, config, run, monitor)
-        except TooLargeError as error:
-            raise reading.too_large(error) from None
-        except BackendError as error:
-            if config.certificate != "auto" and not reading.problem.feasible.integers:
-                raise _cannot_run(config.certificate, error) from error
-            raise
-        finally:
-            highs.release_threads()
 
-    def _through(self, rewriting: Rewriting, statement: Statement) -> tuple[Reading, Outcome] | None:
-        """None if the solution does not carry back."""
+    def _show(self, _: Reading, so_far: Outcome) -> None:
+        self._latest_bound = so_far.bound
+        self._monitor.update(so_far.value, so_far.bound)
+
+    def _forget_route(self) -> None:
+        self._run.notes.clear()
+        self._run.route.clear()
+
+    @contextmanager
+    def _with_a_turn_for(self, scip: ScipRoute, ledger: Ledger) -> Iterator[None]:
+        """Rewrites that take long are paused, so that SCIP gets time and none of their work is lost."""
         run = self._run
-        settings = self._run.settings
+        turn = min(run.remaining() / _TURNS, _LONGEST_TURN)
+
+        def take_turn() -> None:
+            end = run.elapsed() + turn
+            rival = math.inf if ledger.best.x is None else self._latest_bound
+            paused = run.observer, run.notes, run.settings
+            run.observer, run.notes, run.settings = None, [], settings
+            with suppress(ModelError, BackendError):  # SCIP raises it again if the model comes to it
+                scip.solve(should_yield=lambda bound: run.elapsed() > end and bound > rival)
+            run.observer, run.notes, run.settings = paused
+            run.interrupted |= ledger.is_proved
+
+        settings = run.settings
+        if self._has_scip and settings.certificate_file is None:
+            run.alarm = run.elapsed() + turn, take_turn
+        try:
+            yield
+        finally:
+            run.alarm = None
+
+    def _by_rewrites(self, ledger: Ledger, listen: Listener, depth: int) -> None:
+        """Errors of a restatement say nothing of the model, so they only end that route."""
+        statement = ledger.statement
+        if statement.ordered_sets or depth > _DEEPEST:
+            return
+        for rewrite in REWRITES:
+            rewriting = None
+            with (
+                suppress(ModelError),
+                naming(statement.constraints[0] if statement.objective is None else statement.objective),
+            ):
+                rewriting = rewrite(statement, self._algebra)
+            while rewriting is not None and self._rewrites_left and not ledger.is_settled:
+                self._rewrites_left -= 1
+                self._forget_route()
+                with suppress(ModelError):
+                    self._through(rewriting, ledger, listen, depth)
+                rewriting = rewriting.stricter
+            if ledger.is_settled:
+                return
+
+    def _through(self, rewriting: Rewriting, ledger: Ledger, listen: Listener, depth: int) -> None:
+        run = self._run
+        settings = run.settings
         if self._config.certificate_file is not None:
             raise OptionError(f"certificate_file does not cover this model, since {rewriting.words}.")
         self._monitor.write(f"Rewrite: {rewriting.words}")
-        reading = unread(statement, variables_of(statement))
-        notes = len(run.notes)
-        outcome = self._carried_back(rewriting, reading)
-        if outcome is not None and outcome.status == Status.OPTIMAL:
-            asked = max(settings.rel_gap * abs(outcome.value), settings.abs_gap or 0.0)
-            if (
-                outcome.bound - outcome.value > asked and rewriting.values != ValueMap()
-            ):  # the map widens the gap
-                share = asked / (outcome.proving_bound - outcome.value) / 2
-                run.settings = replace(settings, rel_gap=max(share * settings.rel_gap, _FINEST), abs_gap=None)
-                try:
-                    finer = self._carried_back(rewriting, reading)
-                finally:
-                    run.settings = settings
-                outcome = outcome if finer is None or finer.x is None else finer
-        if outcome is None:
-            del run.notes[notes:]
-            self._monitor.forget()
-            return None
-        return reading, gate.checked(outcome, reading, run)
+        outcome = self._solved(rewriting, ledger, listen, depth)
+        asked = max(settings.rel_gap * abs(outcome.value), settings.abs_gap or 0.0)
+        is_widened = rewriting.values != ValueMap() and asked < outcome.bound - outcome.value < math.inf
+        if outcome.status == Status.OPTIMAL and is_widened and not ledger.is_settled:
+            share = asked / (outcome.bound - outcome.value) / 4
+            run.settings = replace(settings, rel_gap=max(share * settings.rel_gap, _FINEST), abs_gap=None)
+            try:
+                self._solved(rewriting, ledger, listen, depth)
+            finally:
+                run.settings = settings
 
-    def _carried_back(self, rewriting: Rewriting, reading: Reading) -> Outcome | None:
-        monitor = self._monitor
-        outward = rewriting.values.outward
-        outer = monitor.outward
-        monitor.outward = lambda value: outer(outward(value))
-        self._depth += 1
+    def _solved(self, rewriting: Rewriting, ledger: Ledger, listen: Listener, depth: int) -> Outcome:
+        """Solve the new statement by our own routes, and tell the ledger."""
+        relay = _Relay(rewriting, ledger, listen)
         try:
-            inner, outcome = self._by_our_methods(rewriting.statement)
-        except ModelError:
-            if rewriting.stricter is None:
-                raise
-            return None  # the bounds that were left out may prevent it
-        finally:
-            monitor.outward = outer
-            self._depth -= 1
-        if outcome.limit > outcome.value and (
-            rewriting.stricter or math.isinf(outward(outcome.limit)) != math.isinf(outcome.limit)
-        ):
-            return None
-        names = ("value", "bound", "limit", "proving_bound", "level")
-        ends: dict[str, Any] = {name: outward(getattr(outcome, name)) for name in names}
-        if outcome.x is None:
-            return replace(outcome, **ends)
-        found = _completed(rewriting, inner, outcome, reading)
-        if found is None:
-            return None
-        x, units = found
-        snapped = reading.problem.feasible.snapped(x)
-        if not (np.abs(snapped - x) <= _BOUND_NOISE * (np.abs(x) + units)).all():
-            return None
-        return replace(outcome, x=snapped, units=units, far=None, **ends)
+            inner, outcome = self._as_read(rewriting.statement, relay)
+        except UnsupportedError:
+            deeper = Ledger(rewriting.statement, self._run)
+            self._by_rewrites(deeper, relay, depth + 1)
+            inner, outcome = deeper.reading, deeper.outcome()
+            if not deeper.is_settled:
+                outcome = replace(outcome, status=Status.FAILED)
+        carried = carried_outcome(rewriting, inner, outcome, ledger.reading)
+        ledger.admit(carried, rewriting.fidelity)
+        return carried
 
 
-def _completed(
-    rewriting: Rewriting, inner: Reading, outcome: Outcome, reading: Reading
-) -> tuple[Array, Array] | None:
-    """The point, and the variables' sizes, in the columns of `reading`."""
-    assert outcome.x is not None
-    values, units = (
-        dict(zip(map(id, inner.variables), each.tolist(), strict=True))
-        for each in (inner.values_at(outcome.x), outcome.units + 0 * outcome.x)
-    )
-    nearest = reading.problem.feasible.snapped(reading.origin)  # for a variable that no longer matters
-    values = dict(zip(map(id, reading.variables), nearest.tolist(), strict=True)) | values
-    known = {id(variable): variable for variable in (*reading.variables, *inner.variables)}
-    evaluate = Evaluator([*known.values()], np.array([values[key] for key in known]), np.zeros(len(known)))
-    if not rewriting.holds(lambda each: evaluate(each)[0]):
-        return None
-    values |= {id(variable): value for variable, value in rewriting.complete(lambda each: evaluate(each)[0])}
-    keys = [id(variable) for variable in reading.variables]
-    return np.array([values[key] for key in keys]), np.array([units.get(key, 1.0) for key in keys])
+class _Relay:
+    """Passes on the progress of a rewritten statement, with those of its points that carry back."""
 
+    def __init__(self, rewriting: Rewriting, ledger: Ledger, listen: Listener) -> None:
+        self._rewriting = rewriting
+        self._ledger = ledger
+        self._listen = listen
+        self._value = -math.inf
 
-def _check_request(reading: Reading, config: RegionCheckConfig, run: Run) -> None:
-    opaque = next((summand for summand in reading.summands if summand.opaque), None)
-    if opaque is not None and config.subsolver is None:
-        raise UnsupportedError(
-            f"Objective '{reading.objective.name}': the denominator {brief(opaque.divisor)} is not "
-            "quadratic. If it is convex, set `subsolver` to a nonlinear Pyomo solver for a local optimum."
-        )
-    if config.certificate != "auto":
-        try:
-            registry.by_name()[config.certificate].require(run)
-        except BackendError as error:
-            raise _cannot_run(config.certificate, error) from error
-    if config.certificate_file is not None:
-        obstacle = "a nonquadratic denominator" if opaque else uncovered(reading.problem)
-        obstacle = "a ratio in a constraint" if reading.ratio_limits else obstacle
-        if obstacle is not None:
-            raise OptionError(f"certificate_file does not cover a model with {obstacle}; solve without it.")
-        if not registry.offered(config.certificate, is_recorded=True) or config.method in ("local", "fast"):
-            raise OptionError(
-                "certificate_file needs a proof of our own that can be recorded; "
-                "leave `method` and `certificate` at 'auto'."
-            )
-
-
-def _cannot_run(certificate: str, error: BackendError) -> BackendError:
-    return BackendError(
-        f"certificate={certificate!r} cannot run: {error}. Use certificate='auto', which needs no licence."
-    )
+    def __call__(self, inner: Reading, so_far: Outcome) -> None:
+        ledger = self._ledger
+        if so_far.x is not None and so_far.value != self._value:
+            self._value = so_far.value
+            x = carried_point(self._rewriting, inner, so_far.x, ledger.reading)
+            if x is not None:
+                ledger.offer(x, carried_units(inner, so_far.units, ledger.reading), so_far.tolerance)
+        bound = min(self._rewriting.values.outward(so_far.bound), ledger.best.bound)
+        self._listen(ledger.reading, replace(ledger.best, bound=bound))

@@ -38,7 +38,7 @@ def test_point_and_bound_meet(name, lower, pivots, boxed, monkeypatch):
     linear_term = 0.005 * instance.P.max() * instance.W[0]
 
     solution = ConvexProgram(feasible, instance.P, run, instance.W).maximize(linear_term, box)
-    x = clarabel.maximize(instance.P, linear_term, feasible.with_rows(instance.W, *box), np.inf).x
+    x = clarabel.maximize(instance.P, linear_term, feasible.with_rows(instance.W, *box), Run(Settings())).x
     best = linear_term @ x - x @ instance.P @ x
     assert solution.value == pytest.approx(best, rel=1e-7)
     assert solution.dual_bound + solution.box_dual @ instance.W @ solution.x == pytest.approx(best, rel=1e-7)

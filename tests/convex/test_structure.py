@@ -140,7 +140,7 @@ def test_the_small_dual_against_clarabel(seed):
     dual = FactorDual(hessian, feasible, Run(Settings()))
     for size in (0.1, 30, 3):
         linear = size * random.normal(size=80)
-        expected = clarabel.maximize(hessian.toarray(), linear, feasible, np.inf).x
+        expected = clarabel.maximize(hessian.toarray(), linear, feasible, Run(Settings())).x
         assert dual.solve(linear, low, high).x == pytest.approx(expected, abs=1e-6)
 
 

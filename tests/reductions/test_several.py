@@ -72,7 +72,7 @@ def test_the_dual_is_the_rate_for_the_ratios_own_limit():
         ),
         (
             lambda: typed_model([(0, 1), FREE], lambda a, t: t, lambda a, t: t <= 1 / (a - 0.5)),
-            r"through c\[1\].*changes sign",
+            r"Constraint 'c\[1\]'.*changes sign",
         ),
         (lambda: blend(lambda a, b: np.nan * a / (b + 1) <= 2), r"Constraint 'c\[2\]'.*nan"),
     ],

@@ -163,8 +163,10 @@ def test_ctrl_c_and_a_crash(is_ours, words, children):
     sent = []
 
     def once(_):
-        if children and not sent:
-            sent.append(os.kill(os.getpid(), signal.SIGINT) if is_ours else children[0].kill())
+        if children and not is_ours:
+            children[-1].kill()  # the second try too
+        elif children and not sent:
+            sent.append(os.kill(os.getpid(), signal.SIGINT))
 
     assert words in solve(rates(30), callback=once, time_limit=60).solver.message
 

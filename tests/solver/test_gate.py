@@ -39,8 +39,8 @@ def test_a_value_that_is_not_the_points_is_corrected(monkeypatch):
     assert (condition(results), results.problem.lower_bound) == ("feasible", 1.0)
 
 
-def test_a_bound_below_the_point_is_withdrawn(monkeypatch):
-    spoil_outcome(monkeypatch, value=1.0, bound=1.0, proving_bound=1.0001)
+def test_a_bound_below_the_point_is_withdrawn(monkeypatch, as_for_users):
+    spoil_outcome(monkeypatch, value=1.0, bound=1.0)
     results = solve(ratio())
     assert (condition(results), results.problem.upper_bound) == ("feasible", np.inf)
 

@@ -1,0 +1,61 @@
+"""Points near SCIP's own: tidier ones to return, and extreme ones to try its bound on."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..modeling.walking import is_variable, nodes_in
+from ..reading.model import Reading
+from ..rewrites.algebra import Algebra, function_of
+
+TOLERANCE = 1e-6  # a hundred times what SCIP is held to, since it names terms, and their errors add up
+_NOISE = 1e-7  # of a variable's size: ten times SCIP's tolerance
+_FAR = (1e6, 1e12, 1e100)  # within SCIP's range, at its edge, and beyond it
+_MOST_MOVED = 30  # variables that are tried one by one, since each try evaluates the model
+
+
+def kinks_of(expressions: list[Any], reading: Reading, algebra: Algebra) -> list[tuple[int, float]]:
+    """The column and the place of the kink of each abs() of a single variable."""
+    columns = {id(variable): column for column, variable in enumerate(reading.variables)}
+    kinks = []
+    for node in nodes_in(*expressions):
+        if function_of(node) == "abs":
+            terms, constant = algebra.summands(node.args[0])
+            if len(terms) == 1 and is_variable(terms[0][1]):
+                kinks.append((columns[id(terms[0][1])], -constant / terms[0][0]))
+    return kinks
+
+
+def tidied(x: Array, units: Array, reading: Reading, kinks: list[tuple[int, float]]) -> Iterator[Array]:
+    """First with each variable that is nearly at a kink, a bound or 0 exactly there; then as it is."""
+    feasible = reading.problem.feasible
+    x = feasible.snapped(x)
+    near = _NOISE * (units + np.abs(x))
+    tidy = x.copy()
+    for column, at in kinks:
+        if abs(x[column] - at) <= near[column]:
+            tidy[column] = at
+    for places in (0 * x, feasible.lower, feasible.upper):
+        tidy = np.where(np.abs(x - places) <= near, places, tidy)
+    if (tidy != x).any():
+        yield feasible.snapped(tidy)
+    yield x
+
+
+def far_points(x: Array, reading: Reading) -> Iterator[Array]:
+    """x with one variable, or all of them, very close to a bound or to 0, or very far out."""
+    feasible = reading.problem.feasible
+    moves = []
+    for side, ends in ((1.0, feasible.lower), (-1.0, feasible.upper)):
+        is_open = np.isinf(ends)
+        ends = np.where(is_open, 0.0, ends)
+        for distance in _FAR:
+            inside = side * np.maximum(1 / distance, np.spacing(np.abs(ends)))
+            moves.append(np.where(is_open, -side * distance * (1 + np.abs(x)), ends + inside))
+    moves += [x / _FAR[-1], x * _FAR[0]]
+    for move in moves:
+        yield feasible.snapped(move)
+        for column in range(min(len(x), _MOST_MOVED)):
+            yield feasible.snapped(np.where(np.arange(len(x)) == column, move, x))
