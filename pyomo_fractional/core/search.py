@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, largest
 from .norms import tightened
 from .problem import Problem
 from .rays import Ray, limit_along
@@ -184,7 +184,8 @@ class Search:
     def tolerance(self) -> float:
         """How far the best point may be above a valid bound, since it need not be exactly feasible."""
         assert self.x is not None
-        sizes = np.abs(self.x) + _GAIN * FEASIBILITY
+        miss = self.problem.feasible.misses(self.x).max(initial=0.0)
+        sizes = np.abs(self.x) + _GAIN * FEASIBILITY + min(miss / FEASIBILITY, largest(self.x))
         terms = abs(self.value)
         for ratio in self.problem.with_penalties_merged([0.0] * len(self.problem.penalties)).ratios:
             bottom = abs(ratio.denominator(self.x)) or np.inf

@@ -14,6 +14,7 @@ from ..reductions.direct import (
     StandardForm,
     SumByRegions,
 )
+from ..reductions.dust import Dust
 from ..reductions.enclosure import Enclosure
 from ..reductions.indicators import Indicators
 from ..reductions.integer_tree import IntegerTree
@@ -33,6 +34,7 @@ STEPS: list[Reduction] = [
     CrossedLimits(),
     Penalties(),
     AbsoluteValues(),
+    Dust(),
     LooseLimits(),
     Offset(),
     CommonDenominator(),

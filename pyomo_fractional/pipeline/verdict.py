@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..backends import highs
+from ..convex.repair import moves_from
 from ..core.arrays import Array, largest
+from ..core.norms import tightened
 from ..core.problem import Problem, Ratio, Status
 from ..core.quadratic import Quadratic
 from ..core.rays import Ray, limit_along
@@ -21,6 +24,9 @@ _CANCELS = 1e-11  # of a coefficient: the error in the limit
 _MOST_BONUSES = 8  # each is at most a quarter of the last
 _SAME_LIMIT = 1e-5  # a ray from an interior-point solver is only this good
 _RAN_AWAY = 1e8  # a scaled point this large is no local optimum
+_STEP = 1e-5  # of the point's size: the step that tests a local optimum
+_LEVEL = 1e-2  # of the objective's terms, over the point's size: a slope that counts as none
+_STEP_TIME = 1.0  # seconds to find that step
 _SAME = 1e-12  # a relative difference that is rounding error
 
 
@@ -75,7 +81,29 @@ def status_of(search: Search, stopped: Status | None) -> Status:
         len(search.problem.ratios) > 1 and not search.problem.is_worst
     )
     runaway = np.abs(search.x).max() > _RAN_AWAY or bool(search.problem.feasible.integers)
-    return Status.LOCAL if expected and not runaway and search.ray is None else Status.UNPROVED
+    is_local = expected and not runaway and search.ray is None and not _can_rise(search)
+    return Status.LOCAL if is_local else Status.UNPROVED
+
+
+def _can_rise(search: Search) -> bool:
+    """Whether a short step from the best point gains to first order, so that it is no local optimum."""
+    problem, x = search.problem, search.x
+    assert x is not None
+    size = max(largest(x), 1.0)
+    merged = problem.with_penalties_merged()
+    slope = merged.gradient(x)
+    if not 0 < largest(slope) < np.inf:
+        return False
+    moves = moves_from(x, problem.feasible, np.inf)
+    moves = moves.in_units(np.full(len(x), _STEP * size), np.full(len(moves.row_lower), 1 / (_STEP * size)))
+    answer = highs.LinearSolver(moves.within(1.0)).maximize(slope / largest(slope), _STEP_TIME)
+    if answer is None or answer.x is None:
+        return False
+    gain = problem(tightened(problem.norms, x + _STEP * size * answer.x)) - search.value
+    terms = sum(
+        r.numerator.magnitude(x) / (abs(r.denominator(x)) or np.inf) ** r.power for r in problem.ratios
+    )
+    return gain > _STEP * _LEVEL * terms + search.gap.zero
 
 
 def _withdraw(search: Search) -> None:

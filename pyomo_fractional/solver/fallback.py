@@ -31,6 +31,9 @@ _HUGE = 1e15  # and from here on it takes a value for nearly infinite
 _GAIN = 1e-6  # of its value: how far a point that misses its constraints a little may pass a valid bound
 _EDGE = 1e-6  # by which a strict inequality is made to hold, when a point is sought
 _CHECK_NODES = 500  # for a side question, which must not take the solve's time
+_PROBING = 1.0  # seconds, at most, for trying a bound on far points
+_RUNAWAY = "runaway"
+_BEYOND_RANGE = "The objective may be unbounded, or best beyond SCIP's range; bound the variables."
 _PROVED = ("optimal", "gaplimit", "infeasible")
 _LIMITS = {
     "timelimit": Status.TIME_LIMIT,
@@ -128,6 +131,7 @@ class ScipRoute:
         ledger = self._ledger
         unit = self._task.unit / changes.get("magnified", 1.0)
         has_objective = changes.get("objective", 0) is not None
+        next_review = _CHECK_NODES
         for report in self._reports(changes, parameters, unit):
             if "x" in report:
                 answer.x = np.array(report["x"]) * self._task.units
@@ -140,6 +144,11 @@ class ScipRoute:
             elif is_claim and not answer.status and self._is_proved(answer):
                 answer.status = "gaplimit"
                 return
+            elif is_claim and not answer.status and report.get("nodes", 0) > next_review:
+                next_review *= 4
+                if self._grows_beyond(min(answer.bound, _HUGE * unit)):  # SCIP would never finish
+                    answer.status = _RUNAWAY
+                    return
             is_shown = is_claim and not answer.status and self._is_credible(answer)
             self._monitor.update(
                 ledger.best.value, min(ledger.best.bound, answer.bound if is_shown else math.inf)
@@ -235,6 +244,8 @@ class ScipRoute:
                 f"SCIP takes a relative weight of {abs(lost):.1e} for 0, so it proves nothing here. Bound or "
                 "rescale the variables of that term."
             )
+        if claim.status in (_RUNAWAY, "unbounded"):
+            return _BEYOND_RANGE
         if claim.status not in ("", *_PROVED, *_LIMITS):
             return f"SCIP ended with the status '{claim.status}', which we cannot confirm."
         if claim.status == "infeasible" and claim.bound == math.inf:
@@ -243,7 +254,7 @@ class ScipRoute:
             return "SCIP's bound is not used, since a feasible point beats it."
         is_huge = _HUGE * self._task.unit <= abs(claim.bound) < math.inf
         if is_huge or (claim.x is not None and self._is_far(claim.x)) or self._grows_beyond(claim.bound):
-            return "The objective may be unbounded, or best beyond SCIP's range; bound the variables."
+            return _BEYOND_RANGE
         return None
 
     def _grows_beyond(self, bound: float) -> bool:
@@ -251,8 +262,9 @@ class ScipRoute:
         ledger = self._ledger
         if ledger.best.x is None or ledger.statement.ordered_sets:
             return False
+        end = self._run.elapsed() + min(self._run.remaining(), _PROBING)
         for x in far_points(ledger.best.x, ledger.reading):
-            if not self._run.remaining() or self._run.interrupted:
+            if self._run.elapsed() > end or self._run.interrupted:
                 break
             if self._is_beaten(bound, gate.value_at(x, ledger.reading, 0.0, 0.0, above=bound)):
                 return True

@@ -55,7 +55,7 @@ def far_points(x: Array, reading: Reading) -> Iterator[Array]:
             inside = side * np.maximum(1 / distance, np.spacing(np.abs(ends)))
             moves.append(np.where(is_open, -side * distance * (1 + np.abs(x)), ends + inside))
     moves += [x / _FAR[-1], x * _FAR[0]]
-    for move in moves:
-        yield feasible.snapped(move)
-        for column in range(min(len(x), _MOST_MOVED)):
+    yield from map(feasible.snapped, moves)
+    for column in range(min(len(x), _MOST_MOVED)):
+        for move in moves:
             yield feasible.snapped(np.where(np.arange(len(x)) == column, move, x))

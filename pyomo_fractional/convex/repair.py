@@ -1,0 +1,58 @@
+"""Very small moves of a point that put it back into a set."""
+
+import numpy as np
+from scipy import sparse
+
+from ..backends import highs
+from ..core.arrays import Array, as_rows, largest
+from ..core.feasible_set import FeasibleSet
+from ..core.run import Run
+
+_LONGEST = 1e4  # times the largest miss: a longer move is no repair
+_NEAR = 1e-4  # of the point's size: no repair reaches a constraint with more slack
+_LEAST_TIME = 0.1  # seconds for a move, which may otherwise take as long as the solve has so far
+_OFF_A_BOUND = 10.0  # times the cost of moving a variable that is between its bounds
+
+
+def moves_from(x: Array, feasible: FeasibleSet, near: float) -> FeasibleSet:
+    """The moves that end in the set, but for constraints with more slack than `near`. Cones are planes."""
+    is_near = feasible.misses(x) >= -near
+    activity = (feasible.rows @ x)[is_near]
+    limits = feasible.row_lower[is_near] - activity, feasible.row_upper[is_near] - activity
+    moves = FeasibleSet(as_rows(feasible.rows[is_near]), *limits, feasible.lower - x, feasible.upper - x)
+    for cone in feasible.cones:
+        image = cone @ np.append(x, 1.0)
+        length = float(np.linalg.norm(image[1:]))
+        if length > max(image[0] - near, 0.0):
+            normal = np.append(-1.0, image[1:] / length) @ cone
+            moves = moves.with_rows(normal[None, :-1], -np.inf, image[0] - length)
+    return moves
+
+
+def shortest_move(moves: FeasibleSet, costs: Array, run: Run) -> Array | None:
+    """The move with the least sum of costs * |move|. It is magnified, or the backend would take it for 0."""
+    unit = moves.misses(np.zeros(moves.size)).max(initial=0.0)
+    if not unit:
+        return np.zeros(moves.size)
+    rows = sparse.csr_array(moves.rows)
+    reach = np.minimum(np.append(moves.upper, -moves.lower) / unit, _LONGEST)
+    ups_and_downs = FeasibleSet(
+        as_rows(sparse.hstack([rows, -rows])),
+        moves.row_lower / unit,
+        moves.row_upper / unit,
+        0 * reach,
+        reach,
+    )
+    seconds = max(min(run.remaining(), run.elapsed()), _LEAST_TIME)
+    answer = highs.LinearSolver(ups_and_downs).maximize(-np.tile(costs, 2), seconds)
+    return None if answer is None or answer.x is None else unit * np.subtract(*np.split(answer.x, 2))
+
+
+def repaired(x: Array, feasible: FeasibleSet, run: Run, costs: Array | None = None) -> Array | None:
+    """A point of the set next to x, with the same integers, if x misses it only a little."""
+    x = feasible.snapped(x)
+    rest = feasible.with_integers_at(x).relaxed()
+    if costs is None:
+        costs = np.where((rest.lower < x) & (x < rest.upper), 1.0, _OFF_A_BOUND)
+    move = shortest_move(moves_from(x, rest, _NEAR * largest(x)), costs, run)
+    return None if move is None else x + move
