@@ -1,13 +1,15 @@
-"""The soundness campaign: python -m benchmarks.soundness [--count 10000] [--several 1000] [--first 0].
+"""The soundness campaign: python -m benchmarks.soundness [--combined 10000] [--count 10000] [--several 1000].
 
-Each seed draws a shape, a set, a method, a prover, a disguise and users' habits, and is judged
-against an independent answer. The exit status is 1 if any answer is wrong.
+Each seed, from `--first` on, draws a problem and is judged against an independent answer. The combined models
+mix features and units. The others draw a shape, a set, a method, a prover, a disguise and users' habits.
+The exit status is 1 if any answer is wrong.
 """
 
 import argparse
 import multiprocessing
 import sys
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -17,6 +19,8 @@ import pyomo.environ as pyo
 
 from pyomo_fractional import OptionError
 
+from .combined import draw_combined
+from .combined_judge import judge_combined
 from .habits import HABITS, PADDING, build_model, suitable
 from .oracles import best_value
 from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case, with_holdings
@@ -29,7 +33,7 @@ _WITH_HOLDINGS = ("box", "simplex", "rows", "origin", "turnover")
 
 @dataclass(frozen=True)
 class Verdict:
-    outcome: str  # "proved", "not attained", "local", "unproved" or "wrong"
+    outcome: str  # "proved", "not attained", "local", "refused", "unproved" or "wrong"
     remark: str = ""
     has_reference: bool = True
 
@@ -50,6 +54,8 @@ def judge(
             typed.model, options=options | {"certificate": "auto"}
         )
     condition = str(results.solver.termination_condition)
+    if "withdrawn" in results.solver.message:
+        return Verdict("wrong", results.solver.message)
     if case.holdings is not None and best_value(case)[0] == -np.inf:
         return Verdict({"infeasible": "proved", "optimal": "wrong"}.get(condition, "unproved"), condition)
     if (point := typed.point()) is None:
@@ -124,6 +130,19 @@ def run_several(seed: int) -> tuple[int, str, str, Verdict]:
     return seed, shape, "several", verdict
 
 
+def run_combined(seed: int) -> tuple[int, str, str, Verdict]:
+    case = draw_combined(seed)
+    setting = f"{', '.join(case.features)}; units {case.unit:g} and {case.factor:g}"
+    return seed, f"combined {case.shape}", setting, Verdict(*judge_combined(case, time_limit=2))
+
+
+def make_contradictions_fatal() -> None:
+    with suppress(ImportError):  # the campaign also runs on releases that have no such switch
+        from pyomo_fractional.core import trust
+
+        trust.CONTRADICTIONS_ARE_FATAL = True
+
+
 def run_trial(seed: int) -> tuple[int, str, str, Verdict]:
     objective, region, case, options, ways, random = draw_trial(seed)
     try:
@@ -144,25 +163,28 @@ def main() -> None:
     from .reporting import bar_chart, print_table
 
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--combined", type=int, default=10000)
     parser.add_argument("--count", type=int, default=10000)
     parser.add_argument("--several", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0)
     arguments = parser.parse_args()
-    seeds = range(arguments.first, arguments.first + arguments.count)
+    counts = {run_combined: arguments.combined, run_several: arguments.several, run_trial: arguments.count}
     tally: Counter[tuple[str, str]] = Counter()
     unreferenced = 0
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        several = range(arguments.first, arguments.first + arguments.several)
-        trials = chain(pool.imap_unordered(run_several, several, 4), pool.imap_unordered(run_trial, seeds, 4))
-        for seed, objective, setting, verdict in tqdm(trials, total=len(seeds) + len(several), disable=None):
+    with multiprocessing.get_context("spawn").Pool(initializer=make_contradictions_fatal) as pool:
+        trials = chain.from_iterable(
+            pool.imap_unordered(run, range(arguments.first, arguments.first + count), 4)
+            for run, count in counts.items()
+        )
+        for seed, objective, setting, verdict in tqdm(trials, total=sum(counts.values()), disable=None):
             tally[objective, verdict.outcome] += 1
             unreferenced += not verdict.has_reference
             if verdict.outcome in ("wrong", "unproved"):
                 tqdm.write(f"{verdict.outcome}: seed {seed} ({objective}, {setting}): {verdict.remark}")
-    shapes = [*OBJECTIVES, *SHAPES]
-    outcomes = ("proved", "not attained", "local", "unproved", "wrong")
+    shapes = sorted({objective for objective, _ in tally})
+    outcomes = ("proved", "not attained", "local", "refused", "unproved", "wrong")
     rows = [[objective, *(tally[objective, outcome] for outcome in outcomes)] for objective in shapes]
-    totals = ["all", *(sum(row[column] for row in rows) for column in range(1, 6))]
+    totals = ["all", *(sum(row[column] for row in rows) for column in range(1, len(outcomes) + 1))]
     print_table("soundness", ["objective", *outcomes], [*rows, totals])
     print(f"{unreferenced} problems had no usable reference value and were checked for consistency only.")
     series = {outcome: [tally[objective, outcome] for objective in shapes] for outcome in outcomes}

@@ -15,7 +15,7 @@ from contextlib import suppress
 from importlib.machinery import PathFinder
 from typing import Any
 
-_FEASIBILITY = 1e-8  # the finest that its linear programs take without trouble
+_FEASIBILITY = 1e-7  # in trouble it tries a thousandth of this, and its linear programs take no less
 _NO_BOUND = 1e19  # its infinity is 1e20, and comes back a little short
 _REPORT_INTERVAL = 0.1  # seconds between two reports of the bound alone
 _LIBRARIES = 2**31  # bytes of address space beside the memory limit

@@ -11,6 +11,7 @@ from .arrays import Array, Rows, as_rows, dense, entries, from_entries, largest,
 from .tolerances import FEASIBILITY
 
 _CONE_SHARE = 0.2  # of that share, since a constraint that was typed as squares doubles a cone's miss
+_DUST_SHARE = 0.2  # of that share: twice what the backends aim at
 _EXACT = 1e-5  # of that share: an integer carries no error, so its terms allow only for rounding
 _BIG_M = 1e3  # and beyond this many times the row's least coefficient, for none
 _NOISE_FLOOR = 1e-2  # of the point's size, up to 1, is added to each entry's
@@ -52,6 +53,18 @@ class FeasibleSet:
         np.minimum.at(least, row, value)
         value = np.where(self.is_integer[column], _EXACT * np.minimum(value, _BIG_M * least[row]), value)
         return from_entries(row, column, value, self.rows.shape)
+
+    @cached_property
+    def row_weights(self) -> Array:
+        """The sum of each row's coefficients, in which those of integers hardly count."""
+        return self._row_sizes @ np.ones(self.size)
+
+    @cached_property
+    def _dust(self) -> Array | None:
+        """For each row the size of a limit that is nearly 0. None if there is no such limit."""
+        sizes = np.abs([self.row_lower, self.row_upper])
+        dust = np.where(sizes < _LEAST_SIZE * self.row_weights, sizes, 0.0)
+        return dust.max(axis=0) if dust.any() else None
 
     @cached_property
     def is_integer(self) -> Array:
@@ -167,9 +180,12 @@ class FeasibleSet:
         reach = sizes.max(axis=-1, keepdims=True, initial=0.0)
         # This much admits a backend's noise in a row whose terms are all near zero.
         sizes += _NOISE_FLOOR * np.minimum(reach, 1.0) + _LEAST_SIZE
-        inside = (self.misses(x) <= tolerance * (self._row_sizes @ sizes.T).T).all(axis=-1) & np.isfinite(
-            reach[..., 0]
-        )
+        allowed = tolerance * (self._row_sizes @ sizes.T).T
+        if self._dust is not None:  # a backend takes such a limit for 0
+            allowed += np.minimum(
+                self._dust, _DUST_SHARE * tolerance * np.minimum(reach, 1.0) * self.row_weights
+            )
+        inside = (self.misses(x) <= allowed).all(axis=-1) & np.isfinite(reach[..., 0])
         for cone in self.cones:
             ones = np.ones((*x.shape[:-1], 1))
             image = (cone @ np.concatenate([x, ones], axis=-1).T).T

@@ -16,7 +16,7 @@ from ..core.search import Search
 from ..reductions.presolve import presolved, with_singletons_as_bounds
 
 _DISTANCES = (1e-6, 1e-9, 1e-13)  # of the point's size; a smaller one is tried if the larger does harm
-_UNFELT = 1e-12  # of a row's terms: a miss that is not worth a repair
+_UNFELT = 1e-12  # of a row's terms, or of the point's size: a miss that is not worth a repair
 _LOSS = 1e-3  # of the gap may be given up
 _HELD = 1e3  # times the cost of moving a variable that was not snapped
 
@@ -58,7 +58,7 @@ def _candidates(x: Array, feasible: FeasibleSet, lifts: dict[int, Norm], run: Ru
         point, is_held = nearest(x, distance * size)
         if (point != x)[~is_lift].any() and not feasible.contains(point, _UNFELT):
             moved = repaired(point, feasible, run, np.where(is_held, _HELD, 1.0))
-            point = point if moved is None else nearest(moved, _DISTANCES[-1] * size)[0]
+            point = point if moved is None else nearest(moved, _UNFELT * size)[0]
         yield point
 
 

@@ -15,6 +15,7 @@ from .protocol import Assignment, Prover, Report, dense_obstacle
 _SAFETY = 10.0  # times Gurobi's tolerances, in units of the objective's terms
 _LEAST_UNIT = 1e-4  # of the largest coefficient: scaling further would spoil Gurobi's arithmetic
 _SAFETY_SHARE = 0.2  # of the gap: the rest is left to the search
+_MOST_DWARFING = 100.0  # of the objective's unit over its terms at the best point
 _GROWTH = 1.5  # of each instalment over the last, so that restarts cost a fixed share
 _CREDIBLE_SHARE = 1.01  # of the incumbent's distance below the level: a lower bound is an error
 _CREDIBLE_MARGIN = 1e-6  # and this much more, for Gurobi's tolerances
@@ -91,8 +92,11 @@ class GurobiProver(Prover):
         if run.nodes_left() <= 0:
             raise Stopped(Status.NODE_LIMIT)
         self._work *= _GROWTH
-        room = level * self._problem.ratio.denominator(incumbent) - self._problem.ratio.numerator(incumbent)
-        safety = safety_margin(self._model, room / self._unit)
+        top, bottom = (part(incumbent) for part in self._problem.parts)
+        room = level * bottom - top
+        # Where the coefficients dwarf the values, Gurobi's tolerance is far more than a fine gap.
+        is_resolved = self._unit <= _MOST_DWARFING * (abs(top) + abs(level * bottom))
+        safety = safety_margin(self._model, room / self._unit if is_resolved else np.inf)
         answer = self._model.solve(
             run.keep_going,
             run.remaining(),

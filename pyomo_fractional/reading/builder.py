@@ -39,8 +39,14 @@ class _Row:
 
 
 class Builder:
-    def __init__(self, check: Callable[[], None], origin: dict[int, float], structured: bool = True) -> None:
-        self.reader = ExpressionReader(check, origin, structured)
+    def __init__(
+        self,
+        check: Callable[[], None],
+        origin: dict[int, float],
+        structured: bool = True,
+        expands: bool = False,
+    ) -> None:
+        self.reader = ExpressionReader(check, origin, structured, expands)
         self._check = check
         self.rows: list[_Row] = []
         self.cone_sources: list[tuple[Any, Ratio] | None] = []

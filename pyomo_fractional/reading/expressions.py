@@ -1,5 +1,6 @@
 """Pyomo expressions read into `Terms`."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ from pyomo.core import expr as nodes
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import native_numeric_types
 
+from ..core.arrays import require_dense
 from ..core.matrices import as_matrix
 from ..core.quadratic import Quadratic
 from ..modeling.constants import Unreadable, Unshaped, brief, number
@@ -57,8 +59,12 @@ class ExpressionReader:
     A column stands for its variable less that variable's entry in `origin`, which is keyed by id.
     """
 
-    def __init__(self, check: Callable[[], None], origin: dict[int, float], structured: bool) -> None:
+    def __init__(
+        self, check: Callable[[], None], origin: dict[int, float], structured: bool, expands: bool = False
+    ) -> None:
         self._structured = structured
+        self._expands = expands or not structured
+        self.has_long_products = False  # that were kept as squares
         self.origin = origin
         self.centres: dict[int, float] = {}  # by id, a c that was typed as x - c
         self._check = check
@@ -255,9 +261,11 @@ class ExpressionReader:
     def _multiply(self, node: Any, first: Terms, second: Terms, weight: float, terms: Terms) -> None:
         if first.is_affine and second.is_affine and first.linear and second.linear:
             count = len(first.linear) * len(second.linear)
-            if count > _LONG_SUM**2 and self._products + count > _MOST_PRODUCTS:
+            if count > _LONG_SUM**2 and self._products + count > _MOST_PRODUCTS and not self._expands:
+                self.has_long_products = True
                 terms.add_as_squares(first, second, weight)
             else:
+                require_dense(math.isqrt(count))
                 self._products += count
                 self._count(count)
                 terms.add_product(first, second, weight)

@@ -46,6 +46,7 @@ class Reading:
     constraints: list[Any] = field(default_factory=list)
     centres: dict[int, float] = field(default_factory=dict)  # by id, a c that was typed as x - c
     ratio_limits: list[RatioLimit] = field(default_factory=list)  # not in `problem` until multiplied out
+    has_long_products: bool = False  # that were kept as squares
 
     def tightened(self, x: Array) -> Array:
         return tightened(self.lifts, x)
@@ -123,8 +124,8 @@ def unread(statement: Statement, variables: Sequence[Any] = ()) -> Reading:
     )
 
 
-def read_with_objective(model: Any, structured: bool = True) -> Reading:
-    reading = read_model(model, structured=structured)
+def read_with_objective(model: Any, structured: bool = True, expands: bool = False) -> Reading:
+    reading = read_model(model, structured=structured, expands=expands)
     if reading.objective is None:
         raise no_objective(model)
     for limit in reading.ratio_limits:
@@ -140,10 +141,12 @@ def read_model(
     check: Callable[[], None] = lambda: None,
     origin: dict[int, float] | None = None,
     structured: bool = True,
+    expands: bool = False,
 ) -> Reading:
     """`check` may raise to stop the reading of a large model. `origin` is keyed by the variables' ids.
 
     Without `structured`, the columns and the squares are laid out as proof files of version 1 expect.
+    With `expands`, even long products are multiplied out, as some files of version 2 expect.
     """
     statement = statement_of(model)
     objective = statement.objective
@@ -153,7 +156,7 @@ def read_model(
         raise UnsupportedError(
             f"SOSConstraint '{each.name}' is active; model it with binary variables, or deactivate it."
         )
-    builder = Builder(check, origin or {}, structured)
+    builder = Builder(check, origin or {}, structured, expands)
     with naming(objective):
         goals = [builder.add_objective(objective, goal, sign) for goal in goals_of(objective)] or [Terms()]
     for constraint in constraints:
@@ -197,6 +200,7 @@ def read_model(
         constraints,
         builder.reader.centres,
         ratio_limits,
+        builder.reader.has_long_products,
     )
 
 

@@ -1,10 +1,12 @@
 """A model as an objective and constraints, which may stand in for the user's own."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from pyomo.core import Constraint, Objective
 
+from ..modeling.constants import number
 from ..modeling.objective import compact_expression
 
 
@@ -48,6 +50,13 @@ class Statement:
     @property
     def sign(self) -> float:
         return -1.0 if self.objective is not None and self.objective.is_minimizing() else 1.0
+
+
+def sides_of(constraint: Any) -> tuple[float | None, Any, float | None]:
+    """Its lower limit, its body and its upper limit. A limit of infinity on its own side is None."""
+    low, body, high = constraint.to_bounded_expression()
+    lower, upper = -math.inf if low is None else number(low), math.inf if high is None else number(high)
+    return None if lower == -math.inf else lower, body, None if upper == math.inf else upper
 
 
 def goals_of(objective: Any) -> tuple[Any, ...]:

@@ -18,7 +18,7 @@ from ..core.search import Search
 from .contract import PASS_ON, Ending, Reduction, Solving, attempt
 from .presolve import with_singletons_as_bounds
 
-_DUST = 1e-6  # of the largest limit, or of 1 if that is larger
+_DUST = 1e-6  # of 1, or of the largest limit or bound if that is smaller
 
 
 class Dust(Reduction):
@@ -56,7 +56,9 @@ class Dust(Reduction):
 def _row_limits(feasible: FeasibleSet) -> tuple[Array, Array]:
     """The lower and the upper ones, and which of them are 0 but for dust."""
     limits = np.array([feasible.row_lower, feasible.row_upper])
-    return limits, np.abs(limits) < _DUST * min(largest(limits[np.isfinite(limits)]), 1.0)
+    ends = np.concatenate([*limits, feasible.lower, feasible.upper])
+    size = min(largest(ends[np.isfinite(ends)]), 1.0)
+    return limits, np.abs(limits) <= _DUST * size * np.minimum(feasible.row_weights, 1.0)
 
 
 def _shift(problem: Problem, limits: Array, is_clean: Array, run: Run) -> Array | None:

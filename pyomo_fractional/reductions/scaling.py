@@ -55,7 +55,7 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
     if feasible.integers:
         telling &= big_m_sizes(feasible)[2] < _BIG_M
     evidence = _evidence(problem, row[telling], column[telling], value[telling])
-    exponent = _fit(_without_dust(evidence, feasible), size)[:-1]
+    exponent = _fit(_without_dust(evidence, problem), size)[:-1]
     exponent[list(feasible.integers)] = 0.0
     worthwhile = np.abs(exponent).max() > _WORTH_RESCALING
     units = 2.0 ** np.round(exponent) if worthwhile else np.ones(size)
@@ -93,13 +93,14 @@ def _fit(evidence: _Evidence, size: int) -> Array:
     return np.where(seen, exponent - exponent[-1], 0.0)
 
 
-def _without_dust(evidence: _Evidence, feasible: FeasibleSet) -> _Evidence:
+def _without_dust(evidence: _Evidence, problem: Problem) -> _Evidence:
     """Dust, such as 1e-11 among weights near 0.05, is left by another solver and must not set a scale.
 
     A tiny number may also mean small units. So it is dust only if the rest of the model fixes the units
     without it, and it is tiny in those units too.
     """
     group, member, coefficient, _ = evidence
+    feasible = problem.feasible
     size = feasible.size
     is_constant = member == size
     count = group.max(initial=0) + 1
@@ -110,19 +111,30 @@ def _without_dust(evidence: _Evidence, feasible: FeasibleSet) -> _Evidence:
     forcing = np.isin(group, np.flatnonzero((feasible.row_lower > 0) | (feasible.row_upper < 0)))
     forced = largest(shares[forcing & is_constant])
     is_suspect = shares < _DUST * np.where(is_constant, max(forced, _ORDINARY), 1.0)
-    is_suspect &= ~(forcing & is_constant & (shares == forced))
+    # A denominator's constant is no dust: it says how near its pole the best point may be.
+    part = (group - len(feasible.row_lower) - len(feasible.cones)) // 2
+    is_suspect &= ~(is_constant & (part >= 0) & (part < len(problem.parts)) & (part % 2 == 1))
     if not is_suspect.any():
         return evidence
+    is_offset = is_constant & np.isin(shares, shares[is_constant & np.isin(group, _differences(feasible))])
+    is_suspect &= is_offset | ~(forcing & is_constant & (shares == forced))
     rest = evidence.only(~is_suspect)
     links = rest.only(rest.weight > _BOUND_WEIGHT)
     graph = sparse.coo_array((links.weight, (links.member, size + 1 + links.group)), (size + 1 + count,) * 2)
     component = connected_components(graph, directed=False)[1]
     peer = np.zeros(count, dtype=int)  # for each group, a member that is not suspect
     peer[group[~is_suspect]] = member[~is_suspect]
-    is_suspect &= component[member] == component[peer[group]]
+    has_bounds = len(links.group) < len(rest.group)
+    is_suspect &= (component[member] == component[peer[group]]) | (is_offset & has_bounds)
     in_units = coefficient * 2.0 ** _fit(evidence.only(~is_suspect), size)[member]
     is_dust = is_suspect & (in_units < _DUST * largest_in_groups(group, in_units, count)[group])
     return evidence.only(~is_dust)
+
+
+def _differences(feasible: FeasibleSet) -> Array:
+    """The rows with coefficients of both signs, whose limits are offsets and say nothing of sizes."""
+    row, _, value = entries(feasible.rows)
+    return np.intersect1d(row[value > 0], row[value < 0])
 
 
 def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> _Evidence:

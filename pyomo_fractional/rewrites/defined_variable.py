@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..modeling.constants import naming, number
+from ..modeling.constants import naming
 from ..modeling.walking import is_variable, variables_in
-from ..reading.statement import Goal, Limit, Statement, goals_of
+from ..reading.statement import Goal, Limit, Statement, goals_of, sides_of
 from .algebra import Algebra, total
 from .contract import Evaluate, Rewriting, exact_if
 
@@ -69,7 +69,7 @@ def defined_variable(statement: Statement, algebra: Algebra) -> Rewriting | None
 
 def _ties(constraint: Any, algebra: Algebra, is_any: bool = False) -> list[tuple[int, _Tie]]:
     """Unless `is_any`, only for a constraint that is not linear."""
-    low, body, high = constraint.to_bounded_expression()
+    low, body, high = sides_of(constraint)
     terms, constant = algebra.summands(body)
     curved = [node for _, node in terms if not is_variable(node)]
     if not is_any and all(algebra.degree(node) <= 1 for node in curved):
@@ -82,11 +82,9 @@ def _ties(constraint: Any, algebra: Algebra, is_any: bool = False) -> list[tuple
         slope = sum(weight for weight, node in terms if node is variable)
         if slope:
             rest = [(-weight / slope, node) for weight, node in terms if node is not variable]
-            ends = [
-                None if end is None else total(rest, (number(end) - constant) / slope) for end in (low, high)
-            ]
+            ends = [None if end is None else total(rest, (end - constant) / slope) for end in (low, high)]
             floor, cap = ends if slope > 0 else ends[::-1]
-            is_equality = low is not None and high is not None and number(low) == number(high)
+            is_equality = low is not None and high is not None and low == high
             others = {other: node for other, node in (inside | lone).items() if other != key}
             ties.append((key, _Tie(constraint, floor, cap, others, is_equality)))
     return ties
@@ -116,7 +114,7 @@ def _substituting(
     substituted = algebra.substitution(values)
     constraints = []
     for constraint in statement.constraints:
-        low, body, high = constraint.to_bounded_expression()
+        low, body, high = sides_of(constraint)
         if constraint not in used:
             new = substituted(body)
             constraints.append(constraint if new is body else Limit(constraint.name, low, new, high))

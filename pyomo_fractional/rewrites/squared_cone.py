@@ -6,8 +6,7 @@ from pyomo.core import expr as nodes
 from pyomo.core import sqrt
 
 from ..core.trust import Fidelity
-from ..modeling.constants import number
-from ..reading.statement import Limit, Statement
+from ..reading.statement import Limit, Statement, sides_of
 from .algebra import Algebra, total
 from .contract import Rewriting
 
@@ -25,10 +24,10 @@ def squared_cone(statement: Statement, algebra: Algebra) -> Rewriting | None:
 
 
 def _as_cone(constraint: Any, algebra: Algebra) -> Limit | None:
-    low, body, high = constraint.to_bounded_expression()
+    low, body, high = sides_of(constraint)
     if (low is None) == (high is None):
         return None
-    terms, constant = algebra.summands(body - number(high) if low is None else number(low) - body)
+    terms, constant = algebra.summands(body - high if low is None else -(body - low))
     heights = [(weight, node) for weight, node in terms if weight < 0 and _sides(node, algebra)]
     if len(heights) != 1 or constant < 0:
         return None

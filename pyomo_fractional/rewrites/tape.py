@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 from pyomo.core import expr as nodes
 
-from ..core.arrays import Array, entries
+from ..core.arrays import Array, entries, largest
 from ..modeling.constants import Unreadable, brief, naming, number
 from ..modeling.quadratic_form import QuadraticForm
 from ..modeling.walking import is_variable
 from ..reading.model import Reading
-from ..reading.statement import Statement, goals_of
+from ..reading.statement import Statement, goals_of, sides_of
 from .algebra import Algebra, function_of
 
 Guards = tuple[tuple[int, bool], ...]  # the conditions of the Expr_if branches that a term stands in
 Scaled = tuple[float, int]  # a positive size, and the place on the tape of a term divided by it
-_SMALL = 0.1  # a variable with no wider reach, or a sum with no larger weight, is scaled up
-_LARGE = 1e4  # and a sum with no smaller weight is scaled down
-_DUST = 1e-6  # of the other variables' reach: a narrower one is as good as 0, and is not scaled
+_SMALL = 0.1  # a sum with no larger weight is scaled up
+_LARGE = 10.0  # and a sum with no smaller weight is scaled down
+_DOMINANCE = 1e3  # of a lighter penalty over the other terms: mostly enough to keep it unpaid
 _FAINT = 1e-8  # SCIP drops a weight below about this,
 _FELT = 1e-7  # which matters if its term can be larger than this
 _NO_BOUND = 1e8  # stands for a missing bound, so that weights of rounding noise do not count
@@ -54,17 +54,15 @@ class Task:
     units: Array
     unit: float
     divisors: list[Divisor]
+    lighter: int | None  # the place of a relaxed objective, if this one has penalties that dwarf the rest
 
     @property
     def has_edges(self) -> bool:
         return any(name == "nonpositive" for name, *_ in self.data["tape"])
 
 
-def task_for(statement: Statement, reading: Reading, algebra: Algebra) -> Task:
+def task_for(statement: Statement, reading: Reading, units: Array, algebra: Algebra) -> Task:
     feasible = reading.problem.feasible
-    reach = np.maximum(-feasible.lower, feasible.upper)
-    is_small = (reach < _SMALL) & (reach > _DUST * min(reach.max(), 1.0)) & ~feasible.is_integer
-    units = 2.0 ** np.round(np.log2(np.where(is_small, reach, 1.0)))
     tape = _Tape(reading.variables, units.tolist(), algebra)
     divisors: list[Divisor] = []
 
@@ -78,11 +76,12 @@ def task_for(statement: Statement, reading: Reading, algebra: Algebra) -> Task:
     (goal,) = goals_of(statement.objective) or (0.0,)
     unit, place = written(statement.objective, goal)
     objective = tape.sum([statement.sign], [place])
+    lighter = _with_lighter_penalties(tape, place, statement.sign, reading)
     constraints = []
     for constraint in statement.constraints:
-        low, body, high = constraint.to_bounded_expression()
         with naming(constraint):
-            ends = [None if end is None else _finite(number(end), "a limit") for end in (low, high)]
+            low, body, high = sides_of(constraint)
+            ends = [None if end is None else _finite(end, "a limit") for end in (low, high)]
         if ends != [None, None]:
             size, place = written(constraint, body)
             low, high = (None if end is None else end / size for end in ends)
@@ -104,7 +103,20 @@ def task_for(statement: Statement, reading: Reading, algebra: Algebra) -> Task:
         "constraints": constraints,
         "ordered_sets": ordered_sets,
     }
-    return Task(data, units, unit, divisors)
+    return Task(data, units, unit, divisors, lighter)
+
+
+def _with_lighter_penalties(tape: "_Tape", place: int, sign: float, reading: Reading) -> int | None:
+    """A slack of -1e-9 is within SCIP's tolerance, and earns a lot under a weight of 1e9."""
+    lower = reading.problem.feasible.lower
+    name, *args = tape.operations[place - len(lower)] if place >= len(lower) else ("variable",)
+    if name != "sum":
+        return None
+    weights, places, constant = sign * np.array(args[0]), args[1], sign * args[2]
+    is_penalty = (weights < 0) & np.array([k < len(lower) and lower[k] == 0 for k in places], dtype=bool)
+    most = _DOMINANCE * largest(weights[~is_penalty])
+    lighter = np.where(is_penalty, np.maximum(weights, -most), weights)
+    return tape.sum(lighter.tolist(), places, constant) if most and (lighter != weights).any() else None
 
 
 def lost_weight(task: Task) -> float | None:
@@ -146,6 +158,7 @@ class _Tape:
     def __init__(self, variables: list[Any], units: list[float], algebra: Algebra) -> None:
         self.operations: list[tuple[Any, ...]] = []
         self.divisors: list[tuple[Any, int]] = []
+        self._places: dict[tuple[Any, ...], int] = {}
         self._count = len(variables)
         self._algebra = algebra
         self._sums: dict[tuple[int, Guards], tuple[Scaled, Any]] = {}
@@ -155,8 +168,12 @@ class _Tape:
         }
 
     def add(self, *operation: Any) -> int:
-        self.operations.append(operation)
-        return self._count + len(self.operations) - 1
+        """Equal operations share a place, as sum(x) does in each x / sum(x), which tightens SCIP's bounds."""
+        key = tuple(tuple(each) if isinstance(each, list) else each for each in operation)
+        if key not in self._places:
+            self._places[key] = self._count + len(self.operations)
+            self.operations.append(operation)
+        return self._places[key]
 
     def sum(self, weights: list[float], places: list[int], constant: float = 0.0) -> int:
         return places[0] if weights == [1] and not constant else self.add("sum", weights, places, constant)
@@ -180,9 +197,9 @@ class _Tape:
 
     def _combined(self, parts: list[tuple[float, Scaled]], constant: float) -> Scaled:
         weights = [weight * size for weight, (size, _) in parts]
-        largest = max(map(abs, [*weights, constant]))
+        most = max(map(abs, [*weights, constant]))
         least = min((abs(weight) for weight in weights if weight), default=0.0)
-        size = largest if 0 < largest < _SMALL else least / _LARGE if least > _LARGE else 1.0
+        size = most if 0 < most < _SMALL else least if least > _LARGE else 1.0
         return size, self.sum(
             [w / size for w in weights], [place for _, (_, place) in parts], constant / size
         )

@@ -3,9 +3,8 @@
 import math
 from typing import Any
 
-from ..modeling.constants import number
 from ..reading.expressions import ExpressionReader
-from ..reading.statement import Goal, Statement, goals_of
+from ..reading.statement import Goal, Statement, goals_of, sides_of
 from .algebra import Algebra, total, variables_of
 from .contract import Evaluate, Rewriting
 
@@ -40,11 +39,11 @@ def unit_norm(statement: Statement, algebra: Algebra) -> Rewriting | None:
 
 def _squared_norm(constraint: Any, algebra: Algebra) -> Any | None:
     """The expression of second degree that it sets to 1."""
-    low, body, high = constraint.to_bounded_expression()
-    if low is None or high is None or number(low) != number(high):
+    low, body, high = sides_of(constraint)
+    if low is None or high is None or low != high:
         return None
     terms, constant = algebra.summands(body)
-    size = number(high) - constant
+    size = high - constant
     if size and len(terms) == 1 and algebra.exponent_of(terms[0][1]) == 0.5 and terms[0][0] * size > 0:
         terms = [(terms[0][0] ** 2, terms[0][1].args[0])]
         size = size**2
@@ -59,9 +58,7 @@ def _is_convex(square: Any, algebra: Algebra) -> bool:
 
 
 def _is_a_cone(constraint: Any, algebra: Algebra) -> bool:
-    low, body, high = constraint.to_bounded_expression()
+    low, body, high = sides_of(constraint)
     terms, constant = algebra.summands(body)
     degree = algebra.homogeneity(total(terms))
-    return degree == 0 or (
-        degree is not None and all(end is None or number(end) == constant for end in (low, high))
-    )
+    return degree == 0 or (degree is not None and all(end is None or end == constant for end in (low, high)))

@@ -25,6 +25,7 @@ class Ledger:
         self.best = Outcome(Status.FAILED, None, -math.inf, math.inf)
         self._run = run
         self._is_final = False
+        self._named_bound = math.inf  # the best that came with a prover's name, and so may claim an optimum
 
     def offer(self, x: Array, units: Array | float, tolerance: float, is_last: bool = False) -> float:
         """Keep the point if it is the best so far. Returns its value, or minus infinity if it fails."""
@@ -40,8 +41,12 @@ class Ledger:
             value = self.offer(outcome.x, outcome.units, outcome.tolerance, is_last=True)
         # Without that status, minus infinity only says that the objective is nowhere defined.
         is_bound = outcome.bound > -math.inf or outcome.status == Status.INFEASIBLE
-        if Fidelity.BOUNDS in fidelity and is_bound and outcome.bound < self.best.bound:
-            self.best = replace(self.best, bound=outcome.bound, prover=outcome.prover, room=outcome.room)
+        if Fidelity.BOUNDS in fidelity and is_bound:
+            best = self.best
+            self.best = replace(best, bound=min(best.bound, outcome.bound), room=max(best.room, outcome.room))
+            if outcome.prover is not None and outcome.bound < self._named_bound:
+                self._named_bound = outcome.bound
+                self.best = replace(self.best, prover=outcome.prover)
         if outcome.status in STOPS:
             self.best = replace(self.best, status=outcome.status)
         elif value > -math.inf and self._is_last_word(outcome, fidelity, value):
@@ -57,7 +62,7 @@ class Ledger:
         best = self.best
         if best.x is None:
             return best.bound == -math.inf
-        return best.prover is not None and self.is_proved_by(best.bound, best.room)
+        return self.is_proved_by(self._named_bound, best.room)
 
     @property
     def is_settled(self) -> bool:

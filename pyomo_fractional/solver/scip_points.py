@@ -4,15 +4,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from pyomo.core.expr import DivisionExpression
 
 from ..core.arrays import Array
-from ..modeling.walking import is_variable, nodes_in
+from ..modeling.walking import is_variable, nodes_in, variables_in
+from ..reading.evaluation import Evaluator
 from ..reading.model import Reading
 from ..rewrites.algebra import Algebra, function_of
 
-TOLERANCE = 1e-6  # a hundred times what SCIP is held to, since it names terms, and their errors add up
-_NOISE = 1e-7  # of a variable's size: ten times SCIP's tolerance
+TOLERANCE = 1e-6  # ten times what SCIP is held to, since it names terms, and their errors add up
+_NOISE = 3e-7  # of a variable's size: a little over SCIP's tolerance
 _FAR = (1e6, 1e12, 1e100)  # within SCIP's range, at its edge, and beyond it
+_NEARER = 1e-3  # of its distance from a pole is left to a point
 _MOST_MOVED = 30  # variables that are tried one by one, since each try evaluates the model
 
 
@@ -42,6 +45,42 @@ def tidied(x: Array, units: Array, reading: Reading, kinks: list[tuple[int, floa
     if (tidy != x).any():
         yield feasible.snapped(tidy)
     yield x
+
+
+def inner_point(reading: Reading, units: Array) -> Array:
+    """A point off the bounds, since that is where poles mostly are."""
+    feasible = reading.problem.feasible
+    step = np.minimum(units, (feasible.upper - feasible.lower) / 2)
+    return np.clip(units, feasible.lower + step, feasible.upper - step)
+
+
+def poles_of(expressions: list[Any], algebra: Algebra) -> list[Any]:
+    """The divisors and the arguments of logarithms that their ranges do not keep from 0."""
+    poles = []
+    for node in nodes_in(*expressions):
+        if isinstance(node, DivisionExpression):
+            poles.append(node.args[1])
+        elif function_of(node) in ("log", "log10") or (algebra.exponent_of(node) or 0) < 0:
+            poles.append(node.args[0])
+    return [pole for pole in poles if algebra.range(pole)[0] <= 0 <= algebra.range(pole)[1]]
+
+
+def nearer_poles(x: Array, units: Array, poles: list[Any], reading: Reading) -> Iterator[Array]:
+    """x moved almost onto a pole that is within SCIP's tolerance of it, by a Newton step in one variable."""
+
+    def evaluator(point: Array) -> Evaluator:
+        return Evaluator(reading.variables, point, TOLERANCE * units)
+
+    at_x = evaluator(x)
+    for pole in poles:
+        height, error = at_x(pole)
+        own = variables_in(pole) if abs(height) <= error else {}
+        for column in [k for k, variable in enumerate(reading.variables) if id(variable) in own][
+            :_MOST_MOVED
+        ]:
+            step = np.where(np.arange(len(x)) == column, _NOISE * units, 0.0)
+            if rise := evaluator(x + step)(pole)[0] - height:
+                yield reading.problem.feasible.snapped(x - step * height / rise * (1 - _NEARER))
 
 
 def far_points(x: Array, reading: Reading) -> Iterator[Array]:

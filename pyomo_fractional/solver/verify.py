@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from ..core.arrays import MOST_DENSE_VARIABLES
 from ..core.errors import CertificateError
 from ..proof_files import storage
 from ..proof_files.verification import proved_bound
@@ -28,6 +29,11 @@ def verify(model: Any, path: str | os.PathLike[str]) -> float:
         reading = read_with_objective(model, structured=certificate.version > 1)
         if any(summand.opaque for summand in reading.summands):
             raise CertificateError("the model has a nonquadratic denominator, which proof files do not cover")
-        return reading.sign * proved_bound(reading.problem, certificate)
+        try:
+            return reading.sign * proved_bound(reading.problem, certificate)
+        except CertificateError:
+            if not reading.has_long_products or len(certificate.units) > MOST_DENSE_VARIABLES:
+                raise
+        return reading.sign * proved_bound(read_with_objective(model, expands=True).problem, certificate)
     except CertificateError as error:
         raise CertificateError(f"The proof '{os.fspath(path)}' is rejected: {error}.") from error

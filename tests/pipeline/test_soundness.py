@@ -6,12 +6,16 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from benchmarks import combined_judge
+from benchmarks.combined import Combined
 from benchmarks.habits import HABITS, build_model
 from benchmarks.oracles import best_value
 from benchmarks.small_problems import OBJECTIVES, SETS, disguise, draw_case
-from benchmarks.soundness import DISGUISES, judge, run_several, run_trial
+from benchmarks.soundness import DISGUISES, judge, run_combined, run_several, run_trial
+from pyomo_fractional.core.problem import Status
 from pyomo_fractional.provers.branch import boxes
 from pyomo_fractional.provers.semidefinite import relaxation
+from pyomo_fractional.solver import gate
 
 from ..helpers import assert_proved, solve, typed_model
 
@@ -40,6 +44,34 @@ def test_no_method_or_prover_is_ever_wrong(first):
 )
 def test_seeds_that_found_a_fault(seed):
     assert run_trial(seed)[-1].outcome != "wrong"
+
+
+@pytest.mark.parametrize("seed", [*range(4, 26), 480, 515, 616])
+def test_combined_models_are_never_wrong(seed, monkeypatch):
+    monkeypatch.setattr(combined_judge, "_OVERRUN", np.inf)  # no test measures time
+    verdict = run_combined(seed)[-1]
+    assert verdict.outcome != "wrong", verdict.remark
+
+
+@pytest.mark.parametrize(
+    ("spoilt", "words"),
+    [
+        (
+            lambda outcome: replace(outcome, value=0.5, bound=0.5),
+            "a beaten bound",
+        ),
+        (lambda outcome: replace(outcome, x=outcome.x + 9), "an infeasible point"),
+        (lambda outcome: replace(outcome, status=Status.INFEASIBLE, x=None), "a false ending"),
+        (lambda outcome: replace(outcome, status=Status.UNBOUNDED, bound=np.inf), "a false ending"),
+        (lambda outcome: outcome.nothing, "an exception that is not ours"),
+    ],
+)
+def test_the_judge_of_combined_models_catches_a_false_answer(spoilt, words, monkeypatch):
+    box = np.ones(2), np.full(2, 3.0)
+    case = Combined("linear ratio", 1.0, np.full(2, 2.0), *box, [], [], lambda x, fn: x[0] / (x[0] + x[1]))
+    assert combined_judge.judge_combined(case, 60)[0] == "proved"
+    monkeypatch.setattr(gate, "checked", lambda outcome, *_: spoilt(outcome))
+    assert words in combined_judge.judge_combined(case, 60)[1]
 
 
 def test_a_climb_towards_a_pole_does_not_overflow():

@@ -314,6 +314,14 @@ def test_a_tiny_constant_in_the_denominator(objective, rules, expected, tiny, no
     assert results.problem.upper_bound >= expected(tiny) * (1 - 2 * tiny - 1e-12)
 
 
+@pytest.mark.parametrize("certificate", ["auto", "gurobi"])
+@pytest.mark.parametrize("tiny", [1e-12, 1e-15])
+def test_a_tiny_constant_that_many_rows_outweigh_hides_no_better_point(tiny, certificate):
+    rows = [lambda a, b, k=k: k * a + b <= 2 * k for k in range(1, 30)]
+    m = typed_model([UNIT, UNIT], lambda a, b: (1 + b) / ((a - 0.5) ** 2 + tiny), *rows)
+    assert solve(m, certificate=certificate, node_limit=500).problem.upper_bound >= 2 / tiny * (1 - 1e-9)
+
+
 @pytest.mark.parametrize("far", [1e2, 1e4, 1e6])
 @pytest.mark.parametrize(
     "objective",

@@ -189,8 +189,8 @@ class Relaxation:
 
 
 def _eigenpairs_below(matrix: Array, limit: float, few: bool) -> tuple[Array, Array]:
-    if few:
-        floor = -2 * len(matrix) * largest(matrix) - limit
+    floor = -2 * len(matrix) * largest(matrix) - limit
+    if few and floor < limit:
         values, vectors, count, _, failed = linalg.lapack.dsyevr(matrix, range="V", vl=floor, vu=limit)
         if not failed:
             return np.minimum(values[:count], limit), vectors[:, :count]

@@ -1,0 +1,143 @@
+"""Input that could take for ever, or all the memory. Work is counted here, and never timed."""
+
+import itertools
+import pathlib
+import sys
+import tracemalloc
+import zipfile
+from types import SimpleNamespace
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_fractional import CertificateError, ModelError, verify
+from pyomo_fractional.core import run
+from pyomo_fractional.reading import expressions
+from pyomo_fractional.rewrites import registry
+from pyomo_fractional.solver import routes
+
+from ..helpers import assert_proved, condition, dot, portfolio, solve, typed_model
+
+
+def wave():
+    return typed_model([(0, 3)], pyo.sin)
+
+
+def recursion(steps, step):
+    def last(*x):
+        state = x[0]
+        for each in x[1:]:
+            state = step(state, each)
+        return state
+
+    return typed_model([(0, 1)] * steps, last)
+
+
+def test_a_linear_recursion_is_read_once():
+    """Written out, it has 2**59 terms."""
+    m = recursion(60, lambda state, x: 0.25 * state + 0.25 * state + 0.5 * x)
+    results = solve(m)
+    assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(1))
+
+
+def test_a_nonlinear_recursion_reaches_scip():
+    m = recursion(60, lambda state, x: state + 0.05 * state * (1 - state) - 0.01 * x)
+    results = solve(m, node_limit=1, time_limit=20)
+    assert results.problem.lower_bound <= 1 + 1e-6 and results.problem.upper_bound >= 1 - 1e-6
+
+
+@pytest.mark.parametrize("readings", range(0, 200, 12))
+def test_the_time_limit_holds_on_the_way_through_rewrites(readings, monkeypatch):
+    """The clock jumps past the limit after a number of readings, and is then hardly read again."""
+    ticks = itertools.count()
+    monkeypatch.setattr(run, "time", SimpleNamespace(perf_counter=lambda: 1e3 * (next(ticks) > readings)))
+    m = typed_model(
+        [(0, 1), (0, 1), (None, None)],
+        lambda a, b, t: pyo.log(t),
+        lambda a, b, t: t == (1 + 2 * a**2) / (1 + 3 * b),
+    )
+    results = solve(m, time_limit=100)
+    assert condition(results) in ("maxTimeLimit", "optimal")
+    assert results.problem.lower_bound - 1e-9 <= np.log(3) <= results.problem.upper_bound + 1e-9
+    assert next(ticks) < readings + 40
+
+
+def test_scip_gets_a_turn_while_a_rewrite_stalls(monkeypatch):
+    def stalling(statement, algebra):
+        while True:
+            algebra.run.check()
+
+    monkeypatch.setattr(routes, "REWRITES", [stalling, *registry.REWRITES])
+    monkeypatch.setattr(routes, "_LONGEST_TURN", 0.1)
+    assert_proved(m := wave(), solve(m, time_limit=100), 1)
+
+
+def long_product(size):
+    m = portfolio(size, (0, 1))
+    m.obj = pyo.Objective(expr=sum(m.x.values()) * dot(np.arange(size) % 5 - 2, m.x))
+    return m
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_product_of_long_sums_is_refused_before_it_is_multiplied_out():
+    m = long_product(12_000)
+
+    def refused():
+        with pytest.raises(ModelError, match=r"Objective 'obj'.*the limit is 10,000"):
+            solve(m)
+
+    assert peak_bytes(refused) < 100 * 2**20
+
+
+def test_a_proof_for_a_product_that_was_multiplied_out_still_verifies(tmp_path, monkeypatch):
+    m = typed_model([(0, 1)] * 4, lambda a, b, c, d: (a + 2 * b - c) * (a - d + c))
+    bound = solve(m, certificate_file=tmp_path / "proof.npz").problem.lower_bound
+    monkeypatch.setattr(expressions, "_LONG_SUM", 2)
+    monkeypatch.setattr(expressions, "_MOST_PRODUCTS", 0)
+    assert bound <= verify(m, tmp_path / "proof.npz") <= 1.001 * bound
+
+
+def test_a_proof_file_that_unpacks_to_too_much_is_not_unpacked(tmp_path):
+    path = tmp_path / "proof.npz"
+    np.savez(path, format_version=2, checksum=0)
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive, archive.open("pad.npy", "w") as file:
+        file.writelines([bytes(2**20)] * 300)
+
+    def refused():
+        with pytest.raises(CertificateError, match="would unpack to"):
+            verify(wave(), path)
+
+    assert peak_bytes(refused) < 10 * 2**20
+
+
+def test_scip_starts_whatever_is_on_the_path_or_in_the_working_folder(tmp_path, monkeypatch):
+    for name in ("json", "random", "numbers", "pyscipopt"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit\n")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*filter(None, sys.path), pathlib.Path("nowhere"), None])
+    assert_proved(m := wave(), solve(m), 1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"time_limit": 1e100},
+        {"node_limit": 10**30},
+        {"memory_limit": 1e30},
+        {"rel_gap": 1e30},
+        {"abs_gap": 1e300},
+    ],
+    ids=str,
+)
+def test_scip_takes_any_legal_value(options):
+    results = solve(wave(), options=options)
+    assert condition(results) == "optimal" and results.problem.upper_bound >= 1 - 1e-7
