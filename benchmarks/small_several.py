@@ -172,7 +172,7 @@ def draw_several(random: np.random.Generator, shape: str) -> Several:
 def judge_several(case: Several, random: np.random.Generator, **options: Any) -> tuple[str, str]:
     """The outcome, as in the campaign's table, and a remark."""
     model, typed, factor = case.model(random)
-    results = pyo.SolverFactory("regioncheck").solve(model, **options)
+    results = pyo.SolverFactory("regioncheck").solve(model, fallback="none", **options)
     condition = str(results.solver.termination_condition)
     if model.x[0].value is None:
         return "wrong" if condition in ("infeasible", "unbounded") else "unproved", results.solver.message
@@ -185,7 +185,7 @@ def judge_several(case: Several, random: np.random.Generator, **options: Any) ->
         "the value is not the point's": abs(case.sign * pyo.value(model.obj) / factor - value) > noise,
         "the bound is beaten": best > bound + noise,
         "optimal, but outside the gap": condition == "optimal" and bound > value + 1e-4 * abs(value) + noise,
-        "it went to SCIP": results.solver.prover == "scip",
+        "the bound was withdrawn": "withdrawn" in results.solver.message,
     }
     for fault in (name for name, found in faults.items() if found):
         return "wrong", f"{fault}: {condition}, value {value!r}, bound {bound!r}, reference {best!r}"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array, Rows, entries
-from ..core.errors import BackendError
+from ..core.errors import RefusedData
 from ..core.feasible_set import FeasibleSet
 from ..core.tolerances import BACKEND_TOLERANCE
 from .answer import Answer, GlobalAnswer
@@ -149,7 +149,7 @@ def _failed(status: Any) -> bool:
 def _require(status: Any, what: str) -> None:
     """HiGHS refuses data by its return status, and would go on to solve what it had before."""
     if _failed(status):
-        raise BackendError(f"HiGHS refused {what}")
+        raise RefusedData(f"HiGHS refused {what}")
 
 
 def release_threads() -> None:

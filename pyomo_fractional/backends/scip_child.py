@@ -152,7 +152,8 @@ def _solve(pyscipopt: Any, task: dict[str, Any], send: Any) -> None:
 
         def eventexec(self, event: Any) -> None:
             is_better = event.getType() == pyscipopt.SCIP_EVENTTYPE.BESTSOLFOUND
-            if is_better or time.perf_counter() > self.last + _REPORT_INTERVAL:
+            is_early = event.getType() == pyscipopt.SCIP_EVENTTYPE.NODESOLVED and model.getNTotalNodes() <= 2
+            if is_better or is_early or time.perf_counter() > self.last + _REPORT_INTERVAL:
                 self.last = time.perf_counter()
                 send(state(is_better))
 

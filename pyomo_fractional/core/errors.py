@@ -65,6 +65,14 @@ class BackendError(FractionalError, RuntimeError):
     """An outside solver that the request needs is missing, unlicensed or failing."""
 
 
+class RefusedData(BackendError):
+    """A backend does not take the numbers of a subproblem, which says nothing against the model."""
+
+    @property
+    def remark(self) -> str:
+        return f"{self} of a subproblem, whose numbers span too many orders."
+
+
 class CertificateError(FractionalError, ValueError):
     """A proof file cannot be read, or does not prove its bound for this model."""
 

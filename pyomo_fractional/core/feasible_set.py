@@ -15,6 +15,8 @@ _DUST_SHARE = 0.2  # of that share: twice what the backends aim at
 _EXACT = 1e-5  # of that share: an integer carries no error, so its terms allow only for rounding
 _BIG_M = 1e3  # and beyond this many times the row's least coefficient, for none
 _NOISE_FLOOR = 1e-2  # of the point's size, up to 1, is added to each entry's
+_MUCH = 1e-3  # of a row's terms
+_ROUNDING = 1e-13  # of a row's coefficients
 _LEAST_SIZE = 1e-5  # and this much, for a point that is 0 throughout
 
 
@@ -194,6 +196,13 @@ class FeasibleSet:
                 np.linalg.norm(image[..., 1:], axis=-1) - image[..., 0] <= _CONE_SHARE * tolerance * size
             )
         return inside
+
+    def is_beside(self, x: Array) -> bool:
+        """Whether x misses a row by much of that row's tiny terms. `contains` takes that for noise."""
+        misses = self.misses(x)
+        return bool(
+            ((misses > _MUCH * (self._row_sizes @ np.abs(x))) & (misses > _ROUNDING * self.row_weights)).any()
+        )
 
     @cached_property
     def equalities(self) -> Array:

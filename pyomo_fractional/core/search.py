@@ -178,7 +178,11 @@ class Search:
     def audit(self, bound: float) -> None:
         """Hold a bound on a set that contains the best point to that point's value."""
         # Whether a set is empty or only just holds a point is for the last check to judge.
-        if -np.inf < bound < self.value:
+        if (
+            self.x is not None
+            and -np.inf < bound < self.value
+            and not self.problem.feasible.is_beside(self.x)
+        ):
             reconciled(bound, self.value, self.tolerance(), self.run)
 
     def tolerance(self) -> float:

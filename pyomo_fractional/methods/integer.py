@@ -21,12 +21,13 @@ from ..core.quadratic import Quadratic
 from ..core.run import Stopped
 from ..core.search import Search
 from ..core.tolerances import BACKEND_TOLERANCE
-from ..provers.gurobi import account_for, dinkelbach_model, dinkelbach_objective
+from ..provers.gurobi import account_for, dinkelbach_model, dinkelbach_objective, is_resolved
 from .ascent import Ascent
 
 _MOST_STEPS = 100  # the iteration converges superlinearly, so this is only a guard
 _FAINT = 1e-8  # ten times the backends' tolerance on a reduced cost
 _CANCELLED = 1e-15  # what is left of a cost that is 0
+_UNRESOLVED = 100.0  # times Gurobi's tolerance: the error seen in its bounds with cones
 _GAP_SHARE = 0.9  # of the gap goes to the backend, and the rest to rounding
 _BOX_GROWTH = 1e3  # of the box in which an unbounded step is tried again
 _WIDEST_BOX = 1e8  # beyond it the backends lose integrality
@@ -137,6 +138,9 @@ def _maximize(
                 answer = model.solve(
                     run.keep_going, *limits, good_bound=good_bound, rel_gap=rel_gap, abs_gap=abs_gap
                 )
+                x = answer.x if search.x is None else search.x
+                if not is_tight and x is not None and not is_resolved(problem, level, x, unit):
+                    unseen += _UNRESOLVED * model.tolerance
         except BackendError as error:
             raise BackendError(
                 f"certificate='gurobi' cannot run: {error}. Use certificate='auto', which needs no licence."

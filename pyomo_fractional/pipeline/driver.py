@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.arrays import Array, largest
-from ..core.errors import DenominatorError
+from ..core.errors import DenominatorError, RefusedData
 from ..core.norms import Norm, tightened
 from ..core.problem import Outcome, Problem, Status
 from ..core.run import Run, Stopped
@@ -80,6 +80,8 @@ def maximize(
         stopped = Status.INTERRUPTED
     except MemoryError:
         stopped = Status.MEMORY_LIMIT
+    except RefusedData as error:
+        run.note(error.remark)
     except DenominatorError as error:
         stopped = Status.FAILED
         fault = error

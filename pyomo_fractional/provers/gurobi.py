@@ -31,6 +31,12 @@ def dinkelbach_objective(problem: Problem, level: float, x: Array | None) -> tup
     return objective.times(1 / unit), unit
 
 
+def is_resolved(problem: Problem, level: float, x: Array, unit: float) -> bool:
+    """Where the coefficients dwarf the values at x, Gurobi's tolerance is far more than a fine gap."""
+    top, bottom = (part(x) for part in problem.parts)
+    return unit <= _MOST_DWARFING * (abs(top) + abs(level * bottom))
+
+
 def dinkelbach_model(problem: Problem, objective: Quadratic, level: float, run: Run) -> GlobalModel:
     """Naming the factors is far faster at low rank, and slower at full rank."""
     top, bottom = problem.ratio.numerator, problem.ratio.denominator
@@ -92,11 +98,9 @@ class GurobiProver(Prover):
         if run.nodes_left() <= 0:
             raise Stopped(Status.NODE_LIMIT)
         self._work *= _GROWTH
-        top, bottom = (part(incumbent) for part in self._problem.parts)
-        room = level * bottom - top
-        # Where the coefficients dwarf the values, Gurobi's tolerance is far more than a fine gap.
-        is_resolved = self._unit <= _MOST_DWARFING * (abs(top) + abs(level * bottom))
-        safety = safety_margin(self._model, room / self._unit if is_resolved else np.inf)
+        room = level * self._problem.ratio.denominator(incumbent) - self._problem.ratio.numerator(incumbent)
+        may_shrink = is_resolved(self._problem, level, incumbent, self._unit)
+        safety = safety_margin(self._model, room / self._unit if may_shrink else np.inf)
         answer = self._model.solve(
             run.keep_going,
             run.remaining(),

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator
 from typing import TypeAlias, TypeVar
 
-from ..core.errors import DenominatorError
+from ..core.errors import DenominatorError, RefusedData
 from ..core.problem import Status
 from ..core.run import Stopped
 from ..core.search import Search
@@ -63,6 +63,8 @@ def attempt(search: Search, steps: Solving[None] | None = None) -> Solving[Denom
             yield from steps
     except DenominatorError as error:
         return error
+    except RefusedData as error:
+        search.run.note(error.remark)
     except Stopped as stop:
         if stop.status != Status.FAILED:
             raise

@@ -35,6 +35,8 @@ class Answer:
     bound: float = math.inf
     x: Array | None = None  # SCIP's best point, which need not pass our check
     reason: str = ""
+    first_bound: float | None = None  # after the root
+    is_seconded: bool = False  # whether a second search has ended without a better point
 
 
 class Examiner:
@@ -69,7 +71,8 @@ class Examiner:
 
     def is_credible(self, answer: Answer) -> bool:
         """Whether its bound may be shown while it runs. The costly tests come at the end."""
-        return not (self._lost_weight or self.is_beaten(answer) or self._is_out_of_range(answer))
+        is_doubtful = self._lost_weight or self._needs_a_second(answer)
+        return not (is_doubtful or self.is_beaten(answer) or self._is_out_of_range(answer))
 
     def is_hopeless(self, answer: Answer) -> bool:
         """Whether the objective grows past its bound or past SCIP's range, so that it would never finish."""
@@ -98,7 +101,14 @@ class Examiner:
         is_untried = self._poles and answer.x is not None and self._ledger.best.x is None
         if is_untried or self._is_out_of_range(answer) or self._grows_beyond(answer.bound):
             return _BEYOND_RANGE
+        if self._needs_a_second(answer):
+            return "SCIP's bound is not used: next to a pole it needs a second search, which did not end."
         return None
+
+    def _needs_a_second(self, answer: Answer) -> bool:
+        """SCIP loses optima mostly where a pole leaves its first relaxations with huge numbers."""
+        was_huge = answer.first_bound is not None and answer.first_bound >= _AT_A_POLE * self._task.unit
+        return bool(self._poles) and was_huge and not answer.is_seconded
 
     def _exceeds(self, value: float, bound: float) -> bool:
         return value > -math.inf and value > bound + GAIN * abs(value) + ZERO * self._task.unit

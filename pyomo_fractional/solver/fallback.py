@@ -114,6 +114,7 @@ class ScipRoute:
             self._seek_a_better_point()
         if self._claim.status == "crashed" or self._examiner.is_beaten(self._claim):
             self._ask_anew({}, _PLAIN)
+            self._claim.is_seconded = self._claim.status in FINISHED
 
     def _has_optimum(self) -> bool:
         return self._claim.bound > -math.inf and self._examiner.is_proof(self._claim)
@@ -129,7 +130,12 @@ class ScipRoute:
             units = units_at(ledger.best.x, task.units, ledger.reading)
             task = task_for(ledger.statement, ledger.reading, units, self._algebra)
         changes = {} if task.lighter is None else {"objective": task.lighter}
-        self._ask(Answer(), task, changes, _PLAIN | self._briefly(), is_claim=False)
+        is_brief = self._run.nodes_left() < _CHECK_NODES
+        self._ask(second := Answer(), task, changes, _PLAIN | self._briefly(), is_claim=False)
+        if second.status in _LIMITS and (is_brief or second.status != "totalnodelimit"):
+            self._claim.status = second.status
+        else:
+            self._claim.is_seconded = second.status != "crashed"
 
     def _ask_anew(self, changes: dict[str, Any], parameters: dict[str, Any]) -> None:
         self._claim = Answer()
@@ -150,6 +156,8 @@ class ScipRoute:
             if "bound" in report and has_objective:
                 margin = _RESOLUTION + min(GAIN, _MARGIN * run.settings.rel_gap) * abs(report["bound"])
                 answer.bound = min(answer.bound, (report["bound"] + margin) * unit)
+                if answer.first_bound is None and report["nodes"] > 1:
+                    answer.first_bound = answer.bound
             answer.status, answer.reason = report.get("status", ""), report.get("reason", "")
             if answer.status == "infeasible":
                 answer.bound = -math.inf
