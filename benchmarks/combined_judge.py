@@ -206,7 +206,9 @@ def _fault(case: Combined, model: Any, results: Any) -> str | None:
     x = np.where(np.isnan(x), case.anchor, x) if np.isfinite(claimed) and not np.isnan(x).all() else None
 
     def score(points: np.ndarray) -> np.ndarray:
-        return worth(case, points)
+        # log(1 + x) has no digits left for a tiny x, and a rate may be 0 / 0 there.
+        is_lost = (np.abs(points).max(axis=0) < 1e-7) & ("rate" in case.shape)
+        return np.where(is_lost, -np.inf, worth(case, points))
 
     near = best_found(case, score, _NEAR, [] if x is None else [x])
     best = max(near, best_found(case, score, _FAR)) if np.isinf(case.upper).any() else near

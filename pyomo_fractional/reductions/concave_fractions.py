@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..convex.propagation import implied_box
 from ..core.arrays import Array, from_entries, largest
 from ..core.problem import Problem, Ratio
 from ..core.quadratic import Quadratic
@@ -43,6 +44,9 @@ class ConcaveFractions(Reduction):
                 fractions.append((form[1], ratio.denominator, floor))
         if not rest.negated.is_convex:
             return PASS_ON
+        if any(not floor and _is_zero_throughout(bottom, problem) for _, bottom, floor in fractions):
+            search.tighten(-np.inf, "interval")  # a cone's tolerance would let in points of a finite value
+            return None
         values = ValueMap(lambda value: value + offset, lambda value: value - offset)
         centre = None
         for _ in range(_ROUNDS):
@@ -55,6 +59,12 @@ class ConcaveFractions(Reduction):
                 break
             centre = search.x
         return None if search.closed else PASS_ON
+
+
+def _is_zero_throughout(denominator: Quadratic, problem: Problem) -> bool:
+    """As where an indicator holds its variables at 0."""
+    lower, upper = implied_box(problem.feasible)
+    return not denominator.constant and bool(((lower == 0) & (upper == 0))[denominator.used].all())
 
 
 def _cone_program(

@@ -40,13 +40,32 @@ def test_no_method_or_prover_is_ever_wrong(first):
 
 @pytest.mark.parametrize(
     "seed",
-    [5873, 4975, 1996, 2775, 3126, 3262, 6615, 2787, 3136, 3164, 4760, 6060, 8989, 18111, 18125, 27836],
+    [
+        5873,
+        4975,
+        1996,
+        2775,
+        3126,
+        3262,
+        6615,
+        2787,
+        3136,
+        3164,
+        4760,
+        6060,
+        8989,
+        18111,
+        18125,
+        27836,
+        3652,
+        3962,
+    ],
 )
 def test_seeds_that_found_a_fault(seed):
     assert run_trial(seed)[-1].outcome != "wrong"
 
 
-@pytest.mark.parametrize("seed", [*range(4, 26), 480, 515, 616])
+@pytest.mark.parametrize("seed", [*range(4, 26), 480, 515, 616, 1100, 2496, 4575, 5741])
 def test_combined_models_are_never_wrong(seed, monkeypatch):
     monkeypatch.setattr(combined_judge, "_OVERRUN", np.inf)  # no test measures time
     verdict = run_combined(seed)[-1]
