@@ -62,7 +62,7 @@ class FeasibleSet:
         return self._row_sizes @ np.ones(self.size)
 
     @cached_property
-    def _dust(self) -> Array | None:
+    def dust(self) -> Array | None:
         """For each row the size of a limit that is nearly 0. None if there is no such limit."""
         sizes = np.abs([self.row_lower, self.row_upper])
         dust = np.where(sizes < _LEAST_SIZE * self.row_weights, sizes, 0.0)
@@ -183,9 +183,9 @@ class FeasibleSet:
         # This much admits a backend's noise in a row whose terms are all near zero.
         sizes += _NOISE_FLOOR * np.minimum(reach, 1.0) + _LEAST_SIZE
         allowed = tolerance * (self._row_sizes @ sizes.T).T
-        if self._dust is not None:  # a backend takes such a limit for 0
+        if self.dust is not None:  # a backend takes such a limit for 0
             allowed += np.minimum(
-                self._dust, _DUST_SHARE * tolerance * np.minimum(reach, 1.0) * self.row_weights
+                self.dust, _DUST_SHARE * tolerance * np.minimum(reach, 1.0) * self.row_weights
             )
         inside = (self.misses(x) <= allowed).all(axis=-1) & np.isfinite(reach[..., 0])
         for cone in self.cones:

@@ -76,6 +76,8 @@ def _follow_rows(x: Array, is_held: Array, feasible: FeasibleSet, near: float) -
     """Snap the last free variable of a row too: with nothing traded, x - bought + sold == old is x == old."""
     row, column, value = entries(feasible.rows)
     is_last = ~is_held[column] & (np.bincount(row, ~is_held[column])[row] == 1)
+    if not is_last.any():
+        return
     row, column, value = row[is_last], column[is_last], value[is_last]
     rest = (feasible.rows @ (x * is_held))[row]
     for limits in (feasible.row_lower, feasible.row_upper):

@@ -55,11 +55,10 @@ def check_witnesses(search: Search) -> Solving[Status | None]:
 def check_bound(search: Search) -> None:
     """Withdraw the bound if a point contradicts it, or has contradicted one that it may rest on."""
     run = search.run
-    if search.x is not None and search.limit < np.inf:
-        best = max(search.value, search.limit)
+    best = max(search.value, search.limit)
+    if search.x is not None and search.bound < best < np.inf:
         tolerance = search.tolerance() + _SAME_LIMIT * abs(best) * (best > search.value)
-        if search.bound < best:
-            search.bound = reconciled(search.bound, best, tolerance, run)
+        search.bound = reconciled(search.bound, best, tolerance, run)
     if run.has_invalid_bound:
         run.has_invalid_bound = False
         run.note(WITHDRAWN)

@@ -23,7 +23,7 @@ _DUST = 1e-6  # of 1, or of the largest limit or bound if that is smaller
 
 class Dust(Reduction):
     def accepts(self, search: Search) -> bool:
-        if search.auxiliary or not search.problem.is_as_typed:
+        if search.auxiliary or not search.problem.is_as_typed or search.problem.feasible.dust is None:
             return False
         limits, is_clean = _row_limits(search.problem.feasible)
         return bool(limits[is_clean].any())

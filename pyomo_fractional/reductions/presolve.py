@@ -64,12 +64,14 @@ def with_singletons_as_bounds(feasible: FeasibleSet) -> FeasibleSet:
     """Each row of one continuous variable becomes that variable's bounds, and has no limits left."""
     row, column, value = entries(feasible.rows)
     is_alone = (np.bincount(row)[row] == 1) & ~feasible.is_integer[column]
+    if not is_alone.any():
+        return feasible
     row, column, value = row[is_alone], column[is_alone], value[is_alone]
     ends = np.sort([feasible.row_lower[row] / value, feasible.row_upper[row] / value], axis=0)
     lower, upper = feasible.lower.copy(), feasible.upper.copy()
     np.maximum.at(lower, column, ends[0])
     np.minimum.at(upper, column, ends[1])
-    if not len(row) or feasible.has_crossed_limits or (lower > upper).any():
+    if feasible.has_crossed_limits or (lower > upper).any():
         return feasible  # bounds are held exactly, and rows within a tolerance
     row_lower, row_upper = feasible.row_lower.copy(), feasible.row_upper.copy()
     row_lower[row], row_upper[row] = -np.inf, np.inf

@@ -108,14 +108,16 @@ def _without_dust(evidence: _Evidence, problem: Problem) -> _Evidence:
         coefficient / np.maximum(largest_in_groups(group, coefficient * ~is_constant, count), TINY)[group]
     )
     # A row that 0 does not meet forces a size on the point, and constants are measured by the largest.
-    forcing = np.isin(group, np.flatnonzero((feasible.row_lower > 0) | (feasible.row_upper < 0)))
+    is_forcing = np.zeros(count + len(feasible.row_lower), dtype=bool)
+    is_forcing[: len(feasible.row_lower)] = (feasible.row_lower > 0) | (feasible.row_upper < 0)
+    forcing = is_forcing[group]
     forced = largest(shares[forcing & is_constant])
     is_suspect = shares < _DUST * np.where(is_constant, max(forced, _ORDINARY), 1.0)
+    if not is_suspect.any():
+        return evidence
     # A denominator's constant is no dust: it says how near its pole the best point may be.
     part = (group - len(feasible.row_lower) - len(feasible.cones)) // 2
     is_suspect &= ~(is_constant & (part >= 0) & (part < len(problem.parts)) & (part % 2 == 1))
-    if not is_suspect.any():
-        return evidence
     is_offset = is_constant & np.isin(shares, shares[is_constant & np.isin(group, _differences(feasible))])
     is_suspect &= is_offset | ~(forcing & is_constant & (shares == forced))
     rest = evidence.only(~is_suspect)
