@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Rows, largest, stack, widened
+from ..core.arrays import Array, Rows, cholesky, largest, require_dense, stack, widened
 from ..core.matrices import semidefinite_factors, sparse_factors
 from ..core.quadratic import Quadratic
 
@@ -17,15 +17,29 @@ def as_convex(quadratic: Quadratic) -> Quadratic | None:
         return quadratic
     if quadratic.is_structured and quadratic.is_convex:
         return quadratic.factored
-    factors = semidefinite_factors(quadratic.curvature)
-    if factors is None:
-        sizes = np.where(quadratic.term_sizes > 0, quadratic.term_sizes, 1.0)
-        values, vectors = np.linalg.eigh(quadratic.curvature / np.outer(sizes, sizes))
-        if values[0] < -_NOISE * values[-1] or values[-1] <= 0:
-            return None
-        kept = values > -values[0]
-        factors = (vectors[:, kept] * np.sqrt(np.maximum(values[kept], 0.0))).T * sizes
+    used = np.flatnonzero(quadratic.term_sizes)
+    if not len(used):
+        return Quadratic.affine(quadratic.linear, quadratic.constant)
+    require_dense(len(used))
+    curvature = quadratic.curvature if len(used) == quadratic.size else quadratic.block(used, used)
+    own = semidefinite_factors(curvature)
+    if own is None and (own := _nearest_factors(curvature, quadratic.term_sizes[used])) is None:
+        return None
+    factors = np.zeros((len(own), quadratic.size))
+    factors[:, used] = own
     return replace(quadratic, factors=factors, signs=np.ones(len(factors)), matrix=None)
+
+
+def _nearest_factors(curvature: Array, sizes: Array) -> Array | None:
+    """Of a matrix that is semidefinite but for noise."""
+    normalised = curvature / np.outer(sizes, sizes)
+    if cholesky(normalised, _NOISE * len(sizes)) is None:  # far quicker than the eigenvalues
+        return None
+    values, vectors = np.linalg.eigh(normalised)
+    if values[0] < -_NOISE * values[-1] or values[-1] <= 0:
+        return None
+    kept = values > -values[0]
+    return (vectors[:, kept] * np.sqrt(np.maximum(values[kept], 0.0))).T * sizes
 
 
 def sublevel_cone(quadratic: Quadratic) -> Rows | None:

@@ -163,8 +163,10 @@ def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> _Evi
         (np.arange(count), size, sides, 1.0),
         (boxed, variables, np.ones(size), _BOUND_WEIGHT),
         (boxed, size, bounds, _BOUND_WEIGHT),
-        *((count + index, np.arange(size + 1), vector, 1.0) for index, vector in enumerate(vectors)),
     ]
+    for index, vector in enumerate(vectors):
+        members = np.flatnonzero(vector)
+        pieces.append((count + index, members, vector[members], 1.0))
     stacked = [
         np.concatenate(kind) for kind in zip(*(np.broadcast_arrays(*piece) for piece in pieces), strict=True)
     ]

@@ -98,6 +98,18 @@ def test_a_product_of_long_sums_is_refused_before_it_is_multiplied_out():
     assert peak_bytes(refused) < 100 * 2**20
 
 
+def test_a_small_nonconvex_constraint_in_a_large_model_needs_no_large_matrix():
+    m = portfolio(4000, (0, 1))
+    m.product = pyo.Constraint(expr=m.x[0] * m.x[1] == 0.1)
+    m.obj = pyo.Objective(expr=m.x[0])
+
+    def refused():
+        with pytest.raises(ModelError, match="not convex"):
+            solve(m, fallback="none")
+
+    assert peak_bytes(refused) < 20 * 2**20
+
+
 def test_a_proof_for_a_product_that_was_multiplied_out_still_verifies(tmp_path, monkeypatch):
     m = typed_model([(0, 1)] * 4, lambda a, b, c, d: (a + 2 * b - c) * (a - d + c))
     bound = solve(m, certificate_file=tmp_path / "proof.npz").problem.lower_bound
