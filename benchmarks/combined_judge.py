@@ -174,7 +174,10 @@ def judge_combined(case: Combined, time_limit: float) -> tuple[str, str]:
 
 def _has_bad_divisor(case: Combined, hints: Sequence[np.ndarray] = ()) -> bool:
     """Whether some divisor has both signs, or reaches 0, where the constraints that are defined hold."""
+    named = [x for x in hints if violation(case, x) <= _LENIENT]  # a message has only six digits
     for divisor in case.divisors:
+        if {np.sign(divisor(list(x), np)) for x in named} >= {-1, 1}:
+            return True
         highs = [
             best_found(case, lambda x, s=s, d=divisor: s * d(list(x), np), _NEAR, hints) for s in (1, -1)
         ]

@@ -23,6 +23,7 @@ RUNAWAY = "runaway"  # our own status, for a search that we end since no bound c
 FINISHED = ("optimal", "gaplimit", "infeasible")
 _LIMITED = ("", "timelimit", "totalnodelimit", "memlimit")
 _FAR = 1e9  # SCIP's numbers end at 1e20, so beyond this it cannot square a variable that has no bound
+_ON_ITS_WAY = 1e3  # if the relaxations were unbounded, it may have stopped here on its way to infinity
 _HUGE = 1e15  # and from here on it takes a value for nearly infinite
 _AT_A_POLE = 1e7  # a bound this large may come from a divisor of 1e-9, the least that it allows
 _PROBING = (0.05, 0.5)  # the least and the most seconds that are allowed for trying a bound on far points
@@ -36,7 +37,7 @@ class Answer:
     x: Array | None = None  # SCIP's best point, which need not pass our check
     reason: str = ""
     first_bound: float | None = None  # after the root
-    is_seconded: bool = False  # whether a second search has ended without a better point
+    is_confirmed: bool = False  # by a second search that ran to its end
 
 
 class Examiner:
@@ -71,7 +72,7 @@ class Examiner:
 
     def is_credible(self, answer: Answer) -> bool:
         """Whether its bound may be shown while it runs. The costly tests come at the end."""
-        is_doubtful = self._lost_weight or self._needs_a_second(answer)
+        is_doubtful = self._lost_weight or self.needs_confirming(answer)
         return not (is_doubtful or self.is_beaten(answer) or self._is_out_of_range(answer))
 
     def is_hopeless(self, answer: Answer) -> bool:
@@ -101,14 +102,17 @@ class Examiner:
         is_untried = self._poles and answer.x is not None and self._ledger.best.x is None
         if is_untried or self._is_out_of_range(answer) or self._grows_beyond(answer.bound):
             return _BEYOND_RANGE
-        if self._needs_a_second(answer):
-            return "SCIP's bound is not used: next to a pole it needs a second search, which did not end."
+        if self.needs_confirming(answer):
+            return "SCIP's bound is not used: it began unbounded, and no second search confirmed it."
         return None
 
-    def _needs_a_second(self, answer: Answer) -> bool:
-        """SCIP loses optima mostly where a pole leaves its first relaxations with huge numbers."""
-        was_huge = answer.first_bound is not None and answer.first_bound >= _AT_A_POLE * self._task.unit
-        return bool(self._poles) and was_huge and not answer.is_seconded
+    def needs_confirming(self, answer: Answer) -> bool:
+        is_open = bool(self._poles) or not self._reading.problem.feasible.is_boxed
+        return is_open and self._began_unbounded(answer) and not answer.is_confirmed
+
+    def _began_unbounded(self, answer: Answer) -> bool:
+        """SCIP loses optima mostly where a pole or a missing bound puts huge numbers in its relaxations."""
+        return answer.first_bound is not None and answer.first_bound >= _AT_A_POLE * self._task.unit
 
     def _exceeds(self, value: float, bound: float) -> bool:
         return value > -math.inf and value > bound + GAIN * abs(value) + ZERO * self._task.unit
@@ -127,16 +131,17 @@ class Examiner:
                 return False
         return True
 
-    def _is_far(self, x: Array) -> bool:
+    def _is_far(self, x: Array, distance: float = _FAR) -> bool:
         feasible = self._reading.problem.feasible
         is_endless = np.isinf(np.where(x > 0, feasible.upper, feasible.lower))
-        return largest((x / self._task.units)[is_endless]) >= _FAR
+        return largest((x / self._task.units)[is_endless]) >= distance
 
     def _is_out_of_range(self, answer: Answer) -> bool:
         """SCIP keeps a small distance from each pole, which leaves a large bound where there is none."""
         most = _AT_A_POLE if self._poles and not self.is_proof(answer) else _HUGE
         is_huge = most * self._task.unit <= abs(answer.bound) < math.inf
-        return is_huge or (answer.x is not None and self._is_far(answer.x))
+        distance = _ON_ITS_WAY if self._began_unbounded(answer) else _FAR
+        return is_huge or (answer.x is not None and self._is_far(answer.x, distance))
 
     def _grows_beyond(self, bound: float) -> bool:
         """SCIP's numbers stop short of poles and of infinity, so its bound is tried there."""

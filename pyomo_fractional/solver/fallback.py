@@ -29,6 +29,7 @@ _RESERVE = 0.1  # seconds, in which it can still send its last bound
 _MIB = 2**20  # bytes
 _EDGE = 1e-6  # by which a strict inequality is made to hold, when a point is sought
 _CHECK_NODES = 500  # for a side question, which must not take the solve's time
+_CONFIRMING = 10  # times the nodes of the first search, for a second one that must run to its end
 _FIRST_REVIEW = 0.5  # seconds until we may end a search ourselves, which costs a new process
 _LIMITS = {
     "timelimit": Status.TIME_LIMIT,
@@ -114,7 +115,7 @@ class ScipRoute:
             self._seek_a_better_point()
         if self._claim.status == "crashed" or self._examiner.is_beaten(self._claim):
             self._ask_anew({}, _PLAIN)
-            self._claim.is_seconded = self._claim.status in FINISHED
+            self._claim.is_confirmed = self._claim.status in FINISHED
 
     def _has_optimum(self) -> bool:
         return self._claim.bound > -math.inf and self._examiner.is_proof(self._claim)
@@ -130,12 +131,14 @@ class ScipRoute:
             units = units_at(ledger.best.x, task.units, ledger.reading)
             task = task_for(ledger.statement, ledger.reading, units, self._algebra)
         changes = {} if task.lighter is None else {"objective": task.lighter}
-        is_brief = self._run.nodes_left() < _CHECK_NODES
-        self._ask(second := Answer(), task, changes, _PLAIN | self._briefly(), is_claim=False)
-        if second.status in _LIMITS and (is_brief or second.status != "totalnodelimit"):
+        wanted = _CHECK_NODES
+        if self._examiner.needs_confirming(self._claim):
+            wanted = _CONFIRMING * max(self._run.nodes, _CHECK_NODES)
+        is_cut_short = self._run.nodes_left() < wanted
+        self._ask(second := Answer(), task, changes, _PLAIN | self._at_most(wanted), is_claim=False)
+        self._claim.is_confirmed = second.status in FINISHED and not self._examiner.is_beaten(second)
+        if second.status in _LIMITS and (is_cut_short or second.status != "totalnodelimit"):
             self._claim.status = second.status
-        else:
-            self._claim.is_seconded = second.status != "crashed"
 
     def _ask_anew(self, changes: dict[str, Any], parameters: dict[str, Any]) -> None:
         self._claim = Answer()
@@ -194,14 +197,14 @@ class ScipRoute:
                 if self._should_yield(self._claim.bound):
                     raise _Yielded
 
-    def _briefly(self) -> dict[str, Any]:
-        return {"limits/totalnodes": min(_CHECK_NODES, max(self._run.nodes_left(), 0))}
+    def _at_most(self, nodes: int) -> dict[str, Any]:
+        return {"limits/totalnodes": min(nodes, max(self._run.nodes_left(), 0))}
 
     def _point_with(self, place: int, lower: float | None, upper: float | None) -> Array | None:
         """A point at which that result of the tape is within these limits, if SCIP finds one quickly."""
         data = self._task.data
         data = data | {"objective": None, "constraints": [*data["constraints"], (lower, place, upper)]}
-        reports = self._reports(data, _USUAL | self._briefly(), 1.0)
+        reports = self._reports(data, _USUAL | self._at_most(_CHECK_NODES), 1.0)
         points = [np.array(report["x"]) * self._task.units for report in reports if "x" in report]
         return self._ledger.reading.problem.feasible.snapped(points[-1]) if points else None
 
