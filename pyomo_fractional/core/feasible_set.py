@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array, Rows, as_rows, dense, entries, from_entries, largest, scaled, stack, widened
-from .tolerances import FEASIBILITY
+from .tolerances import FAR_OUT, FEASIBILITY
 
 _CONE_SHARE = 0.2  # of that share, since a constraint that was typed as squares doubles a cone's miss
 _DUST_SHARE = 0.2  # of that share: twice what the backends aim at
@@ -198,11 +198,16 @@ class FeasibleSet:
         return inside
 
     def is_beside(self, x: Array) -> bool:
-        """Whether x misses a row by much of that row's tiny terms. `contains` takes that for noise."""
+        """Whether x misses a row or a cone by much of its small terms. `contains` takes that for noise."""
+        for cone in self.cones:
+            head, *tail = np.abs(cone @ np.append(x, 1.0))
+            *small, large = np.sort([0.0, *tail])
+            # Far along a cone's edge its two large entries cancel, and what is left must cover the others.
+            if np.dot(small, small) * (1 - _MUCH) > (head - large) * (head + large) and head > FAR_OUT:
+                return True
         misses = self.misses(x)
-        return bool(
-            ((misses > _MUCH * (self._row_sizes @ np.abs(x))) & (misses > _ROUNDING * self.row_weights)).any()
-        )
+        is_much = misses > _MUCH * (self._row_sizes @ np.abs(x))
+        return bool((is_much & (misses > _ROUNDING * self.row_weights)).any())
 
     @cached_property
     def equalities(self) -> Array:

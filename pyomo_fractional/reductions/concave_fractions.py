@@ -18,6 +18,7 @@ from ..core.trust import Fidelity
 from .contract import PASS_ON, Ending, Reduction, Solving, attempt
 
 _ROUNDS = 5  # each balances the cones at the best point so far
+_POLE = 1e-12  # of its coefficients: a denominator that is 0 but for a backend's noise
 _Fraction = tuple[Array, Quadratic, float]  # R, D, and a floor under D
 
 
@@ -55,9 +56,11 @@ class ConcaveFractions(Reduction):
             yield from attempt(conic)
             if problem.is_enclosed or search.x is None or largest(search.x) < FAR_OUT:
                 search.tighten(values.outward(conic.bound), conic.prover)
-            if search.closed or search.x is centre:
+            if search.closed or search.x is None or search.x is centre:
                 break
             centre = search.x
+            if any(bottom(centre) <= _POLE * largest(bottom.linear) for _, bottom, _ in fractions):
+                break  # the point is a pole but for noise, which must not be magnified
         return None if search.closed else PASS_ON
 
 

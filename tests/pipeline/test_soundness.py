@@ -65,7 +65,9 @@ def test_seeds_that_found_a_fault(seed):
     assert run_trial(seed)[-1].outcome != "wrong"
 
 
-@pytest.mark.parametrize("seed", [*range(4, 26), 480, 515, 616, 1100, 2496, 4575, 5741, 100888, 104201])
+@pytest.mark.parametrize(
+    "seed", [*range(4, 26), 480, 515, 616, 1100, 2496, 4575, 5741, 100888, 104201, 201057]
+)
 def test_combined_models_are_never_wrong(seed, monkeypatch):
     monkeypatch.setattr(combined_judge, "_OVERRUN", np.inf)  # no test measures time
     verdict = run_combined(seed)[-1]
