@@ -10,6 +10,7 @@ from scipy import optimize
 from benchmarks import markets, several
 from benchmarks.instances import by_name
 from pyomo_fractional.backends import scip
+from pyomo_fractional.solver import routes
 
 from ..helpers import assert_proved, five_cycle, solve, typed_model
 from ..methods.test_selection import sharpe
@@ -22,6 +23,7 @@ LEAST = {"sense": pyo.minimize}
 @pytest.fixture(autouse=True)
 def no_scip(monkeypatch):
     monkeypatch.setattr(scip, "reports", lambda *_: pytest.fail("it went to SCIP"))
+    monkeypatch.setattr(routes, "_LONGEST_TURN", math.inf)  # or a slow machine would give SCIP a turn
 
 
 def ratio(a, b):

@@ -96,7 +96,7 @@ def test_a_tie_with_a_ray_is_an_optimum(monkeypatch):
 @pytest.mark.parametrize("term", [lambda a: 1 / a, lambda a: a**-1, lambda a: a**-0.5, lambda a: -pyo.log(a)])
 def test_a_pole_excuses_no_violation(term, near, monkeypatch):
     m = typed_model([(0, 1)], lambda a: a**3, lambda a: term(a) + pyo.sin(a) <= 2, sense=pyo.minimize)
-    false_claim = [{"x": [near], "bound": 0.0, "status": "optimal"}]
+    false_claim = [{"x": [near], "bound": 0.0, "nodes": 1, "status": "optimal"}]
     monkeypatch.setattr(scip, "reports", lambda *_: (report for report in false_claim))
     results = solve(m)
     assert condition(results) != "optimal"
