@@ -1,3 +1,4 @@
+import signal
 import sys
 
 import pyomo.environ  # noqa: F401  (Pyomo itself must be imported while gurobipy can be)
@@ -12,6 +13,12 @@ from pyomo_fractional.provers.registry import PROVERS
 def fatal_contradictions(monkeypatch):
     """A bound below a known point fails the test on the spot."""
     monkeypatch.setattr(trust, "CONTRADICTIONS_ARE_FATAL", True)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ctrl_c_works():
+    """A shell starts a background job with Ctrl-C ignored."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -145,6 +145,7 @@ def _solve(pyscipopt: Any, task: dict[str, Any], send: Any) -> None:
 
     class Reporter(pyscipopt.Eventhdlr):
         last = 0.0
+        is_past_root = False
 
         def eventinit(self) -> None:
             for kind in ("BESTSOLFOUND", "NODESOLVED", "LPSOLVED"):
@@ -152,8 +153,10 @@ def _solve(pyscipopt: Any, task: dict[str, Any], send: Any) -> None:
 
         def eventexec(self, event: Any) -> None:
             is_better = event.getType() == pyscipopt.SCIP_EVENTTYPE.BESTSOLFOUND
-            is_early = event.getType() == pyscipopt.SCIP_EVENTTYPE.NODESOLVED and model.getNTotalNodes() <= 2
-            if is_better or is_early or time.perf_counter() > self.last + _REPORT_INTERVAL:
+            # The root's bound is always sent, so that what we make of it does not depend on the clock.
+            leaves_root = not self.is_past_root and model.getNTotalNodes() > 1
+            self.is_past_root |= leaves_root
+            if is_better or leaves_root or time.perf_counter() > self.last + _REPORT_INTERVAL:
                 self.last = time.perf_counter()
                 send(state(is_better))
 

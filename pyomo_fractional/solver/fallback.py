@@ -131,14 +131,22 @@ class ScipRoute:
             units = units_at(ledger.best.x, task.units, ledger.reading)
             task = task_for(ledger.statement, ledger.reading, units, self._algebra)
         changes = {} if task.lighter is None else {"objective": task.lighter}
-        wanted = _CHECK_NODES
-        if self._examiner.needs_confirming(self._claim):
-            wanted = _CONFIRMING * max(self._run.nodes, _CHECK_NODES)
+        must_finish = self._examiner.needs_confirming(self._claim)
+        wanted = _CONFIRMING * max(self._run.nodes, _CHECK_NODES) if must_finish else _CHECK_NODES
         is_cut_short = self._run.nodes_left() < wanted
-        self._ask(second := Answer(), task, changes, _PLAIN | self._at_most(wanted), is_claim=False)
+        second = Answer()
+        try:
+            self._ask(second, task, changes, _PLAIN | self._at_most(wanted), is_claim=False)
+        finally:
+            # Presolve can lose the optimum and hide an unbounded root, so either search's root counts.
+            root_bound = math.inf if second.first_bound is None else second.first_bound
+            if second.status not in FINISHED:
+                self._claim.first_bound = max(root_bound, self._claim.first_bound or -math.inf)
         self._claim.is_confirmed = second.status in FINISHED and not self._examiner.is_beaten(second)
         if second.status in _LIMITS and (is_cut_short or second.status != "totalnodelimit"):
             self._claim.status = second.status
+        elif not must_finish and self._examiner.needs_confirming(self._claim):
+            self._seek_a_better_point()
 
     def _ask_anew(self, changes: dict[str, Any], parameters: dict[str, Any]) -> None:
         self._claim = Answer()
