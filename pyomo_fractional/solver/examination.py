@@ -15,7 +15,7 @@ from ..rewrites.tape import Task, in_order, lost_weight
 from . import gate
 from .carrying import carried_point
 from .ledger import Ledger
-from .scip_points import TOLERANCE, far_points, kinks_of, nearer_poles, poles_of, tidied
+from .scip_points import TOLERANCE, damps_a_pole, far_points, kinks_of, nearer_poles, poles_of, tidied
 
 GAIN = 1e-6  # of its value: how far a point that misses its constraints a little may pass a valid bound
 ZERO = 1e-7  # of the objective's unit: a gap that suffices for a value of 0
@@ -49,7 +49,12 @@ class Examiner:
         self._run = algebra.run
         self._lost_weight = lost_weight(task)
         self._kinks = kinks_of(statement.expressions(), ledger.reading, algebra)
-        self._poles = poles_of(statement.expressions(), algebra)
+        poles = poles_of(statement.expressions(), algebra)
+        self._poles = [pole for pole, _ in poles]
+        # Under a function that grows slowly, such as a logarithm, a bound from a pole has an ordinary size.
+        self._hides_poles = any(order < 1 for _, order in poles) or damps_a_pole(
+            statement.expressions(), algebra
+        )
         self._definitions = None
         with suppress(ModelError):
             self._definitions = defined_variable(statement, algebra)
@@ -138,7 +143,9 @@ class Examiner:
 
     def _is_out_of_range(self, answer: Answer) -> bool:
         """SCIP keeps a small distance from each pole, which leaves a large bound where there is none."""
-        most = _AT_A_POLE if self._poles and not self.is_proof(answer) else _HUGE
+        most = _HUGE
+        if self._poles and not self.is_proof(answer):
+            most = 0.0 if self._hides_poles else _AT_A_POLE
         is_huge = most * self._task.unit <= abs(answer.bound) < math.inf
         distance = _ON_ITS_WAY if self._began_unbounded(answer) else _FAR
         return is_huge or (answer.x is not None and self._is_far(answer.x, distance))

@@ -54,15 +54,28 @@ def inner_point(reading: Reading, units: Array) -> Array:
     return np.clip(units, feasible.lower + step, feasible.upper - step)
 
 
-def poles_of(expressions: list[Any], algebra: Algebra) -> list[Any]:
-    """The divisors and the arguments of logarithms that their ranges do not keep from 0."""
+def poles_of(expressions: list[Any], algebra: Algebra) -> list[tuple[Any, float]]:
+    """The divisors and the arguments of logarithms that their ranges do not keep from 0, with their orders.
+
+    Next to a pole of order p a term grows as distance^-p. A logarithm has the order 0.
+    """
     poles = []
     for node in nodes_in(*expressions):
         if isinstance(node, DivisionExpression):
-            poles.append(node.args[1])
+            poles.append((node.args[1], 1.0))
         elif function_of(node) in ("log", "log10") or (algebra.exponent_of(node) or 0) < 0:
-            poles.append(node.args[0])
-    return [pole for pole in poles if algebra.range(pole)[0] <= 0 <= algebra.range(pole)[1]]
+            poles.append((node.args[0], -(algebra.exponent_of(node) or 0.0)))
+    return [each for each in poles if algebra.range(each[0])[0] <= 0 <= algebra.range(each[0])[1]]
+
+
+def damps_a_pole(expressions: list[Any], algebra: Algebra) -> bool:
+    """Whether a term with a pole stands inside a function or a root, as in log(1 + a / b)."""
+    arguments = [
+        node.args[0]
+        for node in nodes_in(*expressions)
+        if function_of(node) not in (None, "abs") or 0 < (algebra.exponent_of(node) or 0) < 1
+    ]
+    return bool(poles_of(arguments, algebra))
 
 
 def nearer_poles(x: Array, units: Array, poles: list[Any], reading: Reading) -> Iterator[Array]:
