@@ -29,6 +29,7 @@ _TANGENTS = (0.25, 0.97, 1.0, 1.03, 4.0)  # times the argument; the outer ones k
 _MOST_STEPS = 40  # it converges superlinearly, so this is only a guard
 _SETTLED = 1e-10  # a relative rise that is at Clarabel's accuracy
 _RAN_AWAY = 1e9  # the tangents at a point this far out are lost in rounding
+_VANISHING = 1e-3  # of the logarithms' weights; the tangents' lead at 0 is its square
 _FIRST_LEVEL = 1e-6  # above 0, so that the first step is bounded
 
 
@@ -64,6 +65,10 @@ def log_rates(statement: Statement, algebra: Algebra) -> Rewriting | None:
     pairs = np.array([columns[id(variable)] for variable in new.values()]).reshape(-1, 2)
     x = _best_point(reading.problem, pairs, run)
     if x is None or largest(x) > _RAN_AWAY:
+        return None
+    # Next to 0 / 0 the tangents lie above the logarithms by too little for a backend to see.
+    height = reading.problem.ratio.numerator(x)
+    if abs(height) < _VANISHING * sum(weight for weight, _ in logs) and algebra.range(bottom)[0] <= 0:
         return None
     tangents = [
         Limit(name, None, height - inner / (share * at), math.log(share * at) - 1)

@@ -208,3 +208,13 @@ def test_a_chain_of_defined_states_is_solved():
     results = solve(m, node_limit=200)
     assert results.problem.lower_bound == pytest.approx(1.1**12, rel=1e-4)
     assert results.problem.upper_bound >= 1.1**12 * (1 - 1e-7)
+
+
+def test_a_rate_per_cost_that_is_best_at_nothing_gets_no_lower_bound():
+    """log(1 + x) / x rises towards 1 as x falls to 0, where it is undefined."""
+    m = typed_model([(0, 500), (0, 300)], lambda a, b: pyo.log(1 + a / 100) / (0.0042 * a + 0.0179 * b))
+    try:
+        bound = solve(m, fallback="none").problem.upper_bound
+    except ModelError:
+        bound = math.inf
+    assert bound >= 0.01 / 0.0042
