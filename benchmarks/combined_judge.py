@@ -210,7 +210,10 @@ def _fault(case: Combined, model: Any, results: Any) -> str | None:
 
     def score(points: np.ndarray) -> np.ndarray:
         # log(1 + x) has no digits left for a tiny x, and a rate may be 0 / 0 there.
-        is_lost = (np.abs(points).max(axis=0) < 1e-7) & ("rate" in case.shape)
+        size = np.abs(points).max(axis=0)
+        is_lost = (size < 1e-7) & ("rate" in case.shape)
+        # Dust inside abs() must not change the answer, but it alone sets a ratio this close to 0 / 0.
+        is_lost |= (size > 0) & (size < 1e-8) & ("abs" in case.features)
         return np.where(is_lost, -np.inf, worth(case, points))
 
     near = best_found(case, score, _NEAR, [] if x is None else [x])
