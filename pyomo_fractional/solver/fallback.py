@@ -38,13 +38,13 @@ _LIMITS = {
 }
 # With aggregation, and with conflict analysis, SCIP loses the optima of some small models.
 _USUAL: dict[str, Any] = {"presolving/donotaggr": True, "conflict/enable": False}
-# For a second opinion: no presolve, and SCIP's default tolerance.
-_PLAIN = _USUAL | {
-    "presolving/maxrounds": 0,
+# For a second opinion: no reductions that rest on the objective, and SCIP's default tolerance.
+_CAUTIOUS = _USUAL | {
     "misc/allowstrongdualreds": False,
     "misc/allowweakdualreds": False,
     "numerics/feastol": 1e-6,
 }
+_PLAIN = _CAUTIOUS | {"presolving/maxrounds": 0}
 
 
 class _Yielded(Exception):
@@ -136,7 +136,9 @@ class ScipRoute:
         is_cut_short = self._run.nodes_left() < wanted
         second = Answer()
         try:
-            self._ask(second, task, changes, _PLAIN | self._at_most(wanted), is_claim=False)
+            # Without presolve SCIP often cannot bound a free variable at all, and would never finish.
+            rules = _CAUTIOUS if must_finish else _PLAIN
+            self._ask(second, task, changes, rules | self._at_most(wanted), is_claim=False)
         finally:
             # Presolve can lose the optimum and hide an unbounded root, so either search's root counts.
             root_bound = math.inf if second.first_bound is None else second.first_bound
