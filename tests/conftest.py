@@ -6,7 +6,7 @@ import pytest
 
 from pyomo_fractional.core import trust
 from pyomo_fractional.pipeline.steps import STEPS
-from pyomo_fractional.provers.registry import PROVERS
+from pyomo_fractional.shapes.quadratic.registry import PROVERS
 
 
 @pytest.fixture(autouse=True)

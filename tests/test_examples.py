@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pytest
 from scipy import linalg, optimize
 
-from .helpers import condition, point
+from .support.helpers import condition, point
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

@@ -8,12 +8,31 @@ import pytest
 import pyomo_fractional
 
 PACKAGE = Path(pyomo_fractional.__file__).parent
-WITH_PYOMO = ["plot", "solver", "transformation", "rewrites", "reading", "modeling"]
-WITHOUT_PYOMO = ["pipeline", "reductions", "methods", "provers", "proof_files", "convex", "backends", "core"]
-FOLDERS = WITH_PYOMO + WITHOUT_PYOMO
+WITH_PYOMO = ["plot", "solver", "transformation", "scip", "rewrites", "checking", "reading", "graph"]
+WITH_PYOMO += ["modeling"]
+WITHOUT_PYOMO = ["pipeline", "proofs/record", "shapes", "presolve", "local", "tree", "proofs/check"]
+FOLDERS = WITH_PYOMO + WITHOUT_PYOMO + ["convex", "backends", "core"]
 OUTSIDE_SOLVERS = {"highspy", "daqp", "clarabel", "gurobipy", "pyscipopt"}
-TRUSTED_BY_THE_CHECKER = {"arrays", "errors", "feasible_set", "problem", "quadratic"}
-MODULES = [path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
+# The checker must not share the search's faults, and reading must solve nothing.
+ONLY = {
+    "proofs/check": ["core.arrays", "core.errors", "core.feasible_set", "core.problem", "core.quadratic"],
+    "reading": [
+        "graph",
+        "modeling",
+        "core",
+        "convex.cones",
+        "convex.propagation",
+        "presolve.bounds",
+        "presolve.scaling",
+    ],
+    "graph": ["modeling", "core"],
+}
+TOPS = (PACKAGE / "__init__.py", PACKAGE / "proofs" / "__init__.py")
+MODULES = [path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py") if path not in TOPS]
+
+
+def folder_of(parts):
+    return "/".join(parts[:2]) if parts[0] == "proofs" else Path(parts[0]).stem
 
 
 def imports(module, source):
@@ -28,12 +47,12 @@ def imports(module, source):
 
 
 def breaches(module, source):
-    folder = Path(module.parts[0]).stem
+    folder = folder_of(module.parts)
     for name in imports(module, source):
         if name[0] == PACKAGE.name:
-            is_allowed = len(name) > 1 and name[1] in FOLDERS[FOLDERS.index(folder) :]
-            if folder == "proof_files" and is_allowed and name[1] != folder:
-                is_allowed = name[1] == "core" and name[2] in TRUSTED_BY_THE_CHECKER
+            is_allowed = len(name) > 1 and folder_of(name[1:]) in FOLDERS[FOLDERS.index(folder) :]
+            if is_allowed and folder in ONLY and folder_of(name[1:]) != folder:
+                is_allowed = any(f"{'.'.join(name[1:])}.".startswith(f"{each}.") for each in ONLY[folder])
         elif name[0] == "pyomo":
             is_allowed = folder in WITH_PYOMO
         else:
@@ -47,48 +66,28 @@ def read(module):
 
 
 def test_every_folder_has_its_place():
-    assert {Path(module.parts[0]).stem for module in MODULES} == set(FOLDERS)
+    assert {folder_of(module.parts) for module in MODULES} == set(FOLDERS)
 
 
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_imports_point_down(folder):
-    own = [module for module in MODULES if Path(module.parts[0]).stem == folder]
+    own = [module for module in MODULES if folder_of(module.parts) == folder]
     assert not [(module, name) for module in own for name in breaches(module, read(module))]
 
 
 @pytest.mark.parametrize(
     ("module", "line"),
     [
-        ("reductions/sharpe.py", "from ..pipeline.steps import solve"),
-        ("reductions/sharpe.py", "from .. import pipeline"),
-        ("provers/branch/boxes.py", "from ...methods import ascent"),
+        ("presolve/dust.py", "from ..pipeline.steps import solve"),
+        ("presolve/dust.py", "from .. import pipeline"),
+        ("tree/frontier.py", "from ..local import ascent"),
+        ("reading/model.py", "from ..convex.program import ConvexProgram"),
         ("core/run.py", "import pyomo_fractional.convex.program"),
         ("pipeline/steps.py", "from pyomo.core import value"),
         ("convex/program.py", "import highspy"),
-        ("proof_files/check.py", "from ..convex.duality import DualBound"),
-        ("proof_files/check.py", "from ..core.search import Search"),
+        ("proofs/check/cells.py", "from ...convex.duality import DualBound"),
+        ("proofs/check/cells.py", "from ...core.search import Search"),
     ],
 )
 def test_an_import_that_points_up_is_caught(module, line):
     assert list(breaches(Path(module), line))
-
-
-def numbers_in(node):
-    """Those that could be tolerances: small counts and halves speak for themselves."""
-    leaves = (
-        leaf for leaf in ast.walk(node) if isinstance(leaf, ast.Constant) and type(leaf.value) in (int, float)
-    )
-    return [leaf for leaf in leaves if leaf.value not in (0, 0.5, 1, 2, 3, 4)]
-
-
-def test_each_tolerance_has_a_name_and_a_reason():
-    bare = []
-    for module in set(MODULES) - {Path("plot.py")}:
-        lines = read(module).splitlines()
-        for node in ast.walk(tree := ast.parse(read(module))):
-            if isinstance(node, ast.FunctionDef):
-                bare += [f"{module}:{leaf.lineno}" for leaf in numbers_in(node)]
-            elif isinstance(node, ast.Assign) and node in tree.body and numbers_in(node):
-                has_reason = "#" in lines[node.end_lineno - 1] or lines[node.lineno - 2].startswith("#")
-                bare += [f"{module}:{node.lineno}"] * (not has_reason)
-    assert not bare

@@ -12,7 +12,7 @@ from pyomo_fractional import BackendError, ModelError
 from pyomo_fractional.plot import plot_progress, plot_region_values, plot_regions
 from pyomo_fractional.transformation import outlines
 
-from .helpers import point, solve, two_variables
+from .support.helpers import point, solve, two_variables
 
 
 @pytest.fixture

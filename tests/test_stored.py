@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from pyomo_fractional.plot import plot_progress, plot_region_values
 
-from .helpers import assert_proved, condition, solve
+from .support.helpers import assert_proved, condition, solve
 
 STORED = Path(__file__).parent / "stored"
 OPTIMUM = 1 / 1 + 2**2 / 2 + 3**2 / 4  # of (w @ x)^2 / (d @ x^2): the sum of w^2 / d

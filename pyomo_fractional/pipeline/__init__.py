@@ -1,1 +1,1 @@
-"""The ordered list of reductions, the loop over it, and the status that a search has earned."""
+"""The steps in their three stages, and the status that a search has earned."""

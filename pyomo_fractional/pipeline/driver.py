@@ -11,9 +11,7 @@ from ..core.norms import Norm, tightened
 from ..core.problem import Outcome, Problem, Status
 from ..core.run import Run, Stopped
 from ..core.search import Gap, Search
-from ..reductions import loose_limits
-from ..reductions.presolve import presolved, without_limits
-from ..reductions.scaling import choose_units
+from ..presolve.scaling import conditioned
 from .snapping import snapped
 from .steps import drive, solve
 from .verdict import check_bound, check_witnesses, status_of
@@ -26,15 +24,6 @@ _ZERO = 1e-8  # of the smallest term: a value that the backends cannot tell from
 _UNRESOLVED = 1e-12  # of the largest: what the provers cannot resolve
 _MOST_ZERO = 1e-5  # of the smallest, so that a huge term never hides a real one
 _ZERO_OF_NOTHING = 1e-12  # for an objective without terms
-
-
-def conditioned(problem: Problem) -> tuple[Problem, Array, Array]:
-    """The problem presolved and scaled; the variables' units; and the rows' scales."""
-    problem = replace(problem, feasible=presolved(problem.feasible))
-    units, row_scales = choose_units(
-        replace(problem, feasible=without_limits(problem.feasible, loose_limits.HUGE))
-    )
-    return problem.in_units(units, row_scales), units, row_scales
 
 
 def maximize(

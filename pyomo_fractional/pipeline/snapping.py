@@ -13,7 +13,7 @@ from ..core.feasible_set import FeasibleSet
 from ..core.norms import Norm, tightened
 from ..core.run import Run
 from ..core.search import Search
-from ..reductions.presolve import presolved, with_singletons_as_bounds
+from ..presolve.bounds import presolved, with_singletons_as_bounds
 
 _DISTANCES = (1e-6, 1e-9, 1e-13)  # of the point's size; a smaller one is tried if the larger does harm
 _UNFELT = 1e-12  # of a row's terms, or of the point's size: a miss that is not worth a repair

@@ -1,12 +1,19 @@
 """The order in which the reductions are tried, and the one loop over it."""
 
 from ..core.search import Search
-from ..reductions.absolute_values import AbsoluteValues
-from ..reductions.common_denominator import CommonDenominator
-from ..reductions.concave_fractions import ConcaveFractions
-from ..reductions.contract import PASS_ON, Reduction, Result, Solving
-from ..reductions.denominator import PositiveDenominators
-from ..reductions.direct import (
+from ..core.step import PASS_ON, Reduction, Result, Solving
+from ..presolve.absolute_values import AbsoluteValues
+from ..presolve.common_denominator import CommonDenominator
+from ..presolve.denominator import PositiveDenominators
+from ..presolve.dust import Dust
+from ..presolve.enclosure import Enclosure
+from ..presolve.loose_limits import LooseLimits
+from ..presolve.offset import Offset
+from ..presolve.penalties import Penalties
+from ..shapes.convex.linear_fractional import LinearFractional
+from ..shapes.convex.rank_one import RankOne
+from ..shapes.convex.sharpe import Sharpe
+from ..shapes.direct import (
     Concave,
     ConcaveOverConvex,
     CrossedLimits,
@@ -14,20 +21,13 @@ from ..reductions.direct import (
     StandardForm,
     SumByRegions,
 )
-from ..reductions.dust import Dust
-from ..reductions.enclosure import Enclosure
-from ..reductions.indicators import Indicators
-from ..reductions.integer_tree import IntegerTree
-from ..reductions.linear_fractional import LinearFractional
-from ..reductions.loose_limits import LooseLimits
-from ..reductions.offset import Offset
-from ..reductions.penalties import Penalties
-from ..reductions.projective import CrossSection
-from ..reductions.rank_one import RankOne
-from ..reductions.several import SeveralRatios
-from ..reductions.sharpe import Sharpe
-from ..reductions.unbounded import ConcaveInPlace, Unbounded
-from ..reductions.worst_case import WorstCase
+from ..shapes.integer.general import IntegerTree
+from ..shapes.integer.indicator_step import Indicators
+from ..shapes.quadratic.projective import CrossSection
+from ..shapes.quadratic.unbounded import ConcaveInPlace, Unbounded
+from ..shapes.sums.concave_fractions import ConcaveFractions
+from ..shapes.sums.max_min import WorstCase
+from ..shapes.sums.step import SeveralRatios
 
 STEPS: list[Reduction] = [
     # The model as typed becomes one that tolerances can be applied to.

@@ -13,10 +13,10 @@ from ..core.quadratic import Quadratic
 from ..core.rays import Ray, limit_along
 from ..core.run import Stopped
 from ..core.search import Gap, Patience, Search
+from ..core.step import Solving, attempt
 from ..core.tolerances import FEASIBILITY
 from ..core.trust import WITHDRAWN, reconciled
-from ..methods.ascent import Ascent
-from ..reductions.contract import Solving, attempt
+from ..local.ascent import Ascent
 
 _TIE = 1e-8  # the gap to which the absence of a finite optimum is proved
 _TIE_PATIENCE = 2.0  # nominal seconds for that proof

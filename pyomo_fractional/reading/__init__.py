@@ -1,1 +1,1 @@
-"""A Pyomo model as a `Problem`, and the model's own expressions evaluated at a point."""
+"""The expression graph as a `Problem` of arrays. Nothing here solves anything."""

@@ -14,11 +14,11 @@ from ..core.errors import DenominatorError, ModelError, TooLargeError, Unsupport
 from ..core.norms import Norm, tightened
 from ..core.problem import Problem, Ratio
 from ..core.quadratic import Quadratic
+from ..graph.components import no_objective, statement_of
+from ..graph.statement import Statement, goals_of
 from ..modeling.constants import Unreadable, Unshaped, naming
 from .builder import Builder
-from .components import no_objective, statement_of
 from .ratios import RatioLimit, Summand, gather_ratios, lone_ratio
-from .statement import Statement, goals_of
 from .terms import Terms
 
 _MOST_NAMED = 12  # variables in a message

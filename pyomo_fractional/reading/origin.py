@@ -4,7 +4,7 @@ import numpy as np
 
 from ..convex.propagation import implied_box
 from ..core.arrays import Array, largest
-from ..reductions.presolve import limit_sizes
+from ..presolve.bounds import limit_sizes
 from .model import Reading
 
 _FAR = 50.0  # times a range's width; tolerances are relative to the distance, and squares double the loss

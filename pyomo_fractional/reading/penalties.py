@@ -10,7 +10,7 @@ from ..core.feasible_set import FeasibleSet
 from ..core.penalty import Penalty
 from ..core.problem import Problem
 from ..core.quadratic import Quadratic
-from ..pipeline.driver import conditioned
+from ..presolve.scaling import conditioned
 from .ratios import Summand
 from .terms import Terms
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..core.search import ValueMap
 from ..core.trust import Fidelity
-from ..reading.statement import Statement
+from ..graph.statement import Statement
 
 Evaluate = Callable[[Any], float]  # an expression's value at a point of the new statement
 Completion = Callable[[Evaluate], list[tuple[Any, float]]]  # the variables that need new values, with those

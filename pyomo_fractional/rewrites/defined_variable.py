@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..graph.algebra import Algebra, total
+from ..graph.statement import Goal, Limit, Statement, goals_of, sides_of
 from ..modeling.constants import naming
 from ..modeling.walking import is_variable, variables_in
-from ..reading.statement import Goal, Limit, Statement, goals_of, sides_of
-from .algebra import Algebra, total
 from .contract import Evaluate, Rewriting, exact_if
 
 _MOST_NAMED = 3  # constraints in the name of the new objective

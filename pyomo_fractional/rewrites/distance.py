@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..core.trust import Fidelity
-from ..reading.statement import Statement
-from .algebra import Algebra, aiming_at, function_of
+from ..graph.algebra import Algebra, aiming_at, function_of
+from ..graph.statement import Statement
 from .contract import Rewriting
 from .monotone import through
 

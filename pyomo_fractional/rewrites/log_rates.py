@@ -18,9 +18,9 @@ from ..core.problem import Problem
 from ..core.run import Run
 from ..core.search import ValueMap
 from ..core.tolerances import NEARBY
+from ..graph.algebra import Algebra, function_of, total
+from ..graph.statement import Goal, Limit, Statement, goals_of
 from ..reading.model import read_model
-from ..reading.statement import Goal, Limit, Statement, goals_of
-from .algebra import Algebra, function_of, total
 from .contract import Rewriting
 from .monotone import through
 

@@ -8,9 +8,9 @@ from pyomo.core import expr as nodes
 from pyomo.core import log
 
 from ..core.search import ValueMap
+from ..graph.algebra import Algebra, aiming_at, function_of
+from ..graph.statement import Statement, goals_of
 from ..modeling.constants import number
-from ..reading.statement import Statement, goals_of
-from .algebra import Algebra, aiming_at, function_of
 from .contract import Rewriting, exact_if
 
 Rising = Callable[[float], float]

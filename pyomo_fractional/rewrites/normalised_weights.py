@@ -5,10 +5,10 @@ from typing import Any
 from pyomo.core import expr as nodes
 from pyomo.core import sqrt
 
+from ..graph.algebra import Algebra, aiming_at, function_of, total
+from ..graph.statement import Statement, goals_of
 from ..modeling.quadratic_form import QuadraticForm
 from ..modeling.walking import Memo, children, is_variable
-from ..reading.statement import Statement, goals_of
-from .algebra import Algebra, aiming_at, function_of, total
 from .contract import Rewriting, exact_if
 
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from ..reading.statement import Statement
-from .algebra import Algebra
+from ..graph.algebra import Algebra
+from ..graph.statement import Statement
 from .contract import Rewriting
 from .defined_variable import defined_variable
 from .distance import distance

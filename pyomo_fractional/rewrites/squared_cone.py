@@ -6,8 +6,8 @@ from pyomo.core import expr as nodes
 from pyomo.core import sqrt
 
 from ..core.trust import Fidelity
-from ..reading.statement import Limit, Statement, sides_of
-from .algebra import Algebra, total
+from ..graph.algebra import Algebra, total
+from ..graph.statement import Limit, Statement, sides_of
 from .contract import Rewriting
 
 

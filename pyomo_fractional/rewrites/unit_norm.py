@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
+from ..graph.algebra import Algebra, total, variables_of
+from ..graph.statement import Goal, Statement, goals_of, sides_of
 from ..reading.expressions import ExpressionReader
-from ..reading.statement import Goal, Statement, goals_of, sides_of
-from .algebra import Algebra, total, variables_of
 from .contract import Evaluate, Rewriting
 
 

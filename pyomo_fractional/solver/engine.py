@@ -14,7 +14,7 @@ from ..core.errors import OptionError
 from ..core.problem import Outcome
 from ..core.run import Run
 from ..core.version import __version__
-from ..reading.components import no_objective, statement_of
+from ..graph.components import no_objective, statement_of
 from ..reading.model import Reading
 from . import description
 from .options import RegionCheckConfig, settings_from

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from ..backends import scip
+from ..checking.ledger import Ledger
 from ..core.arrays import Array
 from ..core.problem import Outcome, Status
 from ..core.run import Stopped
 from ..core.trust import Fidelity
-from ..rewrites.algebra import Algebra
-from ..rewrites.tape import Task, task_for
-from ..rewrites.units import typed_units, units_at
+from ..graph.algebra import Algebra
+from ..scip.divisors import require_fixed_signs
+from ..scip.examination import FINISHED, GAIN, RUNAWAY, ZERO, Answer, Examiner
+from ..scip.points import inner_point
+from ..scip.task import Task, task_for
+from ..scip.units import typed_units, units_at
 from . import description
-from .divisors import require_fixed_signs
-from .examination import FINISHED, GAIN, RUNAWAY, ZERO, Answer, Examiner
-from .ledger import Ledger
 from .progress import Monitor
-from .scip_points import inner_point
 
 _RESOLUTION = 1e-8  # SCIP's tolerances are absolute, so its bound is trusted no further
 _GAP_SHARE = 0.8  # of the gap goes to SCIP, and the rest to its tolerances

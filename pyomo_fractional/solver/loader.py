@@ -13,7 +13,7 @@ from ..convex.sensitivity import Sensitivity, sensitivity
 from ..core.problem import Outcome, Status
 from ..core.run import Run
 from ..core.settings import Settings
-from ..pipeline.driver import conditioned
+from ..presolve.scaling import conditioned
 from ..reading.model import Reading
 
 

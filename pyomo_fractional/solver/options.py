@@ -15,9 +15,9 @@ from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 
 from ..core.errors import OptionError, unknown_option
 from ..core.settings import Settings
-from ..methods.decomposition import DECOMPOSITIONS
-from ..provers import registry
-from ..reductions.direct import METHODS
+from ..shapes.direct import METHODS
+from ..shapes.paper.decomposition import DECOMPOSITIONS
+from ..shapes.quadratic import registry
 
 _MOST_THREADS = 1024  # Gurobi's own limit
 Solve = TypeVar("Solve", bound=Callable[..., Any])

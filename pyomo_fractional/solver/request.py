@@ -3,9 +3,9 @@
 from ..core.errors import BackendError, OptionError, UnsupportedError
 from ..core.run import Run
 from ..modeling.constants import brief
-from ..proof_files.claims import uncovered
-from ..provers import registry
+from ..proofs.check.claims import uncovered
 from ..reading.model import Reading
+from ..shapes.quadratic import registry
 from .options import RegionCheckConfig
 
 

@@ -6,23 +6,23 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
+from ..checking.ledger import Ledger
 from ..core.errors import BackendError, ModelError, OptionError, UnsupportedError
 from ..core.problem import Outcome, Status
 from ..core.run import Run, Stopped
 from ..core.search import ValueMap
 from ..core.trust import Fidelity
+from ..graph.algebra import Algebra
+from ..graph.statement import Statement
 from ..modeling.constants import naming
 from ..reading.model import Reading, unread
-from ..reading.statement import Statement
-from ..rewrites.algebra import Algebra
+from ..rewrites.carrying import carried_outcome, carried_point, carried_units
 from ..rewrites.contract import Rewriting
 from ..rewrites.registry import REWRITES
-from .carrying import carried_outcome, carried_point, carried_units
+from .as_read import Listener, solve_as_read
 from .fallback import ScipRoute
-from .ledger import Ledger
 from .options import RegionCheckConfig
 from .progress import Monitor
-from .stages import Listener, solve_as_read
 
 _DEEPEST = 8  # rewrites, one within another; real models need three or four
 _MOST_REWRITES = 40  # in one solve, since their alternatives multiply

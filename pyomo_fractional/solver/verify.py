@@ -5,8 +5,8 @@ from typing import Any
 
 from ..core.arrays import MOST_DENSE_VARIABLES
 from ..core.errors import CertificateError
-from ..proof_files import storage
-from ..proof_files.verification import proved_bound
+from ..proofs.check import storage
+from ..proofs.check.verification import proved_bound
 from ..reading.model import read_with_objective
 
 

@@ -11,8 +11,8 @@ from ..core.arrays import Array, largest
 from ..core.errors import ModelError
 from ..core.run import Run
 from ..core.settings import Settings
-from ..methods.decomposition import checked_name, fewest_regions
 from ..reading.model import Reading, read_with_objective
+from ..shapes.paper.decomposition import checked_name, fewest_regions
 
 _DIRECTIONS = 360  # in which each region's edge is found: one a degree
 _GRID = 120  # points a side, for smooth contours

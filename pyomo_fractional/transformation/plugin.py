@@ -15,12 +15,12 @@ from ..core.quadratic import Quadratic
 from ..core.run import Run, Stopped
 from ..core.search import Gap, Search
 from ..core.settings import Settings
-from ..methods.decomposition import checked_name, decompose, fewest_regions
-from ..methods.regions import Region
-from ..methods.starts import first_point
+from ..local.starts import first_point
 from ..pipeline.steps import drive
+from ..presolve.denominator import Indeterminate, make_positive
 from ..reading.model import Reading, read_with_objective
-from ..reductions.denominator import Indeterminate, make_positive
+from ..shapes.paper.decomposition import checked_name, decompose, fewest_regions
+from ..shapes.paper.regions import Region
 from .subproblems import RegionSubproblems
 
 BLOCK_NAME = "fractional_regions"

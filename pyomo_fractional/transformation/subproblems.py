@@ -12,9 +12,9 @@ from pyomo.core.expr import SumExpression
 from ..core.arrays import Array, largest
 from ..core.errors import ModelError
 from ..core.quadratic import Quadratic
-from ..methods.regions import Region
 from ..modeling.objective import written_out
 from ..reading.model import Reading
+from ..shapes.paper.regions import Region
 
 
 class RegionSubproblems(ScalarBlock):

@@ -13,7 +13,7 @@ from pyomo_fractional.backends import clarabel, daqp, gurobi, highs
 from pyomo_fractional.backends.answer import Answer, GlobalAnswer
 from pyomo_fractional.core.feasible_set import FeasibleSet
 
-from ..helpers import TRAP, TRAP_OPTIMUM, assert_proved, condition, five_cycle, solve, two_variables
+from ..support.helpers import TRAP, TRAP_OPTIMUM, assert_proved, condition, five_cycle, solve, two_variables
 
 OPTIMA = {TRAP: TRAP_OPTIMUM, "paper-75-2": 0.07732273087}
 

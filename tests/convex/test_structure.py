@@ -17,7 +17,7 @@ from pyomo_fractional.core.matrices import Structured, is_semidefinite, sparse_f
 from pyomo_fractional.core.run import Run
 from pyomo_fractional.core.settings import Settings
 
-from ..helpers import assert_proved, condition, solve
+from ..support.helpers import assert_proved, condition, solve
 
 pytestmark = pytest.mark.usefixtures("no_gurobi")
 

@@ -7,11 +7,11 @@ from pyomo_fractional.core.rays import Ray
 from pyomo_fractional.core.run import Run
 from pyomo_fractional.core.search import Gap, Search
 from pyomo_fractional.core.settings import Settings
+from pyomo_fractional.core.step import PASS_ON, Method
 from pyomo_fractional.core.trust import Fidelity, InvalidBound
 from pyomo_fractional.reading.model import read_model
-from pyomo_fractional.reductions.contract import PASS_ON, Method
 
-from ..helpers import condition, solve, typed_model
+from ..support.helpers import condition, solve, typed_model
 
 
 def line(most):

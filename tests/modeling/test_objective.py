@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pyomo_fractional import FractionalObjective, QuadraticForm
 
-from ..helpers import assert_proved, portfolio, snapshot, solve
+from ..support.helpers import assert_proved, portfolio, snapshot, solve
 
 W, P = np.array([[1.0, 2.0, 0.5]]), np.diag([1.0, 2.0, 4.0])
 BEST = float((W**2 / P.diagonal()).sum())  # by Cauchy-Schwarz

@@ -8,10 +8,10 @@ import pytest
 from benchmarks.instances import by_name
 from pyomo_fractional import OptionError, verify
 from pyomo_fractional.core.problem import Ratio
-from pyomo_fractional.provers.semidefinite.prover import SemidefiniteProver
-from pyomo_fractional.reductions.contract import PASS_ON, Method, Reduction
+from pyomo_fractional.core.step import PASS_ON, Method, Reduction
+from pyomo_fractional.shapes.quadratic.semidefinite.prover import SemidefiniteProver
 
-from ..helpers import assert_proved, condition, solve, two_variables
+from ..support.helpers import assert_proved, condition, solve, two_variables
 
 
 class CommonFactor(Reduction):

@@ -6,18 +6,18 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from benchmarks import combined_judge
-from benchmarks.combined import Combined
-from benchmarks.habits import HABITS, build_model
-from benchmarks.oracles import best_value
-from benchmarks.small_problems import OBJECTIVES, SETS, disguise, draw_case
-from benchmarks.soundness import DISGUISES, judge, run_combined, run_several, run_trial
+from pyomo_fractional.checking import gate
 from pyomo_fractional.core.problem import Status
-from pyomo_fractional.provers.branch import boxes
-from pyomo_fractional.provers.semidefinite import relaxation
-from pyomo_fractional.solver import gate
+from pyomo_fractional.shapes.quadratic.branch import boxes
+from pyomo_fractional.shapes.quadratic.semidefinite import relaxation
 
-from ..helpers import assert_proved, solve, typed_model
+from ..support import combined_judge
+from ..support.combined import Combined
+from ..support.habits import HABITS, build_model
+from ..support.helpers import assert_proved, solve, typed_model
+from ..support.oracles import best_value
+from ..support.small_problems import OBJECTIVES, SETS, disguise, draw_case
+from ..support.trials import DISGUISES, judge, run_combined, run_several, run_trial
 
 SINGLE_RATIOS = [objective for objective in OBJECTIVES if objective != "sum"]
 WELL_CONDITIONED = [objective for objective in SINGLE_RATIOS if objective != "ill conditioned"]

@@ -8,7 +8,7 @@ from pyomo.gdp import Disjunction
 
 from pyomo_fractional import FractionalError, FractionalObjective, ModelError, QuadraticForm
 
-from ..helpers import condition, dot, market, portfolio, snapshot, solve, two_variables
+from ..support.helpers import condition, dot, market, portfolio, snapshot, solve, two_variables
 
 
 def added(**makers):

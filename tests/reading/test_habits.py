@@ -10,7 +10,17 @@ from scipy import linalg
 
 from pyomo_fractional import ModelError, QuadraticForm, verify
 
-from ..helpers import assert_proved, condition, dot, market, on_line, point, portfolio, solve, typed_model
+from ..support.helpers import (
+    assert_proved,
+    condition,
+    dot,
+    market,
+    on_line,
+    point,
+    portfolio,
+    solve,
+    typed_model,
+)
 
 FREE, HALF, UNIT = (None, None), (0, None), (0, 1)
 BIG_MS = [1e5, 1e7, 1e9, 1e11, 1e13]

@@ -10,17 +10,17 @@ import pytest
 from pyomo_fractional.core.run import Run
 from pyomo_fractional.core.settings import Settings
 from pyomo_fractional.core.trust import Fidelity
+from pyomo_fractional.graph.algebra import Algebra, variables_of
+from pyomo_fractional.graph.components import statement_of
+from pyomo_fractional.graph.statement import goals_of
 from pyomo_fractional.modeling.walking import nodes_in
-from pyomo_fractional.reading.components import statement_of
-from pyomo_fractional.reading.statement import goals_of
-from pyomo_fractional.rewrites.algebra import Algebra, variables_of
 from pyomo_fractional.rewrites.defined_variable import defined_variable
 from pyomo_fractional.rewrites.distance import distance
 from pyomo_fractional.rewrites.monotone import monotone
 from pyomo_fractional.rewrites.normalised_weights import normalised_weights
 from pyomo_fractional.rewrites.squared_cone import squared_cone
 
-from ..helpers import typed_model
+from ..support.helpers import typed_model
 
 
 def ratio(a, b):

@@ -12,8 +12,8 @@ from benchmarks.instances import by_name
 from pyomo_fractional.backends import scip
 from pyomo_fractional.solver import routes
 
-from ..helpers import assert_proved, five_cycle, solve, typed_model
-from ..methods.test_selection import sharpe
+from ..shapes.integer.test_indicators import sharpe
+from ..support.helpers import assert_proved, five_cycle, solve, typed_model
 
 pytestmark = pytest.mark.usefixtures("no_gurobi")
 HALF, FREE, UNIT = (0, None), (None, None), (0, 1)

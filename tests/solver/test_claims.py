@@ -9,7 +9,7 @@ from scipy import optimize
 
 from pyomo_fractional import ModelError
 
-from ..helpers import assert_proved, condition, point, solve, typed_model
+from ..support.helpers import assert_proved, condition, point, solve, typed_model
 
 pytestmark = pytest.mark.usefixtures("no_gurobi")
 HALF, FREE, UNIT = (0, None), (None, None), (0, 1)

@@ -17,7 +17,7 @@ from pyomo_fractional.reading import expressions
 from pyomo_fractional.rewrites import registry
 from pyomo_fractional.solver import routes
 
-from ..helpers import assert_proved, condition, dot, portfolio, solve, typed_model
+from ..support.helpers import assert_proved, condition, dot, portfolio, solve, typed_model
 
 
 def wave():

@@ -18,7 +18,7 @@ import pyomo_fractional
 from benchmarks.instances import by_name
 from pyomo_fractional import OptionError
 
-from ..helpers import condition, dot, market, point, portfolio, snapshot, solve, two_variables, typed
+from ..support.helpers import condition, dot, market, point, portfolio, snapshot, solve, two_variables, typed
 
 FACTORIES = pytest.mark.parametrize("factory", [pyo.SolverFactory, NewFactory], ids=["classic", "new"])
 

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_info
 from benchmarks.instances import by_name
 from pyomo_fractional.core import run
 
-from ..helpers import (
+from ..support.helpers import (
     TRAP,
     TRAP_OPTIMUM,
     assert_proved,
@@ -107,7 +107,7 @@ CAPPED = """
 import resource
 from benchmarks.instances import by_name
 from pyomo_fractional import FractionalError
-from tests.helpers import portfolio, pyo, solve
+from tests.support.helpers import portfolio, pyo, solve
 resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 huge = portfolio(30_000)

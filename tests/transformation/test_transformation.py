@@ -10,11 +10,11 @@ from benchmarks.instances import by_name
 from pyomo_fractional import BackendError, FractionalObjective, ModelError, OptionError, QuadraticForm
 from pyomo_fractional.core.run import Run
 from pyomo_fractional.core.settings import Settings
-from pyomo_fractional.methods.ascent import Ascent
-from pyomo_fractional.methods.decomposition import fewest_regions
+from pyomo_fractional.local.ascent import Ascent
 from pyomo_fractional.reading.model import read_model
+from pyomo_fractional.shapes.paper.decomposition import fewest_regions
 
-from ..helpers import assert_proved, condition, point, portfolio, snapshot, solve, two_variables
+from ..support.helpers import assert_proved, condition, point, portfolio, snapshot, solve, two_variables
 
 
 def transform(model, **options):

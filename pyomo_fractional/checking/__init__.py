@@ -1,0 +1,1 @@
+"""The last check: points and claims held to the model as it was typed."""

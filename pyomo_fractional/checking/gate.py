@@ -1,0 +1,111 @@
+"""The last check of every solve, on the model as it was typed. What fails it is weakened, with the reason."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.errors import DenominatorError
+from ..core.problem import Outcome, Status
+from ..core.run import Run
+from ..core.trust import WITHDRAWN, reconciled
+from ..reading.model import Reading
+from .typed_point import TypedPoint, changes_sign
+
+_SAME = 1e-14  # two ways to add up one value; the log has already shown the first
+_FINEST_GAP = 1e-9  # a finer rel_gap than this is met only as far as the search's aim
+_ZERO = 10.0  # times its error, a value still counts as 0
+_CLAIMS = (Status.OPTIMAL, Status.NOT_ATTAINED, Status.UNBOUNDED, Status.LOCAL, Status.UNPROVED)
+_SPARE = 0.02  # of the gap, for the rounding between the typed value and that of the arrays
+_GAIN = 1e-6  # of its value: what a point may gain by missing its constraints within their tolerance
+
+
+def checked(outcome: Outcome, reading: Reading, run: Run) -> Outcome:
+    """Raises ModelError for a fault of the denominator whose points bear it out."""
+    if outcome.fault is not None:
+        if _confirms(outcome.fault, outcome, reading):
+            raise reading.explained(outcome.fault) from None
+        run.note("The denominator comes too close to zero for its sign to be settled.")
+        outcome = replace(outcome, fault=None)
+    if outcome.x is None:
+        return outcome
+    point = TypedPoint(reading, outcome.x, outcome.units, outcome.tolerance)
+    fault = point.violation()
+    value, error = point.objective()
+    if fault is not None or not math.isfinite(value):
+        run.note(f"The best point was discarded, since {fault or 'the objective is undefined there'}.")
+        bound = np.inf if outcome.status == Status.UNBOUNDED else outcome.bound
+        return replace(_weakened(outcome, Status.FAILED), x=None, value=-np.inf, bound=bound)
+
+    if abs(value - outcome.value) <= _SAME * abs(value):
+        value = outcome.value
+    bound = reconciled(outcome.bound, value, error + _GAIN * abs(value) + outcome.room, run)
+    judged = replace(outcome, value=value, bound=bound)
+    if run.has_invalid_bound:
+        run.has_invalid_bound = False
+        run.note(WITHDRAWN)
+        return replace(_weakened(judged), bound=np.inf)
+    if outcome.status == Status.OPTIMAL and not is_within_gap(judged, reading, run):
+        run.note(
+            "The objective as typed is worse at the best point than the search made it."
+            if value < outcome.value - error
+            else "The objective's largest terms dwarf its value too far for a proof."
+        )
+        return _weakened(judged)
+    if outcome.status in (Status.UNBOUNDED, Status.NOT_ATTAINED) and not follows_ray(outcome, reading):
+        run.note("The objective seems to improve along a ray, but that did not hold on the model as typed.")
+        return _weakened(judged)
+    return judged
+
+
+def is_within_gap(outcome: Outcome, reading: Reading, run: Run) -> bool:
+    """Whether the bound is as close to the value as was asked, or both count as 0."""
+    if outcome.x is None:
+        return False
+    settings = run.settings
+    excess = outcome.bound - outcome.value
+    asked = max(max(settings.rel_gap, _FINEST_GAP) * abs(outcome.value), settings.abs_gap or 0.0)
+    if excess <= asked:
+        return True
+    if excess > outcome.room * (1 + _SPARE):
+        return False
+    # Variables on their bounds carry no error, or a huge coefficient would let any value pass for 0.
+    feasible = reading.problem.feasible
+    exact = (outcome.x == feasible.lower) | (outcome.x == feasible.upper)
+    height, error = TypedPoint(reading, outcome.x, outcome.units, outcome.tolerance, exact).objective()
+    return abs(height) <= _ZERO * error
+
+
+def value_at(
+    x: Array, reading: Reading, tolerance: float, units: Array | float, above: float = -math.inf
+) -> float:
+    """The objective as it is maximised; minus infinity if the point fails the check, or is not `above`."""
+    point = TypedPoint(reading, x, units, tolerance)
+    value = point.objective()[0]
+    return value if above < value < math.inf and point.violation() is None else -math.inf
+
+
+def follows_ray(outcome: Outcome, reading: Reading) -> bool:
+    """Whether the point far along the ray is feasible, and worth what the route says."""
+    if outcome.far is None:
+        return False
+    point = TypedPoint(reading, outcome.far, outcome.units, outcome.tolerance)
+    height, error = point.objective()
+    overflows = outcome.far_value == math.inf and not math.isfinite(height)
+    is_true = overflows or abs(height - outcome.far_value) <= error + outcome.tolerance * abs(height)
+    return is_true and point.violation() is None
+
+
+def _weakened(outcome: Outcome, status: Status = Status.UNPROVED) -> Outcome:
+    return replace(outcome, status=status if outcome.status in _CLAIMS else outcome.status, prover=None)
+
+
+def _confirms(fault: DenominatorError, outcome: Outcome, reading: Reading) -> bool:
+    divisor: Any = reading.summands[fault.index].divisor
+    if fault.sides:
+        return changes_sign(divisor, fault.sides, reading, outcome.units, outcome.tolerance)
+    point = TypedPoint(reading, fault.point, outcome.units, outcome.tolerance)
+    height, error = point.closely(divisor)
+    return point.violation() is None and not abs(height) > error

@@ -1,0 +1,72 @@
+"""A point held to the objective and the constraints as they were typed."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..graph.statement import goals_of
+from ..modeling.constants import number
+from ..modeling.walking import is_fixed
+from ..reading.model import Reading
+from .evaluation import Estimate, Evaluator
+
+_FLOOR = 0.1  # of a variable's natural size is added to its distance, for the noise in a value of 0
+_ULP = 3e-16  # of a value: the rounding in adding the origin
+_DATA_ROUNDING = 1e-9  # as in the reading
+
+
+class TypedPoint:
+    """A continuous variable may be off by `tolerance` times its distance from the origin, unless `exact`."""
+
+    def __init__(
+        self, reading: Reading, x: Array, units: Array | float, tolerance: float, exact: Array | bool = False
+    ) -> None:
+        self._reading = reading
+        self._x = x
+        self._values = reading.values_at(x)
+        self._tolerance = tolerance
+        self._evaluate = self._evaluator(np.abs(x) + _FLOOR * units, exact)
+
+    def violation(self) -> str | None:
+        """A constraint that moving each continuous variable by its tolerance could not repair."""
+        for constraint in self._reading.constraints:
+            low, body, high = constraint.to_bounded_expression()
+            height, error = self._evaluate(body)
+            lower = -math.inf if low is None else number(low)
+            upper = math.inf if high is None else number(high)
+            miss = max(lower - height, height - upper)
+            if miss <= error + _ULP * abs(height):
+                continue
+            # The reading lets a row without free variables miss its limit by the rounding of its data.
+            if not (miss <= _DATA_ROUNDING * (1 + abs(height)) and is_fixed(body)):
+                return f"it misses the constraint '{constraint.name}' by {miss:.3g}"
+        return None
+
+    def objective(self) -> Estimate:
+        """As it is maximised."""
+        reading = self._reading
+        if reading.objective is None:
+            return 0.0, 0.0
+        heights, errors = np.array([self._evaluate(goal) for goal in goals_of(reading.objective)]).T
+        return float((reading.sign * heights).min()), float(errors.max())
+
+    def closely(self, expression: Any) -> Estimate:
+        """A distant origin widens no tolerance here, or any denominator near 0 would pass for 0."""
+        return self._evaluator(np.minimum(np.abs(self._x), np.abs(self._values)))(expression)
+
+    def _evaluator(self, distances: Array, exact: Array | bool = False) -> Evaluator:
+        tolerances = self._tolerance * distances + _ULP * np.abs(self._values)
+        tolerances[self._reading.problem.feasible.is_integer | exact] = 0.0
+        return Evaluator(self._reading.variables, self._values, tolerances)
+
+
+def changes_sign(
+    divisor: Any, sides: Sequence[Array], reading: Reading, units: Array | float, tolerance: float
+) -> bool:
+    """Whether both points meet the constraints, and the divisor has opposite signs at them."""
+    first, second = (TypedPoint(reading, x, units, tolerance) for x in sides)
+    is_opposite = first.closely(divisor)[0] * second.closely(divisor)[0] < 0
+    return is_opposite and first.violation() is None and second.violation() is None

@@ -1,1 +1,0 @@
-"""Ways to find the best point: ascent, regions, the paper's algorithms and the default."""

@@ -1,1 +1,0 @@
-"""Branch and bound on which variables are nonzero, as in "at most k assets"."""

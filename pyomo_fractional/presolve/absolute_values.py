@@ -1,0 +1,136 @@
+"""abs() and sqrt() in the objective, where a column that bounds the term may profit by exceeding it.
+
+That column makes a relaxation. For abs(u) the chord over the range of u tightens it, and where
+it still profits, or gives the denominator a sign that it does not have, the sign of u is branched on.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..convex.propagation import implied_box
+from ..core.arrays import Array, from_entries
+from ..core.errors import DenominatorError, RewardedNormError
+from ..core.feasible_set import FeasibleSet
+from ..core.norms import Norm, tightened
+from ..core.problem import Problem, Status
+from ..core.run import Stopped
+from ..core.search import Search
+from ..core.step import Reduction, Solving, attempt
+from ..core.trust import Fidelity
+from ..tree.best_first import explore
+from .denominator import sign_change
+
+Signs = dict[int, float]  # by column, the sign of what is inside abs()
+_EXACT = 1e-7  # of a part's terms: a smaller excess is a backend's tolerance
+_WIDEST = 1e5  # a chord over a wider range is no help, and its numbers are a harm
+_ALONG_A_RAY = 1e3  # times the start's size, where the terms that grow prevail
+
+
+class AbsoluteValues(Reduction):
+    def accepts(self, search: Search) -> bool:
+        return bool(search.problem.norms)
+
+    def reduce(self, search: Search) -> Solving[None]:
+        return _branch_on_signs(search)
+
+
+def _branch_on_signs(search: Search) -> Solving[None]:
+    problem = search.problem
+
+    def visit(signs: Signs) -> Solving[tuple[Search, list[Signs]]]:
+        relaxed = replace(problem, feasible=_with_signs(problem, signs), norms={})
+        piece = search.reduced(relaxed, fidelity=Fidelity.POINTS if signs else Fidelity.RELAXATION)
+        fault = yield from attempt(piece)
+        search.offer_ray(piece.ray)
+        if fault is None:
+            points = [] if piece.x is None else [piece.x]
+            points += [] if piece.ray is None else [piece.ray.at(_ALONG_A_RAY)]
+        else:
+            _raise_if_true(problem, fault)
+            points = list(fault.witnesses)
+        excesses = _excesses(problem, points)
+        if not points and not piece.settled:  # it may fare better with the sign known
+            excesses = dict.fromkeys(problem.norms, 0.0)
+        undecided = [c for c in excesses if problem.norms[c].is_absolute and c not in signs]
+        if undecided and not search.settled:
+            column = max(undecided, key=excesses.__getitem__)
+            return piece, [{**signs, column: sign} for sign in (-1.0, 1.0)]
+        if fault is not None:
+            search.run.note("The sign of the denominator, which holds a sqrt(), could not be proved.")
+            raise Stopped(Status.FAILED)
+        if excesses and piece.value > search.level(search.limit):
+            raise RewardedNormError
+        return piece, []
+
+    undecided: Signs = {}
+    yield from explore(search, undecided, visit)
+
+
+def _raise_if_true(problem: Problem, fault: DenominatorError) -> None:
+    if not _excesses(problem, list(fault.witnesses)):
+        raise fault
+    bottom = problem.ratios[fault.index].denominator
+
+    def height(x: Array) -> float:
+        return bottom(tightened(problem.norms, x))
+
+    if fault.sides and height(fault.sides[0]) < 0 < height(fault.sides[1]):
+        raise sign_change(height, fault.index, fault.sides[0], fault.sides[1], problem.feasible)
+
+
+def _excesses(problem: Problem, points: list[Array]) -> dict[int, float]:
+    """For the columns that exceed their terms at some point, the share of a part that this makes up."""
+    found: dict[int, float] = {}
+    for x in points:
+        excess = x - tightened(problem.norms, x)
+        for part in problem.parts:
+            shares = np.abs(part.linear) * excess / (part.magnitude(np.abs(x) + _EXACT) or 1.0)
+            for column in np.flatnonzero(shares > _EXACT).tolist():
+                found[column] = max(found.get(column, 0.0), shares[column])
+    return found
+
+
+def _with_signs(problem: Problem, signs: Signs) -> FeasibleSet:
+    """Chords are left out of the first try for numerators, where abs() is mostly a cost and needs none."""
+    in_denominator = np.any([ratio.denominator.linear != 0 for ratio in problem.ratios], axis=0)
+    absolutes = {c: n for c, n in problem.norms.items() if n.is_absolute and (signs or in_denominator[c])}
+    feasible = _below(problem.feasible, [(c, absolutes[c], sign, 0.0) for c, sign in signs.items()])
+    return with_chords(feasible, {column: norm for column, norm in absolutes.items() if column not in signs})
+
+
+def with_chords(feasible: FeasibleSet, absolutes: dict[int, Norm]) -> FeasibleSet:
+    """The set with each of these columns held below the chord of its abs()."""
+    if not absolutes:
+        return feasible
+    lower, upper = implied_box(feasible)
+    chords = [(c, norm, *chord) for c, norm in absolutes.items() if (chord := _chord(norm, lower, upper))]
+    return _below(feasible, chords)
+
+
+def _chord(norm: Norm, lower: Array, upper: Array) -> tuple[float, float] | None:
+    """The slope and the intercept of a line in u that lies above abs(u) within the bounds."""
+    slopes = norm.rows[0, :-1]
+    ends = [slopes * np.where(slopes != 0, limits[norm.columns], 0.0) for limits in (lower, upper)]
+    low, high = (pick(*ends).sum() + norm.rows[0, -1] for pick in (np.minimum, np.maximum))
+    if low >= 0 or high <= 0:
+        return (1.0 if low >= 0 else -1.0), 0.0
+    if high - low < _WIDEST:
+        return (high + low) / (high - low), -2 * high * low / (high - low)
+    if min(high, -low) < _WIDEST:
+        return (1.0, -2 * low) if high > -low else (-1.0, 2 * high)
+    return None
+
+
+def _below(feasible: FeasibleSet, lines: list[tuple[int, Norm, float, float]]) -> FeasibleSet:
+    """The set with column <= slope * u + intercept, for each (column, abs(u), slope, intercept)."""
+    if not lines:
+        return feasible
+    rows = from_entries(
+        np.repeat(np.arange(len(lines)), [len(norm.columns) + 1 for _, norm, _, _ in lines]),
+        np.concatenate([np.append(norm.columns, column) for column, norm, _, _ in lines]),
+        np.concatenate([np.append(-slope * norm.rows[0, :-1], 1.0) for _, norm, slope, _ in lines]),
+        (len(lines), feasible.size),
+    )
+    limits = np.array([slope * norm.rows[0, -1] + intercept for _, norm, slope, intercept in lines])
+    return feasible.with_rows(rows, -np.inf, limits)

@@ -1,0 +1,52 @@
+"""Ratios whose denominators are multiples of one another are one ratio."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.errors import DenominatorError
+from ..core.problem import Ratio
+from ..core.search import Search
+from ..core.step import PASS_ON, Ending, Reduction, Solving
+from ..core.trust import Fidelity
+
+_PROBES = 6  # two quadratics that agree at so many random points are the same
+_SAME = 1e-14  # of their terms
+
+
+class CommonDenominator(Reduction):
+    def accepts(self, search: Search) -> bool:
+        problem = search.problem
+        return len(problem.ratios) > 1 and not problem.is_worst and problem.floors is None
+
+    def reduce(self, search: Search) -> Solving[Ending]:
+        problem = search.problem
+        probes = np.random.default_rng(0).standard_normal((_PROBES, problem.feasible.size))
+        probes[0] = 0.0  # so that a small constant, which keeps a denominator from 0, is compared too
+        search.run.check()
+        heights = np.array([[ratio.denominator(x) for x in probes] for ratio in problem.ratios])
+        sizes = np.array([[ratio.denominator.magnitude(x) for x in probes] for ratio in problem.ratios])
+        is_root = np.array([ratio.root for ratio in problem.ratios])
+        merged: dict[int, Ratio] = {}
+        for index, ratio in enumerate(problem.ratios):
+            search.run.check()
+            firsts = np.array(list(merged), dtype=int)
+            factors = heights[firsts] @ heights[index] / (heights[index] @ heights[index])
+            misses = np.abs(heights[firsts] - factors[:, None] * heights[index])
+            is_multiple = (misses <= _SAME * sizes[firsts]).all(axis=1) & (is_root[firsts] == ratio.root)
+            matches = np.flatnonzero(is_multiple & ((factors > 0) | (not ratio.root)))
+            if len(matches):
+                first = int(firsts[matches[0]])
+                factor = factors[matches[0]]
+                top = merged[first].numerator.plus(ratio.numerator.times(factor**ratio.power))
+                merged[first] = replace(merged[first], numerator=top)
+            else:
+                merged[index] = ratio
+        if len(merged) == len(problem.ratios):
+            return PASS_ON
+        try:
+            yield search.reduced(replace(problem, ratios=tuple(merged.values())), fidelity=Fidelity.EXACT)
+        except DenominatorError as error:
+            error.index = list(merged)[error.index]
+            raise
+        return None

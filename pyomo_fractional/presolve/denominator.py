@@ -1,0 +1,273 @@
+"""Make each denominator positive on the set, or say where it is not.
+
+N / D = (-N) / (-D) covers a denominator that is negative throughout. It may also be zero where
+the numerator is negative, since the ratio is worst there.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..convex.program import is_large_lp
+from ..core.arrays import Array, Rows, largest, row_and_null_space, stack
+from ..core.errors import DenominatorError, VanishingError
+from ..core.feasible_set import FeasibleSet
+from ..core.matrices import Structured
+from ..core.problem import Problem, Ratio, Status
+from ..core.quadratic import Quadratic
+from ..core.run import Stopped
+from ..core.search import Gap, Search
+from ..core.step import Reduction, Solving
+from ..core.tolerances import NEARBY, RUNAWAY
+from ..core.trust import Fidelity
+from .intervals import bounds_by_sizes
+from .scaling import rescaled
+
+_ZERO = 1e-9  # of its terms: a denominator that is 0 within the backends' tolerance
+_ROUNDING = 1e-15  # of the constant from which it is recovered
+_RESOLVED = 1e-13  # of its terms: a least value that is clear of rounding
+_UNSETTLED = 10  # times that noise: a bound further below 0 leaves the sign open
+_WIDE_GAP = 0.25  # only the sign matters much
+_NOISE_FLOOR = 0.1  # in all is spread over the variables' sizes, so that the origin has a noise too
+_BISECTIONS = 60  # which reach the last bit
+_NOISE = 1e-14  # an entry of the zero that is shown as 0
+
+
+class Indeterminate(DenominatorError):
+    """`ratio`, whose denominator is nowhere negative, is 0 / 0 at the point."""
+
+    def __init__(self, ratio: Ratio, index: int, point: Array) -> None:
+        super().__init__("it vanishes together with the numerator", index, point)
+        self.ratio = ratio
+
+
+class PositiveDenominators(Reduction):
+    def accepts(self, search: Search) -> bool:
+        return search.problem.floors is None
+
+    def reduce(self, search: Search) -> Solving[None]:
+        problem = search.problem
+        ratios = []
+        floors = []
+        for index in range(len(problem.ratios)):
+            search.run.check()
+            try:
+                found = yield from make_positive(search, index)
+            except Indeterminate as error:
+                if len(problem.ratios) > 1 and (section := _section(problem, error.ratio.denominator)):
+                    yield from rescaled(search.reduced(section, fidelity=Fidelity.EXACT))
+                    return
+                if (
+                    problem.is_section
+                    or len(problem.ratios) > 1
+                    or (problem.ratio.root and not problem.feasible.integers)
+                ):
+                    raise
+                with_apex = replace(problem, ratios=(error.ratio,), floors=(0.0,), apex=error)
+                yield search.reduced(with_apex, fidelity=Fidelity.EXACT)
+                return
+            if found is None:
+                return
+            ratios.append(found[0])
+            floors.append(found[1])
+        positive = replace(problem, ratios=tuple(ratios), floors=tuple(floors))
+        if len(ratios) > 1:  # their proofs are long, so a first bound comes before the first point
+            total = np.min if problem.is_worst else np.sum
+            search.tighten(float(total(bounds_by_sizes(positive))), None if search.is_local else "interval")
+        if not any(ratio.numerator.magnitude(np.ones(problem.feasible.size)) for ratio in ratios):
+            search.tighten(problem.offset, "interval")
+        yield search.reduced(positive, fidelity=Fidelity.EXACT)
+
+
+def _section(problem: Problem, denominator: Quadratic) -> Problem | None:
+    """Where every multiple of a point is as good, one denominator may be 1, which leaves out the origin."""
+    feasible = problem.feasible
+    limits = np.concatenate([feasible.row_lower, feasible.row_upper, feasible.lower, feasible.upper])
+    is_cone = not feasible.integers and not limits[np.isfinite(limits)].any()
+    if not (problem.is_affine and is_cone) or any(part.constant for part in problem.parts):
+        return None
+    return replace(problem, feasible=feasible.with_rows(denominator.linear[None], 1.0, 1.0))
+
+
+def make_positive(search: Search, index: int) -> Solving[tuple[Ratio, float] | None]:
+    """An equal ratio and a lower bound on its denominator; None when the set is empty."""
+    ratio = search.problem.ratios[index]
+    feasible = search.problem.feasible
+    if ratio.denominator.is_constant:
+        return ratio, ratio.denominator.constant
+    is_costly = is_large_lp(feasible) or len(search.problem.ratios) > 1
+    if is_costly and (floor := _floor_by_bounds(ratio, feasible)) is not None:
+        return ratio, floor
+    if search.problem.is_section:
+        lowest = yield from _maximize(search, ratio.denominator.opposite(), feasible, known_bound=0.0)
+        if lowest.x is None:
+            search.tighten(-np.inf, lowest.prover)
+            return None
+        return ratio, (yield from _floor(search, ratio, lowest, index))
+    if feasible.integers:
+        notes = len(search.run.notes)
+        try:  # the relaxation is cheaper, and mostly enough
+            found = yield from _oriented(search, ratio, feasible.relaxed(), index)
+            if found is None or found[1] > 0:
+                return found
+        except DenominatorError:
+            pass
+        except Stopped as stop:
+            if stop.status != Status.FAILED:
+                raise
+            del search.run.notes[notes:]
+    return (yield from _oriented(search, ratio, feasible, index))
+
+
+def _floor_by_bounds(ratio: Ratio, feasible: FeasibleSet) -> float | None:
+    """Where the variables' bounds alone settle a linear ratio, which saves two linear programs."""
+
+    def least(part: Quadratic) -> float:
+        terms = part.linear * np.where(
+            part.linear > 0, feasible.lower, np.where(part.linear < 0, feasible.upper, 0.0)
+        )
+        return float(terms.sum() + part.constant - _RESOLVED * (np.abs(terms).sum() + abs(part.constant)))
+
+    if not (ratio.numerator.is_affine and ratio.denominator.is_affine):
+        return None
+    floor = least(ratio.denominator)
+    return floor if floor > 0 or (floor == 0 and least(ratio.numerator.negated) > 0) else None
+
+
+def _oriented(
+    search: Search, ratio: Ratio, feasible: FeasibleSet, index: int
+) -> Solving[tuple[Ratio, float] | None]:
+    bottom = ratio.denominator
+    lowest = None
+    if bottom.is_convex:
+        lowest = yield from _maximize(
+            search, bottom.opposite(), feasible, known_bound=-_least_by_squares(bottom)
+        )
+    seen = lowest or (yield from _maximize(search, Quadratic.affine(np.zeros(feasible.size)), feasible))
+    if seen.x is None:
+        search.tighten(-np.inf, seen.prover)
+        return None
+    if lowest is None and (ratio.root or bottom(seen.x) >= 0):
+        lowest = yield from _maximize(search, bottom.opposite(), feasible)
+    if lowest is None or _reaches_above_zero(lowest):
+        below = seen.x if lowest is None else (yield from _witness(lowest))
+        if ratio.root:
+            raise DenominatorError("the expression under its square root is negative", index, below)
+        lowest = yield from _maximize(search, bottom, feasible)
+        if _reaches_above_zero(lowest):
+            raise sign_change(bottom, index, below, (yield from _witness(lowest)), feasible)
+        ratio = Ratio(ratio.numerator.negated, bottom.negated)
+    return ratio, (yield from _floor(search, ratio, lowest, index))
+
+
+def _least_by_squares(convex: Quadratic) -> float:
+    """A positive constant that is added to a sum of squares is a lower bound, however small it is."""
+    if not convex.linear.any():
+        return convex.constant if convex.constant > 0 else -np.inf
+    if convex.matrix is not None or not len(convex.signs):
+        return -np.inf
+    form = convex.homogenized
+    if form.matrix is not None or (form.signs < 0).any():
+        return -np.inf
+    alone = form.factors[~form.factors[:, :-1].any(axis=1), -1]
+    return float(alone @ alone) - _ROUNDING * convex.constant if alone.any() else -np.inf
+
+
+def _floor(search: Search, ratio: Ratio, lowest: Search, index: int) -> Solving[float]:
+    """The least denominator, after checking the numerator where that is zero."""
+    top = ratio.numerator
+    bottom = ratio.denominator
+    x = lowest.x
+    assert x is not None
+    if lowest.bound < 0 and -lowest.value > _RESOLVED * bottom.magnitude(x):
+        if len(search.problem.ratios) == 1:
+            search.offer(x)
+        return -lowest.bound
+    if not lowest.bound <= _UNSETTLED * _noise(bottom, x):
+        search.run.note("The sign of the denominator on the feasible set could not be proved.")
+        raise Stopped(Status.FAILED)
+    if -lowest.value > _noise(bottom, x) or lowest.limit > lowest.value:
+        search.offer(x)
+        return 0.0
+    height = top(x)
+    if bottom.is_convex:
+        level_set = stack([_normals(bottom), bottom.linear[None] / (largest(bottom.linear) or 1)])
+        feasible = lowest.problem.feasible.with_rows(level_set, level_set @ x, level_set @ x)
+        if height <= _noise(top, x):
+            highest = yield from _maximize(search, top, feasible, start=x)
+            x = yield from _witness(highest)
+            height = min(top(x), highest.bound)  # a point gains a little by missing the rows
+    if height > _noise(top, x):
+        raise VanishingError(index, x)
+    if height >= -_noise(top, x):
+        raise Indeterminate(ratio, index, x)
+    return 0.0
+
+
+def _normals(convex: Quadratic) -> Rows:
+    """Rows that span the directions in which it is curved."""
+    hessian = convex.convex_part
+    if hessian is None:
+        return np.zeros((0, convex.size))
+    if isinstance(hessian, Structured):
+        return stack([hessian.factors, hessian.rest[np.flatnonzero(hessian.rest.diagonal())]])
+    return row_and_null_space(hessian)[0].T
+
+
+def _maximize(
+    search: Search,
+    objective: Quadratic,
+    feasible: FeasibleSet,
+    start: Array | None = None,
+    known_bound: float = np.inf,
+) -> Solving[Search]:
+    """Only the sign matters much, so the gap is wide."""
+    gap = Gap(_WIDE_GAP, zero=_noise(objective, np.zeros(feasible.size)))
+    aside = search.aside(Problem.polynomial(objective, feasible), gap)
+    aside.tighten(known_bound, "interval")
+    if start is not None:
+        aside.offer(start)
+    yield aside
+    if aside.x is None and aside.bound > -np.inf:
+        search.run.note("No backend found a feasible point or proved that there is none.")
+        raise Stopped(Status.FAILED)
+    return aside
+
+
+def _noise(quadratic: Quadratic, x: Array) -> float:
+    return _ZERO * quadratic.magnitude(np.abs(x) + _NOISE_FLOOR / len(x))
+
+
+def _reaches_above_zero(found: Search) -> bool:
+    assert found.x is not None
+    return max(found.value, found.limit) > _noise(found.problem.ratio.numerator, found.x)
+
+
+def _witness(found: Search) -> Solving[Array]:
+    """The search's point; for an unbounded objective, a point far enough out to be positive."""
+    assert found.x is not None
+    objective = found.problem.ratio.numerator
+    reach = 1 + largest(found.x)
+    while found.limit == np.inf and found.value <= _noise(objective, found.x) and reach < RUNAWAY:
+        reach *= NEARBY
+        boxed = found.aside(replace(found.problem, feasible=found.problem.feasible.within(reach)), found.gap)
+        yield boxed
+        if boxed.x is not None:
+            found.offer(boxed.x)
+    return found.x
+
+
+def sign_change(
+    height: Callable[[Array], float], index: int, negative: Array, positive: Array, feasible: FeasibleSet
+) -> DenominatorError:
+    """The error for a denominator that has both signs; without integers it names a zero between them."""
+    cause = "it changes sign on the feasible set"
+    sides = (negative, positive)
+    if feasible.integers:
+        return DenominatorError(f"{cause}, and is positive", index, positive, sides)
+    for _ in range(_BISECTIONS):
+        middle = (negative + positive) / 2
+        negative, positive = (middle, positive) if height(middle) < 0 else (negative, middle)
+    zero = np.where(np.abs(positive) < _NOISE, 0.0, positive)
+    return DenominatorError(f"{cause}, passing through zero", index, zero, sides)

@@ -1,0 +1,189 @@
+"""Units, all powers of two, in which variables and rows are of size 1."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..core.arrays import Array, entries, largest, largest_in_groups
+from ..core.errors import DenominatorError
+from ..core.feasible_set import FeasibleSet
+from ..core.problem import Problem
+from ..core.search import Search
+from ..core.step import Solving
+from ..core.tolerances import TINY
+from .bounds import HUGE, big_m_sizes, presolved, without_limits
+
+_CANCELLED = 1e-12  # of a numerator's terms: a smaller constant is what a shift of origin left over
+_SWEEPS = 12  # the fit is rounded to powers of two, so it need not converge
+_BIG_M = 1e5  # a coefficient that dwarfs its row so far says nothing of the variables' sizes
+_WORTH_RESCALING = 6  # powers of two; below that a copy of the matrices is not worth making
+_BOUND_WEIGHT = 0.05  # bounds are often loose, so they count for little
+_CONVERGED = 0.1  # of a power of two
+_NOISE = 1e-13  # of its group's largest coefficient
+_DUST = 1e-5  # of it, where the rest of the model says that they should be alike
+_ORDINARY = 0.01  # the size of a variable in users' usual units, at the least
+
+
+class _Evidence(NamedTuple):
+    """Groups of coefficients that should be alike, such as rows: each one's group, variable and size."""
+
+    group: Array
+    member: Array
+    coefficient: Array
+    weight: Array
+
+    def only(self, kept: Array) -> "_Evidence":
+        """A coefficient that is left alone in its group says nothing."""
+        kept = kept & (np.bincount(self.group, kept)[self.group] > 1)
+        return _Evidence(*(each[kept] for each in self))
+
+
+def conditioned(problem: Problem) -> tuple[Problem, Array, Array]:
+    """The problem presolved and scaled; the variables' units; and the rows' scales."""
+    problem = replace(problem, feasible=presolved(problem.feasible))
+    units, row_scales = choose_units(replace(problem, feasible=without_limits(problem.feasible, HUGE)))
+    return problem.in_units(units, row_scales), units, row_scales
+
+
+def choose_units(problem: Problem) -> tuple[Array, Array]:
+    """Units for the variables and scales for the rows.
+
+    The units fit the logarithms of all coefficients by least squares, so they undo any rescaling
+    of the variables, the rows, the numerator or the denominator. They minimise the sum of
+    (log |a_ij| + log unit_j - level_i)^2, as in Curtis and Reid, 1972.
+    """
+    feasible = problem.feasible
+    size = feasible.size
+    count = len(feasible.row_lower)
+    row, column, value = entries(feasible.rows)
+    telling = (np.isfinite(feasible.row_lower) | np.isfinite(feasible.row_upper))[row]
+    if feasible.integers:
+        telling &= big_m_sizes(feasible)[2] < _BIG_M
+    evidence = _evidence(problem, row[telling], column[telling], value[telling])
+    exponent = _fit(_without_dust(evidence, problem), size)[:-1]
+    exponent[list(feasible.integers)] = 0.0
+    worthwhile = np.abs(exponent).max() > _WORTH_RESCALING
+    units = 2.0 ** np.round(exponent) if worthwhile else np.ones(size)
+    heaviest = largest_in_groups(row, np.abs(value) * units[column], count)
+    return units, 2.0 ** -np.round(np.log2(np.where(heaviest > 0, heaviest, 1.0)))
+
+
+def rescaled(search: Search) -> Solving[None]:
+    """For a problem whose sizes may differ from those of the problem that it came from."""
+    units, row_scales = choose_units(search.problem)
+    try:
+        yield search.rescaled(units, row_scales)
+    except DenominatorError as error:
+        error.move(lambda x: x * units)
+        raise
+
+
+def _fit(evidence: _Evidence, size: int) -> Array:
+    """The units' exponents. The last is that of the constant term, and is 0."""
+    group, member, coefficient, weight = evidence
+    logarithm = np.log2(coefficient)
+    exponent = np.zeros(size + 1)
+    group_weight = np.maximum(np.bincount(group, weight), TINY)
+    member_weight = np.bincount(member, weight, size + 1)
+    seen = member_weight > 0
+    for _ in range(_SWEEPS):
+        level = np.bincount(group, weight * (logarithm + exponent[member])) / group_weight
+        fitted = np.bincount(member, weight * (level[group] - logarithm), size + 1) / np.where(
+            seen, member_weight, 1
+        )
+        change = np.abs(fitted - exponent).max()
+        exponent = fitted
+        if change < _CONVERGED:
+            break
+    return np.where(seen, exponent - exponent[-1], 0.0)
+
+
+def _without_dust(evidence: _Evidence, problem: Problem) -> _Evidence:
+    """Dust, such as 1e-11 among weights near 0.05, is left by another solver and must not set a scale.
+
+    A tiny number may also mean small units. So it is dust only if the rest of the model fixes the units
+    without it, and it is tiny in those units too.
+    """
+    group, member, coefficient, _ = evidence
+    feasible = problem.feasible
+    size = feasible.size
+    is_constant = member == size
+    count = group.max(initial=0) + 1
+    shares = (
+        coefficient / np.maximum(largest_in_groups(group, coefficient * ~is_constant, count), TINY)[group]
+    )
+    # A row that 0 does not meet forces a size on the point, and constants are measured by the largest.
+    is_forcing = np.zeros(count + len(feasible.row_lower), dtype=bool)
+    is_forcing[: len(feasible.row_lower)] = (feasible.row_lower > 0) | (feasible.row_upper < 0)
+    forcing = is_forcing[group]
+    forced = largest(shares[forcing & is_constant])
+    is_suspect = shares < _DUST * np.where(is_constant, max(forced, _ORDINARY), 1.0)
+    if not is_suspect.any():
+        return evidence
+    # A denominator's constant is no dust: it says how near its pole the best point may be.
+    part = (group - len(feasible.row_lower) - len(feasible.cones)) // 2
+    is_suspect &= ~(is_constant & (part >= 0) & (part < len(problem.parts)) & (part % 2 == 1))
+    is_offset = is_constant & np.isin(shares, shares[is_constant & np.isin(group, _differences(feasible))])
+    is_suspect &= is_offset | ~(forcing & is_constant & (shares == forced))
+    rest = evidence.only(~is_suspect)
+    links = rest.only(rest.weight > _BOUND_WEIGHT)
+    graph = sparse.coo_array((links.weight, (links.member, size + 1 + links.group)), (size + 1 + count,) * 2)
+    component = connected_components(graph, directed=False)[1]
+    peer = np.zeros(count, dtype=int)  # for each group, a member that is not suspect
+    peer[group[~is_suspect]] = member[~is_suspect]
+    has_bounds = len(links.group) < len(rest.group)
+    is_suspect &= (component[member] == component[peer[group]]) | (is_offset & has_bounds)
+    in_units = coefficient * 2.0 ** _fit(evidence.only(~is_suspect), size)[member]
+    is_dust = is_suspect & (in_units < _DUST * largest_in_groups(group, in_units, count)[group])
+    return evidence.only(~is_dust)
+
+
+def _differences(feasible: FeasibleSet) -> Array:
+    """The rows with coefficients of both signs, whose limits are offsets and say nothing of sizes."""
+    row, _, value = entries(feasible.rows)
+    return np.intersect1d(row[value > 0], row[value < 0])
+
+
+def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> _Evidence:
+    feasible = problem.feasible
+    size = feasible.size
+    count = len(feasible.row_lower)
+    vectors = [np.sqrt((cone * cone).sum(axis=0)) for cone in feasible.cones]
+    bounds = _finite_size(feasible.lower, feasible.upper)
+    is_floor = np.isinf(feasible.upper) & (feasible.lower > 0) | np.isinf(feasible.lower) & (
+        feasible.upper < 0
+    )
+    bounds[is_floor & (bounds < 1)] = 0.0  # such as x >= 1e-6, which only keeps a denominator from 0
+    for index, part in enumerate(problem.parts):
+        is_noise = index % 2 == 0 and abs(part.constant) <= _CANCELLED * part.magnitude(bounds)
+        constant = 0.0 if is_noise else part.constant
+        vectors.append(np.append(part.term_sizes, abs(constant) ** 0.5))
+        vectors.append(np.append(part.linear, constant))
+    is_whole_row = np.bincount(row, minlength=count) == (feasible.rows != 0).sum(axis=1)  # no big-M left out
+    sides = _finite_size(feasible.row_lower, feasible.row_upper) * is_whole_row
+    variables = np.arange(size)
+    boxed = count + len(vectors) + np.arange(size)
+    pieces: list[tuple[Any, ...]] = [
+        (row, column, value, 1.0),
+        (np.arange(count), size, sides, 1.0),
+        (boxed, variables, np.ones(size), _BOUND_WEIGHT),
+        (boxed, size, bounds, _BOUND_WEIGHT),
+    ]
+    for index, vector in enumerate(vectors):
+        members = np.flatnonzero(vector)
+        pieces.append((count + index, members, vector[members], 1.0))
+    stacked = [
+        np.concatenate(kind) for kind in zip(*(np.broadcast_arrays(*piece) for piece in pieces), strict=True)
+    ]
+    group, member, coefficient, weight = stacked
+    coefficient = np.abs(coefficient)
+    heaviest = largest_in_groups(group, coefficient, group.max() + 1)
+    kept = coefficient > _NOISE * heaviest[group]  # smaller ones are rounding noise
+    return _Evidence(group, member, coefficient, weight).only(kept)
+
+
+def _finite_size(lower: Array, upper: Array) -> Array:
+    return np.nan_to_num(np.abs([lower, upper]), posinf=0.0).max(axis=0)

@@ -1,0 +1,1 @@
+"""Proving a bound once more, in steps that the checker can repeat."""

@@ -1,0 +1,185 @@
+"""Prove a bound once more, in the model's own terms, and write the proof file.
+
+The search's own trees lean on reductions that the checker should not have to trust. This one uses
+only what the checker can repeat, and has the best value from the start.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ...convex.program import ConvexProgram
+from ...core.arrays import Array, entries
+from ...core.errors import CertificateError, TooLargeError
+from ...core.feasible_set import FeasibleSet
+from ...core.problem import Problem, Ratio, Status
+from ...core.run import Run, Stopped
+from ...core.search import Gap, Search
+from ...local.starts import Multistart, first_point
+from ...shapes.quadratic.protocol import Report
+from ..check import storage
+from ..check.choices import halves, is_evident, narrowed, restricted
+from ..check.claims import Claim, claims_for
+from ..check.tree import Branch, Choice, Products, Proof, Scope, Tangent
+from ..check.verification import fingerprint, proved_bound
+from .claims import holds, prove_claim
+
+_PATIENCE = 0.3  # nominal seconds for the proof of a piece that can be split instead
+_MOST_FOR_A_FREE_TRY = 500  # variables; a dense factorisation of more is not cheap
+_FRACTIONAL = 1e-6  # further from a whole number than a relaxation's noise
+_NO_ROOM = "no prover could close it with room for rounding; finite bounds on all variables help"
+
+
+def record_proof(
+    problem: Problem, x: Array, bound: float, units: Array, row_scales: Array, run: Run
+) -> str | None:
+    """Write the file for an optimum x. Returns its prover, or None with a note why not."""
+    assert run.settings.certificate_file is not None
+    scaled = problem.in_units(units, row_scales)
+    x = x / units
+    sign = float(np.sign(scaled.ratio.denominator(x)))
+    try:
+        recorders = [_Recorder(claim, x, run) for claim in claims_for(scaled, bound, sign)]
+        proofs = [recorder.tree() for recorder in recorders]
+        certificate = storage.Certificate(bound, sign, units, row_scales, fingerprint(problem), proofs)
+        proved_bound(problem, certificate)
+        storage.save(certificate, run.settings.certificate_file)
+    except Stopped as stop:
+        run.note(f"Recording the proof was stopped ({stop.status.value}).")
+    except (CertificateError, OSError, TooLargeError) as error:
+        run.note(f"The proof could not be recorded: {error}.")
+    else:
+        return recorders[0].prover
+    return None
+
+
+class _Recorder:
+    def __init__(self, claim: Claim, x: Array, run: Run) -> None:
+        self._claim = claim
+        self._best = x
+        self._run = run
+        self._is_paid_for = bool((claim.top.used | claim.bottom.used)[claim.feasible.is_integer].any())
+        self.prover = "semidefinite"  # unless another is needed than the test without any rows
+
+    def tree(self) -> Choice:
+        claim = self._claim
+        if (
+            not claim.level
+            and claim.top.negated.is_convex
+            and holds(claim, plane := _tangent_plane(claim, self._run))
+        ):
+            self.prover = "convex"
+            return Choice(Scope.WHOLE, plane)
+        if not claim.feasible.integers:
+            found = prove_claim(claim, self._best, self._run, lambda _: False)
+            if found is None:
+                raise CertificateError(_NO_ROOM)
+            self.prover = found[1]
+            return Choice(Scope.WHOLE, found[0])
+        root = Choice()
+        stack = [(root, claim.feasible, self._best)]
+        while stack:
+            self._run.check()
+            choice, feasible, x = stack.pop()
+            choice.scope = Scope.NARROWED
+            narrow = narrowed(feasible)
+            if narrow is None or self._closes(choice, narrow, x := x.copy()):
+                continue
+            column, at = self._split(narrow, x)
+            sides = zip(choice.split(column, at), halves(narrow, column, at), strict=True)
+            stack += [(side, half, x) for side, half in sides]
+        return root
+
+    def _closes(self, choice: Choice, feasible: FeasibleSet, x: Array) -> bool:
+        """Make the choice a leaf if that can be proved. If not, move x to where it is hardest."""
+        is_last = not (feasible.is_integer & (feasible.lower < feasible.upper)).any()
+        for scope in (
+            (Scope.NARROWED,) if is_last or self._is_paid_for else (Scope.CONTINUOUS, Scope.NARROWED)
+        ):
+            claim, columns = restricted(replace(self._claim, feasible=feasible), scope)
+            choice.scope = scope
+            if is_evident(claim):
+                return True
+            if len(columns) <= _MOST_FOR_A_FREE_TRY and holds(claim, proof := _without_rows(claim)):
+                choice.proof = proof
+                return True
+            piece = Search(
+                Problem((Ratio(claim.top, claim.bottom),), claim.feasible), self._run, Gap(0.0), True
+            )
+            piece.starts = [claim.feasible.snapped(x[columns])]
+            self._prove(choice, claim, piece, np.inf if is_last else _PATIENCE)
+            if choice.proof is not None:
+                return True
+            if piece.x is not None:
+                x[:] = 0.0
+                x[columns] = piece.x
+            if (
+                claim.feasible.contains(np.zeros(len(columns)))
+                and not self._is_paid_for
+                and piece.value > claim.level
+            ):
+                break  # the ratio may ignore scale, and then the integers' rows cannot help
+        if is_last:
+            raise CertificateError(_NO_ROOM)
+        return False
+
+    def _prove(self, choice: Choice, claim: Claim, piece: Search, patience: float) -> None:
+        solution = ConvexProgram(claim.feasible, None, self._run).maximize(np.zeros(claim.feasible.size))
+        if solution.empty:
+            proof = _of_one_leaf(claim, Tangent(0.0, solution.point, solution.multipliers, np.zeros(0)))
+            choice.proof = proof if holds(claim, proof) else None
+            return
+        multistart = Multistart(piece)
+        with suppress(Stopped):
+            if piece.offer(solution.point) or first_point(piece) is not None:
+                multistart.begin()
+        self._run.check()
+        piece.patience.left = patience
+
+        def is_moot(report: Report) -> bool:
+            for candidate in report.candidates if piece.x is not None else ():
+                multistart.follow(candidate)
+            piece.patience.left -= report.effort
+            return piece.value > claim.level or piece.patience.is_spent
+
+        if piece.value <= claim.level:
+            if self._run.nodes_left() <= 0:
+                raise Stopped(Status.NODE_LIMIT)
+            found = prove_claim(claim, solution.point if piece.x is None else piece.x, self._run, is_moot)
+            if found is not None:
+                choice.proof, self.prover = found
+
+    def _split(self, feasible: FeasibleSet, x: Array) -> tuple[int, int]:
+        """On the most fractional integer; or, if the objective has none, on that with the busiest row."""
+        scores = np.abs(x - np.round(x))
+        if not self._is_paid_for:
+            row, column, value = entries(feasible.rows)
+            weights = np.abs(value) * ~feasible.is_integer[column]
+            loads, totals = (np.bincount(row, each) for each in (weights * np.abs(x[column]), weights))
+            scores *= _FRACTIONAL
+            np.maximum.at(scores, column, (loads / np.where(totals > 0, totals, 1.0))[row])
+        chosen = int(np.where(feasible.is_integer & (feasible.lower < feasible.upper), scores, -1.0).argmax())
+        return chosen, int(np.clip(np.floor(x[chosen]), feasible.lower[chosen], feasible.upper[chosen] - 1))
+
+
+def _tangent_plane(claim: Claim, run: Run) -> Proof:
+    """At the highest point of a concave quadratic, as for the sign of a convex denominator."""
+    feasible = claim.feasible.relaxed()
+    point = np.zeros(feasible.size)
+    multipliers = np.zeros(len(feasible.row_lower))
+    if claim.top.linear.any() or claim.top.constant > 0:
+        highest = ConvexProgram(feasible, claim.top.negated.convex_part, run).maximize(claim.top.linear)
+        point = highest.point
+        multipliers = highest.multipliers
+    return _of_one_leaf(claim, Tangent(1.0, point, multipliers, np.zeros(0)))
+
+
+def _without_rows(claim: Claim) -> Proof:
+    """That the quadratic is nowhere positive at all."""
+    return _of_one_leaf(claim, Products(np.zeros(0, dtype=np.int64), np.zeros((0, 0))))
+
+
+def _of_one_leaf(claim: Claim, witness: Tangent | Products) -> Proof:
+    feasible = claim.feasible
+    return Proof(Branch(witness), np.zeros((0, feasible.size)), np.zeros(len(feasible.equalities)))

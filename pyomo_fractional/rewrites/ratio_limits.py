@@ -1,0 +1,162 @@
+"""A ratio compared with a constant, multiplied out once the sign of its denominator is proved."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..checking.typed_point import TypedPoint
+from ..convex.cones import norm_rows, sublevel_cone
+from ..core.arrays import Array, dense
+from ..core.errors import DenominatorError, ModelError, UnsupportedError
+from ..core.problem import Problem, Ratio, Status
+from ..core.quadratic import Quadratic
+from ..core.run import Run, Stopped
+from ..core.search import Gap, Search
+from ..core.tolerances import TYPED_TOLERANCE
+from ..pipeline.steps import drive
+from ..presolve.absolute_values import with_chords
+from ..presolve.denominator import make_positive
+from ..presolve.scaling import conditioned
+from ..reading.model import Reading
+from ..reading.ratios import RatioLimit
+
+_SIGN_IS_OPEN = "the sign of its denominator could not be proved"
+_CANCELLED = 1e-15  # of its terms: what is left of a coefficient that is 0
+_VANISHED = 1e-9  # of a denominator's terms at the variables' sizes
+
+
+def multiplied_out(reading: Reading, run: Run, signs: dict[int, float]) -> Reading:
+    """`signs` keeps what was proved, by the constraints' ids. One limit may settle the sign in another."""
+    waiting = reading.ratio_limits
+    while waiting:
+        faults: dict[RatioLimit, ModelError] = {}
+        for limit in waiting:
+            run.check()
+            try:
+                if id(limit.constraint) not in signs:
+                    signs[id(limit.constraint)] = sign_of(reading, limit, run)
+            except DenominatorError as error:
+                faults[limit] = _refusal(reading, limit, error)
+            except UnsupportedError as error:
+                faults[limit] = error
+            else:
+                reading = _with_limit(reading, limit, signs[id(limit.constraint)])
+        if len(faults) == len(waiting):
+            raise faults[waiting[0]]
+        waiting = list(faults)
+    return reading
+
+
+def require_defined(reading: Reading, x: Array, units: Array | float) -> None:
+    """Multiplying out lets in the points where a denominator is 0, so the best one must not be among them."""
+    x = reading.tightened(x)
+    for limit in reading.ratio_limits:
+        bottom = limit.ratio.denominator
+        is_guarded = bottom.constant > 0 and not bottom.linear.any() and bottom.is_convex
+        zero = (
+            _VANISHED * bottom.magnitude(np.abs(x))
+            + bottom.magnitude(_VANISHED * units + 0 * x)
+            - abs(bottom.constant)
+        )
+        if abs(bottom(x)) <= zero and not is_guarded:
+            raise _fault(reading, limit, "it is 0 at the best point, at", x)
+
+
+def sign_of(reading: Reading, limit: RatioLimit, run: Run) -> float:
+    """Over -1 a denominator may reach 0, as that of a share does where nothing is made."""
+    used = limit.ratio.denominator.used
+    absolutes = {c: norm for c, norm in reading.lifts.items() if norm.is_absolute and used[c]}
+    feasible = with_chords(reading.problem.feasible, absolutes)
+    probe = replace(limit.ratio, numerator=Quadratic.affine(np.zeros(feasible.size), -1.0))
+    scaled, units, _ = conditioned(Problem((probe,), feasible))
+    if feasible.has_crossed_limits or scaled.feasible.has_crossed_limits:
+        return 1.0
+    notes = len(run.notes)
+    try:
+        found = drive(make_positive(Search(scaled, run, Gap(0.0), auxiliary=True), 0))
+    except DenominatorError as error:
+        if not error.sides and not limit.ratio.root:  # it reaches 0 from below
+            return -1.0
+        error.move(lambda x: reading.tightened(x * units))
+        raise
+    except Stopped as stop:
+        if stop.status != Status.FAILED:
+            raise
+        del run.notes[notes:]
+        raise _unsupported(limit, _SIGN_IS_OPEN) from None
+    return 1.0 if found is None else -float(np.sign(found[0].numerator.constant))
+
+
+def _refusal(reading: Reading, limit: RatioLimit, error: DenominatorError) -> ModelError:
+    """The points come from a relaxation, so the model is blamed only if they hold as it is typed."""
+    bottom = limit.ratio.denominator
+    others = replace(reading, constraints=[c for c in reading.constraints if c is not limit.constraint])
+    judge = reading if error.sides else others  # at a negative root the constraint itself is undefined
+    is_true = all(
+        side * bottom(x) > 0 and TypedPoint(judge, x, 0.0, TYPED_TOLERANCE).violation() is None
+        for side, x in zip((-1, 1), error.witnesses, strict=False)
+    )
+    if not is_true:
+        return _unsupported(limit, _SIGN_IS_OPEN)
+    if not error.sides:
+        return _fault(reading, limit, f"{error.cause} at", error.point)
+    below, above = error.sides
+    return _fault(
+        reading, limit, f"it changes sign between {reading.describe(reading.values_at(below))} and", above
+    )
+
+
+def _with_limit(reading: Reading, limit: RatioLimit, sign: float) -> Reading:
+    feasible = reading.problem.feasible
+    rows = [*reading.rows]
+    cones = [*reading.cones]
+    ratio = limit.ratio
+    top, bottom = ratio.numerator.times(sign), ratio.denominator.times(sign)
+    for level, side in ((limit.upper, 1.0), (limit.lower, -1.0)):
+        if level == side * np.inf:
+            continue
+        if np.isinf(level):
+            raise ModelError(f"Constraint '{limit.constraint.name}': its limit is {level}; check the data.")
+        excess = top.plus(bottom.times(0.0 if ratio.root else -level)).times(side)
+        excess = replace(
+            excess,
+            linear=np.where(np.abs(excess.linear) > _CANCELLED * np.abs(top.linear), excess.linear, 0.0),
+        )
+        if (excess.linear[[*reading.lifts]] < 0).any():
+            raise _unsupported(limit, "multiplied out, it has abs() or sqrt() in a nonconvex position")
+        if excess.is_affine and not (ratio.root and level):
+            ends = np.sort([-side * np.inf, -side * excess.constant])
+            if limit.lower == limit.upper:
+                ends[:] = -side * excess.constant
+            if limit.lower < limit.upper or side > 0:
+                feasible = feasible.with_rows(side * excess.linear[None], *ends)
+                rows.append(limit.constraint)
+            continue
+        cone = _cone(excess, ratio, -side * level) if ratio.root and level else sublevel_cone(excess)
+        if cone is not None:
+            feasible = replace(feasible, cones=(*feasible.cones, cone))
+            cones.append((limit.constraint, ratio))
+        elif ratio.root or norm_rows(excess.negated) is None:  # else it always holds
+            raise _unsupported(limit, "multiplied out by its denominator, it is not convex")
+    return replace(reading, problem=replace(reading.problem, feasible=feasible), rows=rows, cones=cones)
+
+
+def _cone(excess: Quadratic, ratio: Ratio, weight: float) -> Array | None:
+    """Of excess + weight * sqrt(D) <= 0."""
+    norm = norm_rows(ratio.denominator) if weight > 0 and excess.is_affine else None
+    return (
+        None
+        if norm is None
+        else np.vstack([-np.append(excess.linear, excess.constant), weight * dense(norm)])
+    )
+
+
+def _unsupported(limit: RatioLimit, reason: str) -> UnsupportedError:
+    return UnsupportedError(f"Constraint '{limit.constraint.name}': {reason}.")
+
+
+def _fault(reading: Reading, limit: RatioLimit, cause: str, x: Array) -> ModelError:
+    return ModelError(
+        f"Constraint '{limit.constraint.name}': the denominator must keep away from zero, but {cause} "
+        f"{reading.describe(reading.values_at(x))}. Add a constraint that keeps its sign."
+    )

@@ -1,0 +1,1 @@
+"""Any model as a task for SCIP, and the cross-examination of its answer."""

@@ -1,0 +1,1 @@
+"""One feature a folder, with its steps, node relaxations and provers."""

@@ -1,0 +1,1 @@
+"""Ratios that a few convex programs solve: linear, Sharpe, and concave over convex."""

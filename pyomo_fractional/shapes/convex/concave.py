@@ -1,0 +1,50 @@
+"""A concave objective with no ratio: one convex program."""
+
+import numpy as np
+
+from ...convex.extent import rising_direction, with_implied_bounds
+from ...convex.program import ConvexProgram
+from ...core.problem import Problem
+from ...core.rays import Ray
+from ...core.search import Search
+from ...core.tolerances import LAST_DIGITS
+from ...local.starts import first_point
+
+_MANY_ROWS = 400  # these go to an interior-point solver, which has no point to give if it is stopped
+_SECONDS_PER_ROW = 5e-4  # three times what it takes for rows of twenty entries
+
+
+def is_concave(problem: Problem) -> bool:
+    return (
+        problem.is_quotient
+        and problem.ratio.denominator.is_constant
+        and problem.ratio.numerator.negated.is_convex
+    )
+
+
+def solve_concave(search: Search) -> None:
+    problem = search.problem
+    run = search.run
+    top = problem.ratio.numerator
+    divisor = problem.ratio.denominator.constant
+    hessian = top.negated.convex_part
+    count = len(problem.feasible.row_lower)
+    is_slow = count > _MANY_ROWS and (hessian is not None or bool(problem.feasible.cones))
+    may_be_stopped = is_slow and run.remaining() < _SECONDS_PER_ROW * count and not search.auxiliary
+    if may_be_stopped and first_point(search) is None:
+        return
+    solution = ConvexProgram(problem.feasible, hessian, run).maximize(top.linear)
+    if not solution.accurate and solution.x is not None and not problem.feasible.is_boxed:
+        # Against finite bounds a reduced cost need not vanish.
+        boxed = ConvexProgram(with_implied_bounds(problem.feasible), hessian, run).maximize(top.linear)
+        solution = boxed if boxed.x is not None and boxed.dual_bound < solution.dual_bound else solution
+    run.iterations += 1
+    if solution.x is not None:
+        search.offer(solution.x)
+    dual_bound = solution.dual_bound + top.constant + LAST_DIGITS * abs(top.constant)
+    search.tighten(-np.inf if solution.empty else dual_bound / divisor, "convex")
+    start = None if solution.accurate else first_point(search)
+    if start is not None and search.bound == np.inf:
+        direction = rising_direction(problem.feasible, top.linear, hessian, run)
+        if direction is not None:
+            search.approach(np.inf, Ray(start, direction))

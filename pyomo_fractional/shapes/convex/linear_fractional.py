@@ -1,0 +1,53 @@
+"""Affine over affine.
+
+On a bounded set, Dinkelbach's iteration (1967) solves a few linear programs, each warm from the last.
+On any other, and on a large one, it is one linear program (Charnes and Cooper, 1962):
+max n @ z with d @ z = 1.
+"""
+
+import numpy as np
+
+from ...convex.extent import with_implied_bounds
+from ...convex.program import is_large_lp
+from ...core.arrays import largest
+from ...core.problem import Problem
+from ...core.quadratic import Quadratic
+from ...core.search import Search
+from ...core.step import Method
+from .concave import solve_concave
+from .dinkelbach import solve_concave_over_convex
+from .perspective import cone_over, follow_ray, point_of, settle_ray
+
+
+class LinearFractional(Method):
+    def accepts(self, search: Search) -> bool:
+        problem = search.problem
+        return problem.is_quotient and all(part.is_affine for part in problem.parts)
+
+    def solve(self, search: Search) -> None:
+        problem = search.problem
+        is_bounded = problem.apex is None and with_implied_bounds(problem.feasible).is_boxed
+        iterates_first = is_bounded and not is_large_lp(problem.feasible)
+        if iterates_first:
+            solve_concave_over_convex(search)
+        if not search.settled:
+            _solve_on_cone(search)
+        if not iterates_first and (is_bounded or problem.least_denominator > 0) and not search.settled:
+            solve_concave_over_convex(search)
+        if problem.apex is not None and search.x is None:
+            raise problem.apex
+
+
+def _solve_on_cone(search: Search) -> None:
+    feasible = search.problem.feasible
+    ratio = search.problem.ratio
+    top, bottom = (np.append(part.linear, part.constant) for part in (ratio.numerator, ratio.denominator))
+    unit = largest(bottom)
+    section = cone_over(feasible).with_rows(bottom[None] / unit, 1.0, 1.0)
+    program = Problem.polynomial(Quadratic.affine(top / unit), section)
+    linear = search.reduced(program, lambda z: point_of(feasible, z))
+    solve_concave(linear)
+    if linear.ray is not None:
+        follow_ray(search, linear.ray.direction[:-1])
+    elif linear.x is not None and point_of(feasible, linear.x) is None:
+        settle_ray(search, linear.x[:-1], linear.value)

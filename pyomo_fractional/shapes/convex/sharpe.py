@@ -1,0 +1,166 @@
+"""Affine over the square root of a quadratic.
+
+With a convex denominator and a numerator that is positive somewhere, it is one convex program
+(Schaible, 1974): min z'Pz with a @ z = 1 on the cone over the set. Otherwise the sign of the best
+numerator is settled first, and the ratio is squared with that sign kept.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ...convex import factor_dual
+from ...convex.extent import with_implied_bounds
+from ...convex.program import ConvexProgram
+from ...convex.tangency import TangencyProgram
+from ...core.arrays import Array, dense, entries, from_entries, largest
+from ...core.errors import VanishingError
+from ...core.feasible_set import FeasibleSet
+from ...core.problem import Problem, Ratio
+from ...core.quadratic import Quadratic
+from ...core.rays import Ray
+from ...core.search import Gap, Search, ValueMap
+from ...core.step import Reduction, Solving, attempt
+from ...core.tolerances import LAST_DIGITS
+from ...core.trust import Fidelity
+from ...presolve.denominator import Indeterminate, make_positive
+from .concave import solve_concave
+from .perspective import cone_over, follow_ray, point_of, settle_ray
+
+SIGNED_ROOT = ValueMap(lambda v: float(np.sign(v) * np.sqrt(abs(v))), lambda v: v * abs(v))
+_ZERO = 1e-12  # of the numerator's terms: a best numerator that counts as 0
+_NOT_POSITIVE = 1e-11  # ten times that, which leaves room for its bound
+_NO_RISK = 1e-13  # of its terms: a denominator that is rounding error
+_NOISE_FLOOR = 1e-3  # of the point's size is added to each entry's
+
+
+class Sharpe(Reduction):
+    def accepts(self, search: Search) -> bool:
+        ratio, *others = search.problem.ratios
+        is_for_our_tree = bool(search.problem.feasible.integers) and not search.asks_for_gurobi
+        return not others and ratio.root and ratio.numerator.is_affine and not is_for_our_tree
+
+    def reduce(self, search: Search) -> Solving[None]:
+        if not (is_concave_convex(search.problem) and solve_positive(search)):
+            yield from _solve_by_sign(search)
+
+
+def is_concave_convex(problem: Problem) -> bool:
+    return not problem.feasible.integers and problem.ratio.denominator.is_sum_of_squares
+
+
+def _solve_by_sign(search: Search) -> Solving[None]:
+    problem = search.problem
+    if not problem.ratio.denominator.is_sum_of_squares:
+        with suppress(Indeterminate):  # squaring would hide a negative value under the root
+            yield from make_positive(search, 0)
+    top = problem.ratio.numerator
+    feasible = problem.feasible
+    size = top.magnitude(np.ones(feasible.size)) or 1.0
+    highest = search.aside(Problem.polynomial(top, feasible), Gap(0.5, zero=_ZERO * size))
+    yield highest
+    if highest.bound == -np.inf:
+        search.tighten(-np.inf, highest.prover)
+        return
+    square = Quadratic.of_squares(np.append(top.linear, top.constant)[None])
+    if max(highest.value, highest.limit) > _ZERO * size:
+        if feasible.integers and (yield from _solve_conic(search, highest.x)):
+            return
+        feasible = feasible.with_rows(top.linear[None] / size, -top.constant / size, np.inf)
+    elif highest.bound <= _NOT_POSITIVE * size:
+        square = square.negated
+    else:
+        return
+    squared = Problem((Ratio(square, problem.ratio.denominator),), feasible)
+    yield search.reduced(squared, values=SIGNED_ROOT, fidelity=Fidelity.EXACT)
+
+
+def _solve_conic(search: Search, start: Array | None) -> Solving[bool]:
+    """With a variable s >= sqrt(D), each of Dinkelbach's problems is convex but for its integers."""
+    feasible = search.problem.feasible
+    ratio = search.problem.ratio
+    rows = ratio.denominator.squares()
+    size = feasible.size
+    if rows is None or feasible.contains(feasible.snapped(np.zeros(size))):
+        return False  # at a feasible origin s could vanish with the numerator
+    height = np.eye(1, size + 2, size)
+    cones = (np.insert(dense(cone), size, 0.0, axis=1) for cone in feasible.cones)
+    lifted = FeasibleSet(
+        from_entries(*entries(feasible.rows), (len(feasible.row_lower), size + 1)),
+        feasible.row_lower,
+        feasible.row_upper,
+        np.append(feasible.lower, 0.0),
+        np.append(feasible.upper, np.inf),
+        (*cones, np.vstack([height, np.insert(rows, size, 0.0, axis=1) / largest(rows)])),
+        feasible.integers,
+    )
+    top = Quadratic.affine(np.append(ratio.numerator.linear, 0.0), ratio.numerator.constant)
+    problem = Problem((Ratio(top, Quadratic.affine(largest(rows) * height[0, :-1])),), lifted)
+    conic = search.reduced(problem, lambda z: z[:-1])
+    if start is not None:
+        conic.offer(np.append(start, np.linalg.norm(rows @ np.append(start, 1.0)) / largest(rows)))
+    fault = yield from attempt(conic)
+    if conic.ray is not None:
+        search.offer_ray(Ray(conic.ray.start[:-1], conic.ray.direction[:-1]))
+    return fault is None
+
+
+def solve_positive(search: Search) -> bool:
+    """Solve the convex program; False if the numerator is nowhere positive."""
+    return _solve_as_tangency(search) or _solve_on_cone(search)
+
+
+def _solve_as_tangency(search: Search) -> bool:
+    """For a factor model, whose bounds would each become a row of the cone. False if it is left open."""
+    feasible = search.problem.feasible
+    top = search.problem.ratio.numerator
+    bottom = search.problem.ratio.denominator
+    if not (bottom.is_structured and factor_dual.suits(bottom.convex_part, feasible)):
+        return False
+    feasible = with_implied_bounds(feasible)
+    safest = ConvexProgram(feasible, bottom.convex_part, search.run).maximize(-bottom.linear)
+    floor = bottom.constant * (1 - LAST_DIGITS) - safest.dual_bound
+    if safest.x is None or not floor > _NO_RISK * bottom.magnitude(safest.x):
+        return False
+    search.offer(safest.x)
+    g = np.append(top.linear, top.constant)
+    program = TangencyProgram(bottom, feasible, search.run)
+    typical = max(top(safest.x), float(np.abs(g).mean()) * np.abs(safest.x).sum())
+    tangency = program.solve(g, program.face_of(safest.x), bottom(safest.x) / (typical or 1.0))
+    search.run.iterations += 1
+    if tangency.x is None or point_of(feasible, np.append(tangency.x, 1.0)) is None:
+        return False  # only the cone can tell a distant point from a ray
+    search.offer(tangency.x)
+    search.tighten(tangency.bound(floor), "convex")
+    return search.closed
+
+
+def _solve_on_cone(search: Search) -> bool:
+    feasible = search.problem.feasible
+    top = search.problem.ratio.numerator
+    bottom = search.problem.ratio.denominator
+    linear_term = np.append(top.linear, top.constant)
+    unit = largest(linear_term) or 1.0
+    form = bottom.homogenized
+    vars(form)["is_convex"] = True  # known to the caller, so not factorised again
+    values = ValueMap(
+        lambda v: unit / np.sqrt(-v) if v < 0 else np.inf, lambda v: -((unit / v) ** 2) if v > 0 else -np.inf
+    )
+    section = cone_over(feasible).with_rows(linear_term[None] / unit, 1.0, 1.0)
+    convex = search.reduced(
+        Problem.polynomial(form.negated, section), lambda z: point_of(feasible, z), values
+    )
+    solve_concave(convex)
+    z = convex.x
+    if z is None:
+        return False
+    x = point_of(feasible, z)
+    if -convex.value <= _NO_RISK * form.magnitude(np.abs(z) + _NOISE_FLOOR * largest(z)):
+        if x is not None and bottom.constant > 0 and not bottom.linear.any():
+            return True  # the constant keeps the denominator positive, however small it is
+        if x is not None:
+            raise VanishingError(0, x)
+        follow_ray(search, z[:-1])
+    elif x is None:
+        settle_ray(search, z[:-1], values.outward(convex.value))
+    return search.x is not None or search.bound == -np.inf

@@ -1,0 +1,1 @@
+"""Integer variables: indicators, general integers, and mixed-integer backends."""

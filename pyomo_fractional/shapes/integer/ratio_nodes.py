@@ -1,0 +1,150 @@
+"""Nodes of any other quotient: climb, and prove only if the climb does not beat the best point.
+
+A node's relaxation has the switches projected out. For each cap on them it gets the row
+sum_j count_j |x_j| / limit_j <= room over the free ones. A free variable of either sign is split into its
+two parts for that, and D gains a multiple of their product, which is 0 at every true point.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.arrays import Array, as_rows, scaled
+from ...core.effort import RATIO_NODE
+from ...core.problem import Problem, Status
+from ...core.run import Run, Stopped
+from ...core.search import Patience, Search
+from ...core.tolerances import LAST_DIGITS, TINY
+from ...core.trust import Fidelity
+from ...local.ascent import Ascent
+from ...local.starts import Multistart, first_point
+from ..convex.concave import is_concave, solve_concave
+from ..quadratic.default import prove
+from .indicators import FREE, ON, Selection
+from .nodes import Node, Relaxation
+
+_PATIENCE = 0.1  # nominal seconds for the proof of a node that can be split instead
+_SHORT_TREE = 0.8  # nominal seconds; one that ends sooner has no use for a bound on the way
+_COUPLING = 0.9  # of D's least eigenvalue: below 2 it keeps D convex, and near 1 best conditioned
+
+
+class RatioNodes(Relaxation):
+    @classmethod
+    def suits(cls, selection: Selection) -> bool:
+        problem = selection.relaxed
+        is_bounded = np.isfinite(problem.feasible.upper - problem.feasible.lower)[problem.used].all()
+        return (
+            problem.is_quotient
+            and problem.least_denominator > 0
+            and (bool(is_bounded) or is_concave(problem))
+        )
+
+    def __init__(self, selection: Selection, run: Run) -> None:
+        super().__init__(selection, run)
+        self._is_signed = (selection.low < 0) & (selection.high > 0)
+        top, bottom = selection.relaxed.parts
+        self._coupling = 0.0
+        self._root_due = run.work + _SHORT_TREE
+        # A larger D lowers the ratio only where N is positive.
+        if self._is_signed.any() and not bottom.is_structured and bottom.is_convex and top.is_sum_of_squares:
+            self._coupling = _COUPLING * max(np.linalg.eigvalsh(bottom.curvature)[0], 0.0)
+
+    def solve(self, nodes: list[Node], search: Search) -> None:
+        for node in nodes:
+            self._attempt(node, search)
+        if self._run.work > self._root_due:  # a proof at the root makes the reported bound a good one
+            self._root_due = np.inf
+            root = Node(np.zeros(len(self._is_signed), dtype=np.int8))
+            self._attempt(root, search, must_prove=True)
+            search.tighten(root.bound, root.prover)
+
+    def _attempt(self, node: Node, search: Search, must_prove: bool = False) -> None:
+        try:
+            self._solve(node, search, must_prove)
+        except Stopped as stop:
+            if stop.status != Status.FAILED:
+                raise
+            node.x = None
+
+    def _solve(self, node: Node, search: Search, must_prove: bool) -> None:
+        selection = self._selection
+        problem, columns, signs = self._problem_of(node.state)
+        self._run.spend(RATIO_NODE(len(columns)))
+
+        def restored(y: Array) -> Array:
+            return np.bincount(columns, signs * y, selection.relaxed.feasible.size)
+
+        def offered(y: Array) -> Array | None:
+            on = selection.completed(node.state, restored(y))
+            return None if on is None else selection.restored(restored(y), on)
+
+        piece = search.reduced(problem, offered, fidelity=Fidelity.POINTS)
+        piece.auxiliary = True
+        if is_concave(problem):
+            solve_concave(piece)
+        elif node.x is not None:
+            start = problem.feasible.snapped(node.x[columns] * signs)
+            if problem.ratio.denominator(start) > 0:
+                piece.offer(Ascent(problem, self._run).step(start))
+        must_split = piece.x is not None and piece.value > search.level() and offered(piece.x) is None
+        if not (must_split or is_concave(problem)) and first_point(piece) is not None:
+            multistart = Multistart(piece)
+            if (
+                node.x is None
+                or node.is_guess
+                or piece.value >= search.value * (1 - np.sign(search.value) * LAST_DIGITS)
+            ):
+                multistart.begin()
+            if (node.state == FREE).any():
+                piece.patience = Patience(_PATIENCE, lambda: piece.value > search.level() and not must_prove)
+            if not (node.is_guess or piece.patience.is_spent):
+                prove(piece, multistart)
+        node.tighten(piece.bound, piece.prover)
+        node.estimate = min(node.bound, piece.value)
+        node.x = None if piece.x is None else restored(piece.x)
+
+    def _problem_of(self, state: Array) -> tuple[Problem, Array, Array]:
+        """The node's relaxation, and for each of its variables the column and the sign that it stands for."""
+        selection = self._selection
+        relaxed = selection.relaxed
+        feasible = selection.relaxed.feasible
+        (lower,), (upper,) = selection.box(state[None])
+        caps, limits = selection.caps
+        counts = caps * (state == FREE)
+        room = limits - caps @ (state == ON)
+        is_tight = counts.sum(axis=1) > room
+        counts = counts[is_tight]
+        room = room[is_tight]
+        split = selection.columns[self._is_signed & counts.any(axis=0)]
+        is_used = (lower != 0) | (upper != 0)
+        used = np.flatnonzero(is_used) if is_used.any() else np.zeros(1, dtype=int)
+        columns = np.append(used, split)
+        signs = np.append(np.ones(len(used)), -np.ones(len(split)))
+        halves = np.searchsorted(used, split)
+        lower, upper = np.append(lower[used], np.zeros(len(split))), np.append(upper[used], -lower[split])
+        lower[halves] = 0.0
+        weights = np.zeros((len(counts), feasible.size))
+        weights[:, selection.columns] = counts
+        ends = np.where(upper > 0, upper, lower)
+        ends_and_one = np.append(columns, feasible.size), np.append(signs, 1.0)
+        part = replace(
+            feasible,
+            rows=as_rows(scaled(feasible.rows[:, columns], None, signs)),
+            lower=lower,
+            upper=upper,
+            cones=tuple(
+                as_rows(scaled(cone[:, ends_and_one[0]], None, ends_and_one[1])) for cone in feasible.cones
+            ),
+        )
+        rows = weights[:, columns] / np.where(ends != 0, ends, np.inf)
+        sizes = np.maximum(np.abs(rows).max(axis=1, initial=0.0), TINY)
+        part = part.with_rows(rows / sizes[:, None], -np.inf, room / sizes)
+        top, bottom = (each.on_columns(columns, signs if len(split) else None) for each in relaxed.parts)
+        if len(split) and self._coupling:
+            matrix = bottom.curvature.copy()
+            twins = len(used) + np.arange(len(split))
+            matrix[halves, twins] += self._coupling
+            matrix[twins, halves] += self._coupling
+            bottom = replace(bottom, factors=bottom.factors[:0], signs=bottom.signs[:0], matrix=matrix)
+        problem = replace(relaxed.with_parts([top, bottom]), feasible=part, is_enclosed=True)
+        return problem, columns, signs

@@ -1,0 +1,1 @@
+"""The sign regions and the algorithms of Krishtal and Miller."""

@@ -1,0 +1,99 @@
+"""Sums of ratios by the paper's methods: region checking finds the point, and on request Gurobi proves it.
+
+The transform of Shen and Yu (2018) holds for sums, with one y for each ratio. Dinkelbach's test does
+not, so Gurobi maximises sum t_k subject to t_k D_k = N_k.
+"""
+
+from contextlib import closing
+from itertools import islice
+
+import numpy as np
+
+from ...backends.gurobi import GlobalModel
+from ...core.errors import OptionError
+from ...core.problem import Ratio
+from ...core.search import Search
+from ...local.starts import Multistart, first_point
+from ..integer.backend import check_limits, find_integer_point, offer_polished
+from ..quadratic.gurobi import GurobiProver, account_for, safety_margin
+from .region_check import check_regions, checked_tree, region_tree
+
+_REGIONS_BY_DEFAULT = 64  # enough for six factors; the proof finds what they miss
+_RANDOM_STARTS = 12  # each costs one climb
+_NOISE_FLOOR = 0.1  # is added to each variable's size, so that a numerator of 0 still has a scale
+_CREDIBLE_MARGIN = 1e-6  # Gurobi's bound may be this far below a point by its tolerances
+
+
+def require_suited_options(search: Search) -> None:
+    is_gurobi = search.certificate == GurobiProver.option and not search.problem.is_worst
+    if search.method == "ibaraki" or not (search.certificate == "auto" or is_gurobi):
+        choice = "method='ibaraki'" if search.method == "ibaraki" else f"certificate='{search.certificate}'"
+        shape = "the worst of several" if search.problem.is_worst else "a sum of ratios"
+        raise OptionError(f"{choice} is for a single ratio, and this objective is {shape}. Use 'auto'.")
+
+
+def solve_sum(search: Search) -> None:
+    run = search.run
+    require_suited_options(search)
+    if search.problem.feasible.integers:
+        if not find_integer_point(search):
+            return
+    elif first_point(search) is None:
+        return
+    else:
+        _find_point(search)
+    if search.is_local or search.certificate == "auto":
+        return
+    if not search.problem.is_enclosed:
+        run.note(
+            "A sum of ratios on an unbounded set may have no optimum, so none is claimed; bound the "
+            "variables."
+        )
+        return
+    _prove(search)
+
+
+def _find_point(search: Search) -> None:
+    multistart = Multistart(search)
+    multistart.begin()
+    if search.method == "local":
+        search.run.regions += 1
+        return
+    tree = region_tree(search) if search.method == "auto" else checked_tree(search)
+    regions = islice(tree, _REGIONS_BY_DEFAULT if search.method == "auto" else None)
+    check_regions(search, tree.factors, regions, certify=False)
+    for _ in range(_RANDOM_STARTS):
+        multistart.restart()
+
+
+def _prove(search: Search) -> None:
+    problem = search.problem
+    run = search.run
+    x = search.x
+    assert x is not None
+    # Gurobi's tolerances are absolute, so each part is given terms of size 1.
+    ratios = []
+    weights = []
+    least = []
+    for ratio, floor in zip(problem.ratios, problem.floors or (), strict=True):
+        top, bottom = ratio.numerator.magnitude(np.abs(x) + _NOISE_FLOOR) or 1.0, ratio.denominator(x)
+        ratios.append(Ratio(ratio.numerator.times(1 / top), ratio.denominator.times(1 / bottom), ratio.root))
+        weights.append(top / bottom**ratio.power)
+        least.append(floor / bottom)
+    unit = max(weights)
+    with closing(GlobalModel(problem.feasible, run)) as model:
+        model.aim_at_sum(ratios, [weight / unit for weight in weights], least)
+        while not search.closed:
+            before = search.value
+            level = search.level() / unit
+            safety = safety_margin(model, level - before / unit)
+            limits = run.remaining(), run.nodes_left()
+            answer = model.solve(run.keep_going, *limits, good_value=level, good_bound=level - 2 * safety)
+            account_for(answer, run)
+            if answer.x is not None:
+                offer_polished(search, answer.x)
+            if answer.bound >= search.value / unit - _CREDIBLE_MARGIN:  # else it contradicts a known point
+                search.tighten((answer.bound + safety) * unit, "gurobi")
+            check_limits(search)
+            if not search.value > before:
+                return

@@ -1,0 +1,1 @@
+"""One quadratic over another. Each prover tests whether N - level * D <= 0 on the set."""

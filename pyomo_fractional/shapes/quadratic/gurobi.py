@@ -1,0 +1,123 @@
+"""Dinkelbach's test on Gurobi, stopped as soon as its sign is known."""
+
+import numpy as np
+
+from ...backends.answer import GlobalAnswer
+from ...backends.gurobi import GlobalModel, require
+from ...core.arrays import Array, largest
+from ...core.effort import GUROBI_SETUP
+from ...core.problem import Problem, Status
+from ...core.quadratic import Quadratic
+from ...core.run import Run, Stopped
+from ...core.tolerances import BACKEND_TOLERANCE
+from .protocol import Assignment, Prover, Report, dense_obstacle
+
+_SAFETY = 10.0  # times Gurobi's tolerances, in units of the objective's terms
+_LEAST_UNIT = 1e-4  # of the largest coefficient: scaling further would spoil Gurobi's arithmetic
+_SAFETY_SHARE = 0.2  # of the gap: the rest is left to the search
+_MOST_DWARFING = 100.0  # of the objective's unit over its terms at the best point
+_GROWTH = 1.5  # of each instalment over the last, so that restarts cost a fixed share
+_CREDIBLE_SHARE = 1.01  # of the incumbent's distance below the level: a lower bound is an error
+_CREDIBLE_MARGIN = 1e-6  # and this much more, for Gurobi's tolerances
+
+
+def dinkelbach_objective(problem: Problem, level: float, x: Array | None) -> tuple[Quadratic, float]:
+    """(N - level * D) / unit, with terms of size 1 near x, since tolerances are absolute; and unit."""
+    top, bottom = problem.ratio.numerator, problem.ratio.denominator
+    objective = top.plus(bottom.times(-level))
+    coefficient = max(largest(objective.linear), largest(objective.term_sizes) ** 2)
+    at_point = np.inf if x is None else abs(top(x)) + abs(level * bottom(x))
+    unit = float(np.clip(at_point, _LEAST_UNIT * coefficient, coefficient)) or 1.0
+    return objective.times(1 / unit), unit
+
+
+def is_resolved(problem: Problem, level: float, x: Array, unit: float) -> bool:
+    """Where the coefficients dwarf the values at x, Gurobi's tolerance is far more than a fine gap."""
+    top, bottom = (part(x) for part in problem.parts)
+    return unit <= _MOST_DWARFING * (abs(top) + abs(level * bottom))
+
+
+def dinkelbach_model(problem: Problem, objective: Quadratic, level: float, run: Run) -> GlobalModel:
+    """Naming the factors is far faster at low rank, and slower at full rank."""
+    top, bottom = problem.ratio.numerator, problem.ratio.denominator
+    low_rank = top.matrix is None and 0 < 4 * len(top.signs) <= top.size
+    model = GlobalModel(problem.feasible, run)
+    model.aim_at(objective, lifted=low_rank and level >= 0 and bottom.is_convex)
+    return model
+
+
+def account_for(answer: GlobalAnswer, run: Run, before: int = 0) -> None:
+    """Gurobi catches Ctrl-C itself, so an interruption that we did not ask for is the user's."""
+    run.nodes += max(answer.nodes - before, 0)
+    if answer.interrupted and run.remaining() > 0:
+        run.interrupted = True
+    if answer.trouble is not None:
+        run.note(f"{answer.trouble}.")
+
+
+def safety_margin(model: GlobalModel, room: float) -> float:
+    """What is added to Gurobi's bound. It shrinks to fit a fine gap, but not below a user's tolerances."""
+    return max(
+        min(_SAFETY * model.tolerance, _SAFETY_SHARE * room), _SAFETY * (model.tolerance - BACKEND_TOLERANCE)
+    )
+
+
+class GurobiProver(Prover):
+    option = "gurobi"
+    is_outside = True
+
+    @classmethod
+    def require(cls, run: Run) -> None:
+        require(run)
+
+    @classmethod
+    def obstacle(cls, problem: Problem) -> str | None:
+        return dense_obstacle(problem)
+
+    def __init__(self, assignment: Assignment) -> None:
+        super().__init__(assignment)
+        self._model: GlobalModel | None = None
+        self._level = -np.inf
+        self._unit = 1.0
+        self._work = 0.5
+        self._nodes = 0
+
+    def expected_effort(self) -> float:
+        return self._work
+
+    def advance(self, level: float, incumbent: Array) -> Report:
+        run = self._run
+        if self._model is None or level > self._level:
+            if not run.can_afford(GUROBI_SETUP(self._problem.feasible.size)):
+                return Report(gave_up=Status.TIME_LIMIT)
+            self.close()
+            objective, self._unit = dinkelbach_objective(self._problem, level, incumbent)
+            self._model = dinkelbach_model(self._problem, objective, level, run)
+            self._level = level
+            self._nodes = 0
+        if run.nodes_left() <= 0:
+            raise Stopped(Status.NODE_LIMIT)
+        self._work *= _GROWTH
+        room = level * self._problem.ratio.denominator(incumbent) - self._problem.ratio.numerator(incumbent)
+        may_shrink = is_resolved(self._problem, level, incumbent, self._unit)
+        safety = safety_margin(self._model, room / self._unit if may_shrink else np.inf)
+        answer = self._model.solve(
+            run.keep_going,
+            run.remaining(),
+            run.nodes_left(),
+            self._work,
+            good_value=safety,
+            good_bound=-2 * safety,
+        )
+        account_for(answer, run, self._nodes)
+        self._nodes = answer.nodes
+        # The incumbent is feasible, so a bound below its value is an error and not a proof.
+        credible = answer.bound >= -_CREDIBLE_SHARE * room / self._unit - _CREDIBLE_MARGIN
+        bound = self._problem.bound_from(level, (answer.bound + safety) * self._unit) if credible else np.inf
+        candidates = [] if answer.x is None or bound <= level else [answer.x]
+        return Report(bound, self._work, candidates, gave_up=Status.UNPROVED if answer.finished else None)
+
+    def close(self) -> None:
+        if self._model is not None:
+            self._model.close()
+            self._model = None

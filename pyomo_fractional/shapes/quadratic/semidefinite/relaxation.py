@@ -1,0 +1,198 @@
+"""The search for a matrix M >= 0 that makes C - G'MG positive semidefinite.
+
+Here z = (x, 1), z'Cz = L * D - N, and Gz >= 0 are the inequalities. Such an M proves the level L, since
+then z'Cz >= (Gz)'M(Gz) >= 0. In a basis with G'G = I, the projection of a matrix Y onto the set
+{M: C - G'MG >= margin * I} is Y - G S(Y) G', where S(Y) is the part of C - G'YG - margin * I with negative
+eigenvalues, negated. Douglas-Rachford splitting between that set and M >= 0 (Lions and Mercier, "Splitting
+algorithms for the sum of two nonlinear operators", 1979) reflects X to |X|, entry by entry, and so reads
+
+    X <- max(X, 0) - G S(|X|) G',        M = max(X, 0).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from ....core.arrays import Array, cholesky, largest, row_and_null_space
+from ....core.problem import Problem
+from ....core.tolerances import TINY
+from ....proofs.check.tree import Products
+from .anderson import Anderson
+from .inequalities import Inequalities
+
+_NO_LENGTH = 1e-12  # a scaled row this short is constant on the equalities
+_ROUNDING = 1e-15  # of the target's terms
+_MOST_ROOM = 1e-3  # of those terms at the incumbent: a deeper aim slows the iteration
+_WELL_POSED = 1e-6  # the least eigenvalue of G'G at which a Cholesky factor whitens it well enough
+_NO_RANK = 1e-11  # a singular value of unit rows that is rounding error
+_DEFINITE = 1e-13  # of a matrix's size: an eigenvalue that is safely positive
+_PRODUCT_ROUNDING = 1e-14  # of the largest entry of a matrix product
+_MARGIN_CUT = 10  # after a stall; smaller cuts only stall again
+_RISE_MARGIN = 1.001  # so that the factorisation which confirms the eigenvalue succeeds
+_LIMITS_LINE = 1e-9  # of the largest slope: a row with less does not limit the line
+
+
+class Relaxation:
+    """Douglas-Rachford iterations for the inequalities `numbers`, in a basis in which G'G = I.
+
+    The positive part of the iterate is M. The negative part of the last matrix, `ray`, holds
+    the relaxation's opinion of where a better point lies.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        inequalities: Inequalities,
+        numbers: Array,
+        level: float,
+        incumbent: Array,
+        memory: int,
+        warm: Relaxation | None = None,
+    ) -> None:
+        self.inequalities = inequalities
+        self.numbers = numbers
+        self.level = level
+        self._problem = problem
+        self._bottom = problem.ratio.denominator.homogenized.curvature
+        top = problem.ratio.numerator.homogenized.curvature
+        target = level * self._bottom - top
+        self._span = row_and_null_space(problem.feasible.equalities)[1]
+        self._lengths = np.linalg.norm(inequalities.times(numbers, self._span), axis=1)
+        self._lengths[self._lengths < _NO_LENGTH] = np.inf  # constant on the equalities, so of no use
+        self._lengths /= inequalities.emphasis(numbers, incumbent)
+        self._basis, self._rows, self._downhill = self._whiten(target)
+        self._target = self._basis.T @ target @ self._basis
+        sizes = np.abs(self._basis)
+        spread = (abs(level) * np.abs(self._bottom) + np.abs(top)) @ sizes.sum(axis=1)
+        self._noise = _ROUNDING * largest(spread @ sizes)
+        # Aim inside the cone by part of what the incumbent allows, so that the iterates enter it.
+        z = np.append(incumbent, 1.0)
+        extent = np.sum((inequalities.times(numbers, z[:, None])[:, 0] / self._lengths) ** 2)
+        room = min(z @ target @ z, _MOST_ROOM * (np.abs(z) @ np.abs(target) @ np.abs(z)))
+        self._margin = max(0.5 * room / extent if extent > 0 else 0.0, 2 * self._noise)
+        if warm is not None:
+            self._margin = min(self._margin, warm._margin)
+        self._iterate: Array = np.zeros((len(numbers), len(numbers)))
+        if warm is not None:
+            self._iterate[: len(warm.numbers), : len(warm.numbers)] = warm._iterate
+        self._anderson = Anderson(self._iterate.size, memory)
+        self.ray = np.zeros((len(self._target), 0))
+        self.residual = np.inf
+
+    def _whiten(self, target: Array) -> tuple[Array, Array, Array | None]:
+        """A basis, G in it, and a line that no row limits and on which the target is negative."""
+        rows = self.inequalities.times(self.numbers, self._span) / self._lengths[:, None]
+        factor = cholesky(rows.T @ rows, -_WELL_POSED)
+        if factor is not None:
+            inverse = linalg.lapack.dtrtri(cholesky(rows.T @ rows), lower=True)[0].T
+            return self._span @ inverse, rows @ inverse, None
+        left, sizes, right = np.linalg.svd(rows)
+        rank = np.count_nonzero(sizes > _NO_RANK)
+        basis = self._span @ right[:rank].T / sizes[:rank]
+        lines = self._span @ right[rank:].T
+        # Minimise over those lines in closed form: a Schur complement.
+        values, vectors = np.linalg.eigh(lines.T @ target @ lines)
+        lines = lines @ vectors
+        firm = values > _DEFINITE * largest(target)
+        basis -= lines[:, firm] / values[firm] @ (lines[:, firm].T @ target @ basis)
+        loose = np.abs(target @ lines[:, ~firm]).max(axis=0, initial=0.0) > _PRODUCT_ROUNDING * largest(
+            target
+        )
+        return basis, left[:, :rank], lines[:, ~firm][:, loose][:, :1] if loose.any() else None
+
+    @property
+    def hopeless(self) -> bool:
+        """No M can help until more rows are taken in."""
+        return self._downhill is not None
+
+    def iterate(self) -> None:
+        if self.hopeless or not self._target.size:
+            return
+        rows = self._rows
+        weights = np.maximum(self._iterate, 0.0)
+        matrix = self._target - rows.T @ np.abs(self._iterate) @ rows
+        values, vectors = _eigenpairs_below(matrix, self._margin, few=4 * self.ray.shape[1] < len(matrix))
+        self.ray = vectors * np.sqrt(self._margin - values)
+        spread = rows @ self.ray
+        weights -= spread @ spread.T
+        residual = (weights - self._iterate).ravel()
+        self.residual = float(np.sqrt(residual @ residual))
+        self._iterate = self._anderson.next(weights.ravel(), residual, self.residual).reshape(weights.shape)
+
+    def aim_lower(self) -> None:
+        """After a stall: the margin may be more than the problem has."""
+        self._margin = max(self._margin / _MARGIN_CUT, 2 * self._noise)
+        self._anderson.forget()
+
+    def proves(self) -> bool:
+        return not self.hopeless and cholesky(self._remainder()) is not None
+
+    def witness(self) -> Products:
+        weights = np.maximum(self._iterate, 0.0) / np.outer(self._lengths, self._lengths)
+        return Products(self.numbers, (weights + weights.T) / 2)
+
+    def bound(self) -> float:
+        """The level that the present M does prove."""
+        if self.hopeless or not self._target.size:
+            return np.inf
+        remainder = self._remainder()
+        slacks = (
+            self.inequalities.widest_slacks(self.numbers) / self._lengths
+            if self._problem.feasible.is_boxed
+            else np.inf
+        )
+        shortfall = max(-np.linalg.eigvalsh(remainder)[0], TINY)
+        bound = self._problem.bound_from(self.level, shortfall * np.sum(slacks**2))
+        bottom = self._basis.T @ self._bottom @ self._basis
+        # With lines minimised out the basis depends on the level, and this test would not hold.
+        if (
+            self._basis.shape == self._span.shape
+            and cholesky(bottom, -_DEFINITE * largest(bottom)) is not None
+        ):
+            try:
+                rise = _RISE_MARGIN * max(-linalg.eigh(remainder, bottom, eigvals_only=True)[0], 0.0)
+            except linalg.LinAlgError:  # rounding left the two triangles of `bottom` too far apart
+                return bound
+            if cholesky(remainder + rise * bottom, -_PRODUCT_ROUNDING * rise * largest(bottom)) is not None:
+                bound = min(bound, self.level + rise)
+        return bound
+
+    def _remainder(self) -> Array:
+        products = self._rows.T @ np.maximum(self._iterate, 0.0) @ self._rows
+        remainder = self._target - products
+        remainder.flat[:: len(remainder) + 1] -= self._noise + _PRODUCT_ROUNDING * largest(products)
+        return remainder
+
+    def moments(self) -> Array:
+        """Columns B, in (x, t), such that BB' stands for the second moments of a better point."""
+        return self._basis @ self.ray if self._downhill is None else self._downhill
+
+    def neglected(self) -> Array:
+        """The unused inequalities that the ray violates more than the used ones, worst first."""
+        others = np.setdiff1d(self.inequalities.numbers, self.numbers)
+        moments = self.moments()
+        if not len(others) or not moments.size:
+            return others[:0]
+        lengths = np.linalg.norm(self.inequalities.times(others, self._span), axis=1)
+        outside = (
+            self.inequalities.times(others, moments)
+            / np.where(lengths > _NO_LENGTH, lengths, np.inf)[:, None]
+        )
+        if self.hopeless:
+            return others[np.abs(outside[:, 0]) > _LIMITS_LINE * largest(outside)]
+        inside = self._rows @ self.ray
+        theirs = np.linalg.norm(np.minimum(outside @ inside.T, 0.0), axis=1)
+        ours = np.linalg.norm(np.minimum(inside @ inside.T, 0.0), axis=1)
+        order = np.argsort(-theirs)
+        return others[order[theirs[order] > ours.max()]]
+
+
+def _eigenpairs_below(matrix: Array, limit: float, few: bool) -> tuple[Array, Array]:
+    floor = -2 * len(matrix) * largest(matrix) - limit
+    if few and floor < limit:
+        values, vectors, count, _, failed = linalg.lapack.dsyevr(matrix, range="V", vl=floor, vu=limit)
+        if not failed:
+            return np.minimum(values[:count], limit), vectors[:, :count]
+    values, vectors = np.linalg.eigh(matrix)
+    return values[values < limit], vectors[:, values < limit]

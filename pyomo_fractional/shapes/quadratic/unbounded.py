@@ -1,0 +1,84 @@
+"""Unbounded sets taken as they are, where a cross-section is not needed or not possible.
+
+Our provers hold on any set, but a climb that runs away has found no maximum.
+"""
+
+import numpy as np
+
+from ...core.arrays import largest
+from ...core.problem import Problem
+from ...core.rays import Ray, limit_along
+from ...core.search import Search
+from ...core.step import PASS_ON, Ending, Method
+from ...core.trust import Fidelity
+from ...local.ascent import Ascent
+from ..convex import concave
+from ..paper.region_check import solve_local
+from .default import solve_default
+
+_FAR = 1e5  # a scaled point this large has most likely run away, and a bound near it is not trusted
+_LARGE_PART = 1e-4  # of a runaway point: the entries that grew
+_SAME = 1e-12  # a relative difference that is rounding error
+
+
+class ConcaveInPlace(Method):
+    """When N - level * D is concave, a local maximum at a finite point is proved by one convex program."""
+
+    def accepts(self, search: Search) -> bool:
+        problem = search.problem
+        if search.method != "auto" or problem.is_section or problem.apex:
+            return False
+        return problem.ratio.numerator.negated.is_convex and problem.ratio.denominator.is_convex
+
+    def solve(self, search: Search) -> Ending:
+        assert search.x is not None
+        x = Ascent(search.problem, search.run).climb(search.x)
+        if largest(x) >= _FAR or not (search.problem.ratio.denominator.is_affine or search.problem(x) >= 0):
+            return PASS_ON
+        search.offer(x)
+        _search_in_place(search)
+        return None if search.closed else PASS_ON
+
+
+class Unbounded(Method):
+    def accepts(self, search: Search) -> bool:
+        return True
+
+    def solve(self, search: Search) -> None:
+        _follow_ascent(search)
+
+
+def _follow_ascent(search: Search) -> None:
+    _search_in_place(search)
+    assert search.x is not None
+    if not search.closed and largest(search.x) >= _FAR:
+        x = search.x
+        ray = Ray(x, np.where(np.abs(x) > _LARGE_PART * largest(x), x / largest(x), 0.0))
+        limit = limit_along(search.problem, ray)
+        if limit >= search.value - _SAME * abs(search.value):
+            search.approach(max(limit, search.value), ray)
+            _bound_near_limit(search)
+    if search.limit < np.inf and search.bound > search.level(search.limit):
+        search.run.note("The feasible set is unbounded and the optimum may not exist; bound the variables.")
+
+
+def _bound_near_limit(search: Search) -> None:
+    ratio = search.problem.ratio
+    level = search.level(search.limit)
+    if np.isfinite(level) and not search.is_local:
+        excess = ratio.numerator.plus(ratio.denominator.times(-level))
+        test = search.aside(Problem.polynomial(excess, search.problem.feasible), search.gap)
+        if concave.is_concave(test.problem):
+            concave.solve_concave(test)
+            if test.x is not None and test.bound <= 0:
+                search.tighten(level, "convex")
+
+
+def _search_in_place(search: Search) -> None:
+    trial = search.reduced(search.problem, fidelity=Fidelity.RESTRICTION)
+    if search.is_local:
+        solve_local(trial)
+    else:
+        solve_default(trial)
+    if trial.x is not None and largest(trial.x) < _FAR:
+        search.tighten(trial.bound, trial.prover)

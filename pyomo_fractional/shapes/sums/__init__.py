@@ -1,0 +1,1 @@
+"""Sums of ratios, and the least of several ratios."""

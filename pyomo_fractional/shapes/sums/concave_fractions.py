@@ -1,0 +1,114 @@
+"""A sum of concave fractions is one cone program.
+
+Over a positive linear D, the ratio a - |Rz|^2 / D is concave, and s >= |Rz|^2 / D is the rotated cone
+|(2Rz, s - D)| <= s + D. A linear numerator has that form if it is a multiple of D less a positive constant.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...convex.propagation import implied_box
+from ...core.arrays import Array, from_entries, largest
+from ...core.problem import Problem, Ratio
+from ...core.quadratic import Quadratic
+from ...core.search import Search, ValueMap
+from ...core.step import PASS_ON, Ending, Reduction, Solving, attempt
+from ...core.tolerances import FAR_OUT, LAST_DIGITS
+from ...core.trust import Fidelity
+
+_ROUNDS = 5  # each balances the cones at the best point so far
+_POLE = 1e-12  # of its coefficients: a denominator that is 0 but for a backend's noise
+_Fraction = tuple[Array, Quadratic, float]  # R, D, and a floor under D
+
+
+class ConcaveFractions(Reduction):
+    def accepts(self, search: Search) -> bool:
+        problem = search.problem
+        is_plain = len(problem.ratios) > 1 and not problem.is_worst and not search.asks_for_gurobi
+        return is_plain and all(ratio.denominator.is_affine and not ratio.root for ratio in problem.ratios)
+
+    def reduce(self, search: Search) -> Solving[Ending]:
+        problem = search.problem
+        size = problem.feasible.size
+        rest = Quadratic.affine(np.zeros(size))
+        offset = 0.0
+        fractions = []
+        for ratio, floor in zip(problem.ratios, problem.floors or (), strict=True):
+            search.run.check()
+            if ratio.denominator.is_constant:
+                rest = rest.plus(ratio.numerator.times(1 / ratio.denominator.constant))
+            elif (form := _as_concave(ratio)) is None:
+                return PASS_ON
+            else:
+                offset += form[0]
+                fractions.append((form[1], ratio.denominator, floor))
+        if not rest.negated.is_convex:
+            return PASS_ON
+        if any(not floor and _is_zero_throughout(bottom, problem) for _, bottom, floor in fractions):
+            search.tighten(-np.inf, "interval")  # a cone's tolerance would let in points of a finite value
+            return None
+        values = ValueMap(lambda value: value + offset, lambda value: value - offset)
+        centre = None
+        for _ in range(_ROUNDS):
+            posed = _cone_program(problem, rest, fractions, centre)
+            conic = search.reduced(posed, lambda z: z[:size], values, fidelity=Fidelity.POINTS)
+            yield from attempt(conic)
+            if problem.is_enclosed or search.x is None or largest(search.x) < FAR_OUT:
+                search.tighten(values.outward(conic.bound), conic.prover)
+            if search.closed or search.x is None or search.x is centre:
+                break
+            centre = search.x
+            if any(bottom(centre) <= _POLE * largest(bottom.linear) for _, bottom, _ in fractions):
+                break  # the point is a pole but for noise, which must not be magnified
+        return None if search.closed else PASS_ON
+
+
+def _is_zero_throughout(denominator: Quadratic, problem: Problem) -> bool:
+    """As where an indicator holds its variables at 0."""
+    lower, upper = implied_box(problem.feasible)
+    return not denominator.constant and bool(((lower == 0) & (upper == 0))[denominator.used].all())
+
+
+def _cone_program(
+    problem: Problem, rest: Quadratic, fractions: list[_Fraction], centre: Array | None
+) -> Problem:
+    """Each D and s is scaled to 1 at the centre, or to near 1 where the variables are."""
+    size = problem.feasible.size
+    count = len(fractions)
+    costs = []
+    cones = []
+    for index, (rows, bottom, floor) in enumerate(fractions):
+        height = max(abs(bottom.constant), largest(bottom.linear), floor)
+        weight = largest(rows) or 1.0
+        if centre is not None:
+            height = bottom(centre)
+            weight = largest(rows @ np.append(centre, 1.0)) or weight
+        divisor = np.append(bottom.linear, bottom.constant) / height
+        block = np.vstack([divisor, -divisor, 2 * rows / weight])
+        row, column = np.nonzero(block)
+        entries = np.append(block[row, column], [1.0, 1.0])
+        column = np.append(np.where(column == size, size + count, column), [size + index] * 2)
+        cones.append(from_entries(np.append(row, [0, 1]), column, entries, (len(block), size + count + 1)))
+        costs.append(weight**2 / height)
+    feasible = problem.feasible.with_columns(np.zeros(count), np.full(count, np.inf))
+    feasible = replace(feasible, cones=(*feasible.cones, *cones))
+    objective = rest.padded(count).plus(Quadratic.affine(np.append(np.zeros(size), -np.array(costs))))
+    return Problem.polynomial(objective, feasible)
+
+
+def _as_concave(ratio: Ratio) -> tuple[float, Array] | None:
+    """The a and the R."""
+    top = ratio.numerator
+    bottom = ratio.denominator
+    if not top.is_affine:
+        rows = top.negated.factored.squares() if top.negated.is_sum_of_squares else None
+        return None if rows is None else (0.0, rows)
+    multiple = float(top.linear @ bottom.linear / (bottom.linear @ bottom.linear))
+    shortfall = multiple * bottom.constant - top.constant
+    if (
+        shortfall < 0
+        or (np.abs(top.linear - multiple * bottom.linear) > LAST_DIGITS * np.abs(top.linear)).any()
+    ):
+        return None
+    return multiple, np.sqrt(shortfall) * np.eye(1, top.size + 1, top.size)

@@ -1,0 +1,153 @@
+"""What is known of the values that the numerators and the denominators can take together.
+
+Points of the set give their convex hull from within. A proof for one weighted sum of the parts, which is
+a single quadratic, gives a cut from without. Where the hull itself is too good, the set must be split.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from scipy import optimize
+
+from ...core.arrays import Array, largest
+from ...core.feasible_set import FeasibleSet
+from ...core.problem import Problem
+from ...core.quadratic import Quadratic, combination
+from ...core.search import Gap, Patience, Search
+from ...core.step import Solving, attempt
+
+_MOST_POINTS = 60  # that one separation may add
+_PATIENCE = 0.5  # nominal seconds for a cut; splitting the set makes the next one easier
+_LEAST_DEPTH = 0.4  # of the distance from the known points to the target
+_STIFFNESS = 1e2  # of the equation that makes the weights of a mixture add up to 1
+_FINE = 1e-7  # relative, for a backend that needs a gap of its own
+
+
+@dataclass(frozen=True)
+class _Toward(Gap):
+    """Aims a `share` of the way to the target, and at nothing once a point has reached it."""
+
+    target: float = 0.0
+    share: float = 0.0
+
+    def aim(self, value: float) -> float:
+        if value == -np.inf:
+            return value
+        return value + self.share * (self.target - value) if value < self.target else np.inf
+
+    def limit(self, value: float) -> float:
+        return self.aim(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """weights @ parts <= limit. A limit of minus infinity says that the set is empty."""
+
+    weights: Array
+    limit: float
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Points whose mean outcome is too good to be cut off, and the parts' weights that favour it."""
+
+    points: Array
+    shares: Array
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Hull:
+    problem: Problem
+    points: list[Array]
+    outcomes: list[Array]
+    cuts: list[Cut]
+
+    def add(self, x: Array) -> None:
+        self.points.append(x)
+        self.outcomes.append(np.array([part(x) for part in self.problem.parts]))
+
+    def separate(
+        self, search: Search, view: Array, target: Array, rays: Array, weights: Array, share: float
+    ) -> Solving[Cut | Mixture]:
+        """Cut off `target`, which is view @ outcome. Moving an outcome along `rays` makes it no better.
+
+        `weights`, on the parts, are the objective's slope there.
+        """
+        for _ in range(_MOST_POINTS):
+            seen = np.array(self.outcomes) @ view.T - target
+            shares, nearest = _projected(seen, rays @ view.T)
+            mixture = Mixture(np.array(self.points)[shares > 0], shares[shares > 0], weights)
+            if (
+                self.problem.value_of(shares @ self.outcomes) > (search.value + search.level()) / 2
+                or not nearest.any()
+            ):
+                break
+            direction = -nearest / largest(nearest)
+            # A point that gets this far changes the direction, since the cut would be too shallow.
+            goal = float(direction @ target + (1 - share) * _LEAST_DEPTH * min((seen @ direction).max(), 0.0))
+            own = direction @ view
+            piece = search.aside(self._weighted(own), _Toward(_FINE, target=goal, share=share))
+            piece.patience = Patience(_PATIENCE)
+            piece.offer(self.points[(seen @ direction).argmax()])
+            yield from attempt(piece)
+            if piece.x is not None:
+                self.add(piece.x)
+                search.offer(piece.x)
+            if piece.bound < goal and (piece.x is None or piece.bound > -np.inf):
+                self.cuts.append(Cut(own, piece.bound))
+                return self.cuts[-1]
+            if piece.value < goal:  # the proof is too hard on a set of this size
+                return replace(mixture, weights=own)
+        return mixture
+
+    def halves(self, mixture: Mixture) -> list[Hull]:
+        """Across the direction in which mixing the points gains most, or else changes any part at all."""
+        parts = self.problem.parts
+        forms = [
+            combination(mixture.weights, parts),
+            *(side for part in parts for side in (part, part.negated)),
+        ]
+        samples = [(mixture.points, mixture.shares), (np.array(self.points), None)]
+        for (points, shares), form in product(samples, forms):
+            mean = np.average(points, axis=0, weights=shares)
+            spread = (points - mean) * (1.0 if shares is None else np.sqrt(shares)[:, None])
+            pulls = form.curvature_times(spread)
+            gains, axes = np.linalg.eigh(pulls @ spread.T)
+            if gains[-1] > _FINE**2 * form.magnitude(mean):
+                normal = axes[:, -1] @ pulls
+                normal /= largest(normal)
+                at = float(normal @ mean)
+                sides = (
+                    self.problem.feasible.with_rows(normal[None], *ends)
+                    for ends in ((-np.inf, at), (at, np.inf))
+                )
+                return [self._within(side, mean) for side in sides]
+        return []
+
+    def _within(self, feasible: FeasibleSet, x: Array) -> Hull:
+        kept = [index for index, point in enumerate(self.points) if feasible.contains(point)]
+        points, outcomes = ([each[index] for index in kept] for each in (self.points, self.outcomes))
+        hull = Hull(replace(self.problem, feasible=feasible), points, outcomes, self.cuts.copy())
+        hull.add(x)
+        return hull
+
+    def _weighted(self, weights: Array) -> Problem:
+        form: Quadratic = combination(weights, self.problem.parts)
+        return replace(Problem.polynomial(form, self.problem.feasible), is_enclosed=self.problem.is_enclosed)
+
+
+def _projected(points: Array, rays: Array) -> tuple[Array, Array]:
+    """The shares of the points in the nearest point to 0 of their hull plus the rays, and that point."""
+    size = np.linalg.norm(points, axis=1).min() or 1.0
+    columns = np.vstack([points / size, rays])
+    is_point = np.arange(len(columns)) < len(points)
+    system = np.vstack([columns.T, _STIFFNESS * is_point])
+    amounts = optimize.nnls(
+        system, _STIFFNESS * np.eye(len(system))[-1], maxiter=_MOST_POINTS * len(columns)
+    )[0]
+    amounts /= amounts[is_point].sum()
+    return amounts[is_point], amounts @ columns

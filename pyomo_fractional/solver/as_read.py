@@ -1,0 +1,161 @@
+"""The route of a model as it is read: read it, choose the origin, search, check, and save the proof."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..backends import blas, highs
+from ..checking import gate
+from ..core.arrays import Array
+from ..core.errors import BackendError, RewardedNormError, TooLargeError, UnsupportedError
+from ..core.problem import Outcome, Status
+from ..core.run import Run, Stopped
+from ..graph.statement import Statement
+from ..pipeline.driver import maximize
+from ..presolve.scaling import conditioned
+from ..proofs.record.choices import record_proof
+from ..reading.builder import NONCONVEX_KINK
+from ..reading.model import Reading, read_model
+from ..reading.origin import first_origin, is_lost_in_offsets
+from ..reading.penalties import with_penalties_apart
+from ..rewrites.ratio_limits import multiplied_out, require_defined
+from ..shapes.quadratic import registry
+from . import description
+from .options import RegionCheckConfig
+from .progress import Monitor
+from .request import cannot_run, check_request
+from .subsolver import SubsolverLoop
+
+_SUBSOLVER_TOLERANCE = 1e-5  # ten times what its points are held to, as for our own
+_ONE_THREAD_UP_TO = 1500  # variables; below that more BLAS threads only get in the way
+_FINISHED = (Status.OPTIMAL, Status.UNPROVED, Status.FAILED, Status.LOCAL)
+
+
+Listener = Callable[[Reading, Outcome], None]  # gets the best point and bound so far
+
+
+def solve_as_read(
+    model: Any, statement: Statement, config: RegionCheckConfig, run: Run, monitor: Monitor, listen: Listener
+) -> tuple[Reading, Outcome]:
+    """The outcome, and the reading in whose columns it is given."""
+    reading = read_model(statement, run.check)
+    check_request(reading, config, run)
+    monitor.write(description.size_line(reading))
+    monitor.write(description.shape_line(reading))
+    monitor.write(description.structure_line(reading))
+    monitor.write(
+        f"Options: method {config.method}, certificate {config.certificate}, rel_gap {config.rel_gap:g}"
+    )
+    provers = registry.offered(config.certificate, is_recorded=config.certificate_file is not None)
+    monitor.write(f"Provers: {', '.join(prover.option for prover in provers)}")
+    is_large = len(reading.variables) > _ONE_THREAD_UP_TO
+    try:
+        with blas.limited(config.threads if is_large and config.threads else 1):
+            return _solve_reading(model, statement, reading, config, run, monitor, listen)
+    except TooLargeError as error:
+        raise reading.too_large(error) from None
+    except BackendError as error:
+        if config.certificate != "auto" and not reading.problem.feasible.integers:
+            raise cannot_run(config.certificate, error) from error
+        raise
+    finally:
+        run.observer = None
+        highs.release_threads()
+
+
+def _solve_reading(
+    model: Any,
+    statement: Statement,
+    plain: Reading,
+    config: RegionCheckConfig,
+    run: Run,
+    monitor: Monitor,
+    listen: Listener,
+) -> tuple[Reading, Outcome]:
+    signs: dict[int, float] = {}
+
+    def read_from(origin: dict[int, float]) -> Reading:
+        return multiplied_out(read_model(statement, run.check, origin), run, signs)
+
+    try:
+        plain = multiplied_out(plain, run, signs)
+    except Stopped as stop:
+        return plain, Outcome(stop.status, None, -np.inf, np.inf)
+    starts = [plain.by_id(plain.present_point())] if config.warmstart else []
+    if config.subsolver is not None:
+        local = SubsolverLoop(config.subsolver, plain, run, monitor).solve(model)
+        provable = not any(summand.opaque for summand in plain.summands)
+        if local.status != Status.LOCAL or config.method in ("local", "fast") or not provable:
+            return plain, gate.checked(replace(local, tolerance=_SUBSOLVER_TOLERANCE), plain, run)
+        assert local.x is not None
+        starts.append(plain.by_id(local.x))
+    origin = first_origin(plain)
+    try:
+        reading = plain if origin is None else read_from(plain.by_id(origin))
+    except Stopped as stop:
+        return plain, Outcome(stop.status, None, -np.inf, np.inf)
+    outcome = _search(reading, starts, run, listen)
+    x = outcome.x if outcome.fault is None else outcome.fault.point
+    changes_sign = outcome.fault is not None and bool(outcome.fault.sides)
+    if x is not None and not changes_sign and outcome.far is None and is_lost_in_offsets(reading, x):
+        reading, outcome = _again_from(read_from, reading, outcome, x, run, listen)
+    if outcome.status == Status.OPTIMAL and outcome.x is not None:
+        require_defined(reading, outcome.x, outcome.units)
+    outcome = gate.checked(outcome, reading, run)
+    if config.certificate_file is not None:
+        outcome = _saved(outcome, reading, plain, run)
+    return reading, outcome
+
+
+def _search(
+    reading: Reading, starts: list[dict[int, float]], run: Run, listen: Listener, is_last: bool = False
+) -> Outcome:
+    problem = with_penalties_apart(reading.problem, reading.summands)
+    points = [reading.point_from(start) for start in starts]
+    try:
+        return maximize(
+            problem,
+            reading.lifts,
+            run,
+            points,
+            partial(listen, reading),
+            lambda x: not is_last and is_lost_in_offsets(reading, x),
+        )
+    except RewardedNormError:
+        raise UnsupportedError(f"Objective '{reading.objective.name}': {NONCONVEX_KINK}.") from None
+
+
+def _again_from(
+    read_from: Callable[[dict[int, float]], Reading],
+    reading: Reading,
+    outcome: Outcome,
+    x: Array,
+    run: Run,
+    listen: Listener,
+) -> tuple[Reading, Outcome]:
+    """Solve with the origin at x, since rounding may have spoilt the bound."""
+    values = reading.by_id(reading.values_at(x))
+    try:
+        if outcome.status in _FINISHED:
+            centred = read_from(values)
+            run.notes.clear()
+            return centred, _search(centred, [values], run, listen, is_last=True)
+    except Stopped as stop:
+        outcome = replace(outcome, status=stop.status)
+    return reading, replace(outcome, bound=np.inf, prover=None)
+
+
+def _saved(outcome: Outcome, reading: Reading, plain: Reading, run: Run) -> Outcome:
+    """The file is in the model's own variables, so that the checker need not trust our origin."""
+    if outcome.status == Status.OPTIMAL:
+        assert outcome.x is not None
+        x = plain.point_from(reading.by_id(reading.values_at(outcome.x)))
+        bound = max(outcome.bound, outcome.level)
+        prover = record_proof(plain.problem, x, bound, *conditioned(plain.problem)[1:], run)
+        if prover is not None:
+            return replace(outcome, bound=bound, prover=prover, saved=True)
+    run.note("No proof file was written.")
+    return outcome

@@ -1,0 +1,1 @@
+"""The one branch and bound, and the parts that plug into it."""

@@ -1,0 +1,147 @@
+"""The trials of the soundness campaign: each seed draws a problem, solves it and judges the answer."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_fractional import OptionError
+
+from .combined import draw_combined
+from .combined_judge import judge_combined
+from .habits import HABITS, PADDING, build_model, suitable
+from .oracles import best_value
+from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case, with_holdings
+from .small_several import SHAPES, draw_several, judge_several
+
+DISGUISES = ("objective", "variables", "rows", "permute", "duplicate")
+_ZERO = 1e-6  # of a bound on a value of 0 beside a penalty; docs/proofs.md allows ten times that
+_WITH_HOLDINGS = ("box", "simplex", "rows", "origin", "turnover")
+
+
+@dataclass(frozen=True)
+class Verdict:
+    outcome: str  # "proved", "not attained", "local", "refused", "unproved" or "wrong"
+    remark: str = ""
+    has_reference: bool = True
+
+
+def judge(
+    case: Case, options: dict[str, Any], random: np.random.Generator, ways: tuple[str, ...] = ()
+) -> Verdict:
+    """Solve the disguised case, and hold the result to the original's independent answer."""
+    hidden = disguise(case, random, ways)
+    habits = suitable(tuple(way for way in ways if way in (*HABITS, PADDING)), case)
+    typed = build_model(hidden, habits, random)
+    try:
+        results = pyo.SolverFactory("regioncheck").solve(typed.model, options=options)
+    except OptionError as error:
+        if "certificate='cells' cannot prove" not in str(error):
+            raise
+        results = pyo.SolverFactory("regioncheck").solve(
+            typed.model, options=options | {"certificate": "auto"}
+        )
+    condition = str(results.solver.termination_condition)
+    if "withdrawn" in results.solver.message:
+        return Verdict("wrong", results.solver.message)
+    if case.holdings is not None and best_value(case)[0] == -np.inf:
+        return Verdict({"infeasible": "proved", "optimal": "wrong"}.get(condition, "unproved"), condition)
+    if (point := typed.point()) is None:
+        return Verdict(
+            "wrong" if condition in ("infeasible", "unbounded", "optimal") else "unproved",
+            f"{condition}: {results.solver.message}",
+        )
+    x = hidden.original(point)
+    ends = case.sign * np.array([results.problem.lower_bound, results.problem.upper_bound]) / hidden.factor
+    claimed, bound = ends[:: int(case.sign)]
+    value, (best, attained) = case.sign * case.value(x), best_value(case)
+    gap, noise = options.get("rel_gap", 1e-4), 2e-7 * abs(value) + 2e-8
+    leeway = _ZERO if abs(value) <= noise and "penalty" in habits else 0.0
+    faults = {
+        "the point is infeasible": case.violation(x) > 1e-7,
+        "the value is not the point's": abs(claimed - case.sign * pyo.value(typed.model.obj) / hidden.factor)
+        > noise + 1e-7 * abs(claimed),
+        "the value is better than the point": claimed > value + noise,
+        "the bound is beaten": best > bound + noise,
+        "the status is false": condition in ("infeasible", "unbounded"),
+        "optimal, but outside the gap": condition == "optimal"
+        and max(best, bound - leeway) > min(value, claimed) + gap * abs(value) + noise,
+        "optimal, but not attained": condition == "optimal"
+        and not {"loosen", "big-M"} & set(habits)  # a huge limit stops the way to infinity
+        and attained < best - 10 * gap * abs(best) - noise,
+        "attained after all": condition == "other" and attained >= best - 1e-12 * abs(best),
+    }
+    for fault in (name for name, found in faults.items() if found):
+        return Verdict("wrong", f"{fault}: {condition}, value {value!r}, bound {bound!r}, reference {best!r}")
+    expected_local = condition == "locallyOptimal" and options.get("method") in ("local", "fast")
+    outcome = (
+        "local"
+        if expected_local
+        else {"optimal": "proved", "other": "not attained"}.get(condition, "unproved")
+    )
+    return Verdict(outcome, results.solver.message, bool(np.isfinite(best)))
+
+
+def draw_trial(seed: int) -> tuple[str, str, Case, dict[str, Any], tuple[str, ...], np.random.Generator]:
+    random = np.random.default_rng(seed)
+    objective, region = OBJECTIVES[seed % len(OBJECTIVES)], SETS[seed // len(OBJECTIVES) % len(SETS)]
+    case = draw_case(random, objective, region)
+    methods, provers = ["auto", "auto", "auto", "exact", "fast", "local"], ["auto", "auto", "gurobi"]
+    if objective != "sum":
+        methods, provers = [*methods, "ibaraki"], [*provers, "branch", "semidefinite", "cells", "cells"]
+    options = {
+        "method": str(random.choice(methods)),
+        "certificate": str(random.choice(provers)),
+        "rel_gap": float(random.choice([1e-4, 1e-6])),
+        "time_limit": 2,
+    }
+    ways = tuple(way for way in DISGUISES if random.random() < 0.35)
+    ways += tuple(habit for habit in HABITS if random.random() < 0.2)
+    if random.random() < 0.1 and region != "integer" and objective != "sum":
+        ways = (*(way for way in ways if way in DISGUISES), PADDING)
+        options |= {"method": "auto", "certificate": "auto"}
+    elif (
+        region in _WITH_HOLDINGS
+        and objective != "sum"
+        and (own := np.random.default_rng([seed, 1])).random() < 0.3
+    ):
+        case, region = with_holdings(case, own), f"{region} with holdings"
+    return objective, region, case, options, ways, random
+
+
+def run_several(seed: int) -> tuple[int, str, str, Verdict]:
+    random, shape = np.random.default_rng([seed, 2]), SHAPES[seed % len(SHAPES)]
+    try:
+        verdict = Verdict(*judge_several(draw_several(random, shape), random, time_limit=2))
+    except Exception as error:
+        verdict = Verdict("wrong", repr(error))
+    return seed, shape, "several", verdict
+
+
+def run_combined(seed: int) -> tuple[int, str, str, Verdict]:
+    case = draw_combined(seed)
+    setting = f"{', '.join(case.features)}; units {case.unit:g} and {case.factor:g}"
+    return seed, f"combined {case.shape}", setting, Verdict(*judge_combined(case, time_limit=2))
+
+
+def make_contradictions_fatal() -> None:
+    with suppress(ImportError):  # the campaign also runs on releases that have no such switch
+        from pyomo_fractional.core import trust
+
+        trust.CONTRADICTIONS_ARE_FATAL = True
+
+
+def run_trial(seed: int) -> tuple[int, str, str, Verdict]:
+    objective, region, case, options, ways, random = draw_trial(seed)
+    try:
+        verdict = judge(case, options, random, ways)
+    except Exception as error:  # every drawn problem is supported, so an error is a wrong answer
+        verdict = Verdict("wrong", repr(error))
+    return (
+        seed,
+        objective,
+        f"{region}, {options['method']}, {options['certificate']}, {options['rel_gap']}, {ways}",
+        verdict,
+    )
