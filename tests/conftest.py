@@ -5,7 +5,7 @@ import pyomo.environ  # noqa: F401  (Pyomo itself must be imported while gurobip
 import pytest
 
 from pyomo_fractional.core import trust
-from pyomo_fractional.pipeline.steps import STEPS
+from pyomo_fractional.pipeline.steps import PREPARE
 from pyomo_fractional.shapes.quadratic.registry import PROVERS
 
 
@@ -34,6 +34,6 @@ def no_gurobi(monkeypatch):
 @pytest.fixture
 def registries():
     """The lists of steps and of provers, which are put back afterwards."""
-    steps, provers = STEPS.copy(), PROVERS.copy()
-    yield STEPS, PROVERS
-    STEPS[:], PROVERS[:] = steps, provers
+    steps, provers = PREPARE.copy(), PROVERS.copy()
+    yield PREPARE, PROVERS
+    PREPARE[:], PROVERS[:] = steps, provers

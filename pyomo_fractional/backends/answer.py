@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ..core.arrays import Array
+from ..core.run import Run
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,3 +27,10 @@ class GlobalAnswer:
     unbounded: bool = False
     interrupted: bool = False
     trouble: str | None = None  # why the backend stopped short, in words
+
+    def record_in(self, run: Run, nodes_before: int = 0) -> None:
+        """Gurobi catches Ctrl-C itself, so an interruption that we did not ask for is the user's."""
+        run.nodes += max(self.nodes - nodes_before, 0)
+        run.interrupted |= self.interrupted and run.remaining() > 0
+        if self.trouble is not None:
+            run.note(f"{self.trouble}.")

@@ -1,4 +1,4 @@
-"""Batches of work on the user's executor, with the heavy data sent once to each worker."""
+"""Batches of work on an executor, with the heavy data sent once to each worker."""
 
 from __future__ import annotations
 
@@ -12,20 +12,17 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
-from ..core.run import Run, Stopped
+from ..core.errors import FractionalError
+from ..core.run import POLL_SECONDS, Run, Stopped
 from . import blas
 from .allocator import keeping_freed_memory
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 _TRIES = 3  # a task that is lost so often is run here
-_KEPT_PER_WORKER = 2  # payloads: one solve may use two at a time
+_KEPT_PER_WORKER = 4  # payloads, since the trees of one solve may take turns
 
 _workers: dict[int, dict[str, Any]] = {}  # in a worker: by thread, the latest payloads, built
-_SHORTEST_TASK = 0.15  # nominal seconds: ten times what Dask takes to pass a task on
-_LONGEST_TASK = 1.0  # so that a better point, or a stop, soon reaches every worker
-_TASK_SHARE = 0.05  # of the work so far, which bounds what one worker does while the others idle at the end
-_POLL = 0.1  # seconds between looks at the clock
 
 
 @dataclass(frozen=True)
@@ -44,7 +41,9 @@ class TaskPool(Generic[Task, Result]):
         build: Callable[[Any, Run], Callable[[Task], Result]],
         payload: Any,
         run: Run,
+        workers: int | None = None,
     ) -> None:
+        self._workers = workers
         self._executor = executor
         self._build = build
         self._payload = payload
@@ -61,19 +60,14 @@ class TaskPool(Generic[Task, Result]):
 
     @property
     def has_room(self) -> bool:
-        """Executors do not tell their size, so keep two tasks for each worker that has answered."""
-        return len(self._flying) + len(self._orphans) < 2 * len(self._seen) + 2
-
-    @property
-    def task_effort(self) -> float:
-        """Nominal seconds for a task. They grow with the proof, so that sending them costs a small share."""
-        return min(max(_TASK_SHARE * self._run.work, _SHORTEST_TASK), _LONGEST_TASK)
+        """Two tasks for each worker. An executor does not tell its size, so we count who answers."""
+        return len(self._flying) + len(self._orphans) < 2 * (self._workers or len(self._seen) + 1)
 
     def submit(self, task: Task) -> None:
         self._send(task, 0, with_payload=False)
 
-    def collect(self) -> list[Result]:
-        """Wait for at least one of the pending tasks, watching the clock."""
+    def collect(self, waits: bool = True) -> list[Result]:
+        """The results that have come. If it `waits` for the first, it watches the clock."""
         results: list[Result] = []
         while not results and self.pending:
             self._run.check()
@@ -82,8 +76,9 @@ class TaskPool(Generic[Task, Result]):
                 results.append(self._here(self._orphans[-1]))
                 self._orphans.pop()
                 continue
-            done, _ = wait(self._flying, timeout=_POLL, return_when=FIRST_COMPLETED)
-            for future in done:
+            if waits:
+                wait(self._flying, timeout=POLL_SECONDS, return_when=FIRST_COMPLETED)
+            for future in [future for future in self._flying if future.done()]:
                 task, losses = self._flying.pop(future)
                 if future.cancelled() or future.exception() is not None:
                     self._run.lost_tasks += 1
@@ -97,6 +92,8 @@ class TaskPool(Generic[Task, Result]):
                     self._orphans.append(task)
                 else:
                     results.append(pickle.loads(reply.result))
+            if not waits:
+                break
         return results
 
     def close(self) -> None:
@@ -106,14 +103,14 @@ class TaskPool(Generic[Task, Result]):
 
     def _send(self, task: Task, losses: int, with_payload: bool) -> None:
         if losses < _TRIES:
-            settings = replace(self._run.settings, executor=None, time_limit=self._run.remaining())
-            payload = pickle.dumps(self._payload) if with_payload else None
+            settings = replace(self._run.settings, executor=None, threads=1, time_limit=self._run.remaining())
             # As bytes, since Dask would otherwise walk and hash every node in them.
             try:
+                payload = pickle.dumps((self._payload, self._run.pipeline)) if with_payload else None
                 future = self._executor.submit(
                     _work, self._token, self._build, payload, settings, pickle.dumps(task)
                 )
-            except Exception:  # a broken or closed executor
+            except Exception:  # a broken or closed executor, or data that does not pickle
                 self._run.lost_tasks += 1
             else:
                 self._flying[future] = (task, losses)
@@ -135,7 +132,8 @@ def _work(token: str, build: Callable[[Any, Run], Any], payload: Any, settings: 
                     return _Reply(name, needs_payload=True)
                 while len(built) >= _KEPT_PER_WORKER:
                     del built[next(iter(built))]
-                built[token] = build(pickle.loads(payload), Run(settings))
+                data, pipeline = pickle.loads(payload)
+                built[token] = build(data, Run(settings, pipeline))
             return _Reply(name, pickle.dumps(built[token](pickle.loads(task))))
-    except Stopped:
+    except (Stopped, FractionalError, MemoryError):  # the caller runs the task, and meets the same end
         return _Reply(name)

@@ -1,8 +1,9 @@
 """Gurobi: nonconvex and mixed-integer quadratic programs. It is optional, so it is imported late."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -82,6 +83,8 @@ class GlobalModel:
 
     def __init__(self, feasible: FeasibleSet, run: Run) -> None:
         session = run.shared(_Session)
+        self._run = run
+        self._nodes = 0
         with _translated() as library:
             self._library = library
             self._users = session.users
@@ -149,9 +152,6 @@ class GlobalModel:
 
     def solve(
         self,
-        keep_going: Callable[[], bool],
-        seconds: float,
-        nodes: float,
         work: float = np.inf,
         good_value: float = np.inf,
         good_bound: float = -np.inf,
@@ -159,17 +159,40 @@ class GlobalModel:
         abs_gap: float = 0.0,
     ) -> GlobalAnswer:
         """Stop early at a point as high as `good_value`, or at a bound as low as `good_bound`."""
+        self._suggest(BestObjStop=good_value, BestBdStop=good_bound, MIPGap=rel_gap, MIPGapAbs=abs_gap)
+        answer = self._optimized(work)
+        answer.record_in(self._run, self._nodes)
+        self._nodes = answer.nodes
+        return answer
+
+    def test_level(
+        self, level: float, room: float, may_shrink: bool = True, work: float = np.inf
+    ) -> GlobalAnswer:
+        """Stop as soon as the objective is known to pass the level, or not to. A known point is `room` below.
+
+        The bound includes a margin for Gurobi's tolerances. If that `may_shrink`, it fits into a fine gap.
+        """
+        margin = max(
+            min(10 * self.tolerance, room / 5 if may_shrink else np.inf),
+            10 * (self.tolerance - BACKEND_TOLERANCE),  # a user's coarser tolerances always count
+        )
+        answer = self.solve(work, good_value=level + margin, good_bound=level - 2 * margin)
+        # A bound well below the known point is an error, and no proof.
+        is_credible = answer.bound >= level - 1.01 * room - 1e3 * BACKEND_TOLERANCE
+        return replace(answer, bound=answer.bound + margin if is_credible else np.inf)
+
+    def _optimized(self, work: float) -> GlobalAnswer:
+        run = self._run
         with _translated() as library:
             model = self._model
             codes = library.GRB
-            ours = dict(zip(_LIMITS, (seconds, nodes, work), strict=True))
+            ours = dict(zip(_LIMITS, (run.remaining(), max(run.nodes_left(), 0), work), strict=True))
             for name, limit in ours.items():
                 model.setParam(name, min(limit, self._user_limits[name]))
-            self._suggest(BestObjStop=good_value, BestBdStop=good_bound, MIPGap=rel_gap, MIPGapAbs=abs_gap)
             watched = [getattr(codes.Callback, name) for name in ("MIP", "PRESOLVE", "SIMPLEX", "BARRIER")]
 
             def watch(running: Any, where: int) -> None:
-                if where in watched and not keep_going():
+                if where in watched and not run.keep_going():
                     running.terminate()
 
             model.optimize(watch)
@@ -209,9 +232,10 @@ class GlobalModel:
         self._model.dispose()
 
     def _suggest(self, **parameters: float) -> None:
-        for name, value in parameters.items():
-            if name.lower() not in self._users:
-                self._model.setParam(name, value)
+        with _translated():
+            for name, value in parameters.items():
+                if name.lower() not in self._users:
+                    self._model.setParam(name, value)
 
     def _expect_nonconvexity(self) -> None:
         """Within PSDTol, Gurobi takes a nonconvex model for convex, and then its bound is false."""

@@ -15,10 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import BackendError
-from ..core.run import Run
+from ..core.run import POLL_SECONDS, Run
 
 _CHILD = Path(__file__).with_name("scip_child.py")
-_POLL = 0.05  # seconds between looks at the clock
 # `python -c` puts the working folder on the path, where a file such as numbers.py would hide Python's own.
 _WITHOUT_WORKING_FOLDER = "import sys; sys.path[:] = filter(None, sys.path)\n"
 
@@ -58,7 +57,7 @@ class _Process:
 
     def receive(self) -> dict[str, Any]:
         try:
-            return self._reports.get(timeout=_POLL)
+            return self._reports.get(timeout=POLL_SECONDS)
         except queue.Empty:
             return {}
 

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
-from ..core.run import Run
+from ..core.run import POLL_SECONDS, Run
 
 Result = TypeVar("Result")
-_POLL = 0.05  # seconds between looks at the clock
 
 
 def waited_for(call: Callable[[], Result], run: Run) -> Result:
@@ -15,6 +14,6 @@ def waited_for(call: Callable[[], Result], run: Run) -> Result:
     executor = ThreadPoolExecutor(1)
     future = executor.submit(call)
     executor.shutdown(wait=False)
-    while not wait([future], _POLL).done:
+    while not wait([future], POLL_SECONDS).done:
         run.check()
     return future.result()

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array, Rows, cholesky, largest, require_dense, stack, widened
+from ..core.arrays import Array, Rows, cholesky, dense, largest, require_dense, stack, widened
+from ..core.feasible_set import FeasibleSet
 from ..core.matrices import semidefinite_factors, sparse_factors
 from ..core.quadratic import Quadratic
 
@@ -40,6 +41,21 @@ def _nearest_factors(curvature: Array, sizes: Array) -> Array | None:
         return None
     kept = values > -values[0]
     return (vectors[:, kept] * np.sqrt(np.maximum(values[kept], 0.0))).T * sizes
+
+
+def with_at_most_zero(
+    feasible: FeasibleSet, function: Quadratic, weight: float = 0.0, radicand: Quadratic | None = None
+) -> FeasibleSet | None:
+    """The set with function + weight * sqrt(radicand) <= 0 as a row or a cone; None if that is not convex."""
+    if radicand is not None and weight:
+        norm = norm_rows(radicand) if weight > 0 and function.is_affine else None
+        head = -np.append(function.linear, function.constant)
+        cone = None if norm is None else np.vstack([head, weight * dense(norm)])
+    elif function.is_affine:
+        return feasible.with_rows(function.linear[None], -np.inf, -function.constant)
+    else:
+        cone = sublevel_cone(function)
+    return None if cone is None else replace(feasible, cones=(*feasible.cones, cone))
 
 
 def sublevel_cone(quadratic: Quadratic) -> Rows | None:

@@ -9,7 +9,7 @@ from ..core.feasible_set import FeasibleSet
 from ..core.problem import Problem
 from ..core.quadratic import Quadratic
 from ..core.run import Run
-from .cones import sublevel_cone
+from .cones import with_at_most_zero
 from .extent import bounded
 from .propagation import implied_box
 
@@ -29,7 +29,7 @@ def box_where_reached(problem: Problem, lowest: Array, run: Run) -> FeasibleSet 
     ]
     kept = problem.feasible.relaxed()
     for shortfall in sorted(shortfalls, key=lambda each: not each.is_affine):
-        kept = _with_at_most_zero(kept, shortfall)
+        kept = with_at_most_zero(kept, shortfall) or _below_tangent(kept, shortfall)
         lower, upper = implied_box(kept)
         kept = replace(kept, lower=lower, upper=upper)
     box = bounded(kept, problem.used, run)
@@ -44,12 +44,8 @@ def box_where_reached(problem: Problem, lowest: Array, run: Run) -> FeasibleSet 
     )
 
 
-def _with_at_most_zero(feasible: FeasibleSet, function: Quadratic) -> FeasibleSet:
+def _below_tangent(feasible: FeasibleSet, function: Quadratic) -> FeasibleSet:
     """A convex set that holds every point of this one where the function is not positive."""
-    if function.is_affine:
-        return feasible.with_rows(function.linear[None], -np.inf, -function.constant)
-    if (cone := sublevel_cone(function)) is not None:
-        return replace(feasible, cones=(*feasible.cones, cone))
     corner = np.where(function.used, feasible.lower, 0.0)
     if function.is_structured or np.isinf(corner).any() or (function.curvature < 0).any():
         return feasible

@@ -30,6 +30,10 @@ class DenominatorError(ModelError):
         self.point = point
         self.sides = sides
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It travels to workers inside a problem, and each subclass takes other arguments."""
+        return _blank, (type(self), *self.args), vars(self)
+
     @property
     def witnesses(self) -> tuple[Any, ...]:
         return self.sides or (self.point,)
@@ -38,6 +42,10 @@ class DenominatorError(ModelError):
         """Express the points in the variables of another problem."""
         self.point = restore(self.point)
         self.sides = tuple(restore(side) for side in self.sides)
+
+
+def _blank(kind: type[Exception], *args: Any) -> Exception:
+    return kind.__new__(kind, *args)
 
 
 class RewardedNormError(ModelError):

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +44,16 @@ class Ratio:
             return -np.inf
         return (self.numerator(x) + top_penalty) / bottom**self.power
 
+    @property
+    def ignores_scale(self) -> bool:
+        """Whether every positive multiple of a point has the same value."""
+        degree = self.denominator.homogeneous_degree
+        return degree is not None and self.numerator.homogeneous_degree == degree * self.power
+
+    def excess(self, level: float) -> Quadratic:
+        """N - level * D, which is positive just where a quotient with D > 0 beats the level."""
+        return self.numerator.plus(self.denominator.times(-level))
+
     def gradient(self, x: Array) -> Array:
         top, top_slope = self.numerator.with_gradient(x)
         bottom, bottom_slope = self.denominator.with_gradient(x)
@@ -59,13 +71,36 @@ class Ratio:
         return (2 * curved + cross + cross.T) / bottom**power
 
 
+class Form(enum.Enum):
+    """How the ratios make up the objective."""
+
+    RATIO = "one ratio"
+    SUM = "a sum of ratios"
+    MINIMUM = "the worst of several"
+
+
+class Fact(enum.Enum):
+    """What can be known of a problem. Each step says which facts it needs, and which it gives."""
+
+    NO_PENALTIES = "no term of the objective dwarfs the rest"
+    NO_NORMS = "the objective has no abs() or sqrt() terms"
+    NO_OFFSET = "no constant is added to the ratios"
+    POSITIVE_DENOMINATORS = "each denominator has a proved floor of 0 or more"
+    DEFINED = "the ratio is nowhere 0 / 0"
+    CONTINUOUS = "no variable is an integer"
+    # The arrays do not show the rest, so those are stated.
+    AS_TYPED = "the limits are the user's, so a huge one may mean none"
+    BOXED = "every variable of the objective has finite bounds"
+    SECTION = "the set is a bounded cross-section of a cone on which the denominator is not negative"
+    SAFE_FOR_BACKEND = "an integer backend's tolerances are fine enough"
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Maximise the sum of `ratios`, or the least of them if `is_worst`, plus `offset` over `feasible`.
+    """Maximise the `ratios`, combined as the `form` says, plus `offset` over `feasible`.
 
     The standard form has one ratio without a root, no offset, a denominator that is not
     negative on the set, and a set that is bounded in the variables of the objective.
-    The fields after `is_worst` hold what is known, and tell the reductions which of them is due.
     """
 
     ratios: tuple[Ratio, ...]
@@ -73,13 +108,41 @@ class Problem:
     offset: float = 0.0
     norms: dict[int, Norm] = field(default_factory=dict)  # the objective's columns that must equal these
     penalties: tuple[Penalty, ...] = ()  # further terms of the parts
-    is_worst: bool = False
+    form: Form = Form.SUM  # it is set to RATIO whenever there is only one
     floors: tuple[float, ...] | None = None  # proved lower bounds on the denominators, none of them negative
     apex: DenominatorError | None = None  # a point where the ratio is 0 / 0, and the error if that is fatal
-    is_as_typed: bool = False  # its limits are the user's, so a huge one may mean "none"
-    is_section: bool = False  # the set is a bounded cross-section of a cone on which D is not negative
-    is_enclosed: bool = False  # every variable of the objective has finite bounds
-    suits_backend: bool = False  # whether an integer backend's tolerances are known to be fine enough
+    stated: frozenset[Fact] = frozenset()
+
+    def __post_init__(self) -> None:
+        if len(self.ratios) == 1 or self.form is Form.RATIO:
+            object.__setattr__(self, "form", Form.RATIO if len(self.ratios) == 1 else Form.SUM)
+
+    @cached_property
+    def facts(self) -> frozenset[Fact]:
+        evident = {
+            Fact.NO_PENALTIES: not self.penalties,
+            Fact.NO_NORMS: not self.norms,
+            Fact.NO_OFFSET: not self.offset,
+            Fact.POSITIVE_DENOMINATORS: self.floors is not None,
+            Fact.DEFINED: self.apex is None,
+            Fact.CONTINUOUS: not self.feasible.integers,
+        }
+        return self.stated.union(fact for fact, holds in evident.items() if holds)
+
+    def stating(self, *facts: Fact) -> Problem:
+        return replace(self, stated=self.stated.union(facts))
+
+    def retracting(self, *facts: Fact) -> Problem:
+        return replace(self, stated=self.stated.difference(facts))
+
+    def combined(self, values: Iterable[float]) -> float:
+        """The objective, less its offset, where the ratios have these values."""
+        return float(min(values) if self.form is Form.MINIMUM else sum(values))
+
+    @classmethod
+    def feasibility(cls, feasible: FeasibleSet) -> Problem:
+        """To find any point of a set, or to prove that it has none."""
+        return cls.polynomial(Quadratic.affine(np.zeros(feasible.size)), feasible)
 
     @classmethod
     def polynomial(cls, objective: Quadratic, feasible: FeasibleSet) -> Problem:
@@ -123,7 +186,7 @@ class Problem:
 
     def on(self, feasible: FeasibleSet) -> Problem:
         """The same objective on a set that may be larger, of which nothing is known."""
-        return replace(self, feasible=feasible, floors=None, is_enclosed=False)
+        return replace(self, feasible=feasible, floors=None, stated=self.stated - {Fact.BOXED})
 
     @property
     def parts(self) -> list[Quadratic]:
@@ -170,18 +233,18 @@ class Problem:
     def value_of(self, outcome: Array) -> float:
         """The objective where the `parts` have these values, with positive denominators."""
         values = outcome[::2] / np.maximum(outcome[1::2], TINY) ** [ratio.power for ratio in self.ratios]
-        return float(values.min() if self.is_worst else values.sum()) + self.offset
+        return self.combined(values.tolist()) + self.offset
 
     def __call__(self, x: Array) -> float:
         if not self.penalties:
-            return (min if self.is_worst else sum)(ratio(x) for ratio in self.ratios) + self.offset
+            return self.combined(ratio(x) for ratio in self.ratios) + self.offset
         extra = [0.0] * (2 * len(self.ratios))
         for penalty in self.penalties:
             extra[penalty.part] += penalty(x)
         return sum(ratio(x, *extra[2 * k : 2 * k + 2]) for k, ratio in enumerate(self.ratios)) + self.offset
 
     def gradient(self, x: Array) -> Array:
-        if self.is_worst:
+        if self.form is Form.MINIMUM:
             return min(self.ratios, key=lambda ratio: ratio(x)).gradient(x)
         return sum((ratio.gradient(x) for ratio in self.ratios), np.zeros(len(x)))
 

@@ -60,6 +60,12 @@ class Quadratic:
         return self.is_affine and not self.linear.any()
 
     @property
+    def homogeneous_degree(self) -> int | None:
+        """The degree that all its terms have, if they have the same."""
+        present = [bool(self.constant), bool(self.linear.any()), not self.is_affine]
+        return present.index(True) if sum(present) == 1 else None
+
+    @property
     def used(self) -> Array:
         return (self.term_sizes > 0) | (self.linear != 0)
 
@@ -88,13 +94,6 @@ class Quadratic:
         x = np.abs(x)
         root = float(self.term_sizes @ x)
         return root * root + float(np.abs(self.linear) @ x) + abs(self.constant)
-
-    def most(self, reach: Array) -> float:
-        """A bound on the size of the value, where no variable is beyond its `reach`."""
-        curved = np.sum((np.abs(self.factors) @ reach) ** 2)
-        if self.matrix is not None:
-            curved += reach @ (abs(self.matrix) @ reach)
-        return float(curved + np.abs(self.linear) @ reach + abs(self.constant))
 
     @cached_property
     def term_sizes(self) -> Array:

@@ -54,7 +54,7 @@ def limit_along(problem: Problem, ray: Ray) -> float:
         start = tightened(problem.norms, ray.at(_PAST_THE_KINKS))
     merged = problem.with_penalties_merged()
     limits = [_limit(ratio, start, direction / (largest(direction) or 1.0)) for ratio in merged.ratios]
-    return -np.inf if -np.inf in limits else (min if problem.is_worst else sum)(limits) + merged.offset
+    return -np.inf if -np.inf in limits else problem.combined(limits) + merged.offset
 
 
 def _noise(feasible: FeasibleSet) -> float:

@@ -10,6 +10,7 @@ from .problem import Status
 from .settings import Settings
 
 Resource = TypeVar("Resource")
+POLL_SECONDS = 0.05  # between looks at the clock, while we wait for another thread or process
 _OVERRUN = 0.2  # seconds by which one step may pass the time limit
 
 
@@ -22,8 +23,10 @@ class Stopped(Exception):
 
 
 class Run:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, pipeline: Callable[[Any], None] | None = None) -> None:
+        """`pipeline` solves a search. It is handed down, so that no step imports the list of steps."""
         self.settings = settings
+        self.pipeline = pipeline
         self.started = time.perf_counter()
         self.deadline = self.started + (np.inf if settings.time_limit is None else settings.time_limit)
         self.random = np.random.default_rng(settings.seed)

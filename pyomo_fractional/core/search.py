@@ -139,6 +139,22 @@ class Search:
         """A value of this problem as one of the problem that was first posed."""
         return value
 
+    def solve(self) -> None:
+        """Give this search to the pipeline."""
+        assert self.run.pipeline is not None
+        self.run.pipeline(self)
+
+    def find_point(self) -> bool:
+        """Whether there is a point, after looking for any if need be. An empty set is proved so."""
+        if self.x is None:
+            anywhere = self.aside(Problem.feasibility(self.problem.feasible), Gap(1.0))
+            anywhere.solve()
+            if anywhere.x is not None:
+                self.offer(anywhere.x)
+            elif anywhere.bound == -np.inf:
+                self.tighten(-np.inf, anywhere.prover)
+        return self.x is not None
+
     def aside(self, problem: Problem, gap: Gap) -> Search:
         """A search for a side question, on the same clock."""
         side = Search(problem, self.run, gap, auxiliary=True)
@@ -230,6 +246,25 @@ class Search:
     def rescaled(self, units: Array, row_scales: Array) -> Search:
         """The same search in x / units."""
         return _Rescaled(self, units, row_scales)
+
+
+class LevelTest(Search):
+    """A search whose level is set from outside, as for a prover or in a worker.
+
+    `suggestions` are points worth a local solve, each with a merit that is positive if it beats the level.
+    """
+
+    def __init__(self, problem: Problem, run: Run, gap: Gap) -> None:
+        super().__init__(problem, run, gap)
+        self.target = -np.inf
+        self.suggestions: list[tuple[float, Array]] = []
+
+    def level(self, value: float = -np.inf) -> float:
+        return self.gap.aim(value) if value > self.target else self.target
+
+    @property
+    def is_beaten(self) -> bool:
+        return max(self.value, self.limit) > self.target or any(merit > 0 for merit, _ in self.suggestions)
 
 
 class _Reduced(Search):

@@ -2,16 +2,13 @@
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Generator
-from typing import TypeAlias, TypeVar
+from collections.abc import Callable, Collection
+from typing import ClassVar, TypeAlias
 
 from .errors import DenominatorError, RefusedData
-from .problem import Status
+from .problem import Fact, Form, Status
 from .run import Stopped
 from .search import Search
-
-Result = TypeVar("Result")
-Solving: TypeAlias = Generator[Search, None, Result]  # each search that it yields is solved before it resumes
 
 
 class Unfinished(enum.Enum):
@@ -22,45 +19,34 @@ PASS_ON = Unfinished.PASS_ON
 Ending: TypeAlias = Unfinished | None
 
 
-class Reduction(ABC):
-    """Turns a search into simpler ones.
+class Step(ABC):
+    """Solves a search, by itself or through simpler ones from `search.reduced` and `search.side_search`.
 
-    A simpler search comes from `search.reduced`, which carries its points and bounds back as they
-    are found, or from `search.aside`. What its solve raises is raised at the `yield`.
+    It is offered only a problem of one of its `forms`, which has all that it `needs` and lacks what it
+    `gives`. Each simpler search must differ so that the step does not recur for ever.
     """
 
-    @abstractmethod
+    forms: ClassVar[Collection[Form]] = frozenset(Form)
+    needs: ClassVar[Collection[Fact]] = ()
+    gives: ClassVar[Fact | None] = None
+
     def accepts(self, search: Search) -> bool:
-        """A cheap test, which changes nothing. The steps before this one have declined or passed on."""
-
-    @abstractmethod
-    def reduce(self, search: Search) -> Solving[Ending]:
-        """Yield the simpler searches in turn. Each must differ so that this step does not recur for ever."""
-
-
-class Method(Reduction):
-    """A step that needs no simpler search."""
+        """Any further condition. It is cheap, and changes nothing."""
+        return True
 
     @abstractmethod
     def solve(self, search: Search) -> Ending:
         """Offer points to the search, and tighten its bound."""
 
-    def reduce(self, search: Search) -> Solving[Ending]:
-        yield from ()
-        return self.solve(search)
 
-
-def attempt(search: Search, steps: Solving[None] | None = None) -> Solving[DenominatorError | None]:
-    """Solve a search, or run these steps on it, where its troubles need not be its parent's.
+def attempt(search: Search, solve: Callable[[Search], None] = Search.solve) -> DenominatorError | None:
+    """Solve a search whose troubles need not be its parent's.
 
     Returns a fault of its denominator. Its notes are kept on it, and out of the message.
     """
     notes = len(search.run.notes)
     try:
-        if steps is None:
-            yield search
-        else:
-            yield from steps
+        solve(search)
     except DenominatorError as error:
         return error
     except RefusedData as error:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from ..core.arrays import Array, dense, largest
-from ..core.problem import Problem
+from ..core.problem import Form, Problem
 from ..core.run import Run
 from ..core.search import Search
 from .ascent import Ascent
@@ -19,13 +19,11 @@ _SLSQP_TOLERANCE = 1e-12  # on ratios that are scaled to 1
 class Climber:
     """Climbs from feasible points, with their integers held, and offers what it reaches."""
 
-    def __init__(self, search: Search) -> None:
-        self._search = search
-        self._ascent = Ascent(search.problem, search.run)
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self._ascent = Ascent(problem, run)
 
-    def climb(self, x: Array, columns: Array | None = None) -> None:
+    def climb(self, search: Search, x: Array, columns: Array | None = None) -> None:
         """With `columns`, the other variables stay at 0."""
-        search = self._search
         problem = search.problem
         x = problem.feasible.snapped(x)
         search.offer(x)
@@ -35,13 +33,13 @@ class Climber:
             or problem.feasible.is_integer.all()
         ):
             return
-        if columns is None and not problem.feasible.integers and not problem.is_worst:
+        if columns is None and not problem.feasible.integers and problem.form is not Form.MINIMUM:
             search.offer(self._ascent.climb(x))
             return
         columns = np.arange(len(x)) if columns is None or not len(columns) else columns
         part = problem.with_parts([each.on_columns(columns) for each in problem.parts])
         part = replace(part, feasible=problem.feasible.with_integers_at(x).on_columns(columns))
-        if problem.is_worst:
+        if problem.form is Form.MINIMUM:
             x[columns] = _climbed_worst(part, x[columns], search.run)
         else:
             x[columns] = Ascent(part, search.run).climb(x[columns])

@@ -1,19 +1,17 @@
 """One solve from end to end: presolve, scale, search and judge the result."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from ..core.arrays import Array, largest
 from ..core.errors import DenominatorError, RefusedData
 from ..core.norms import Norm, tightened
-from ..core.problem import Outcome, Problem, Status
+from ..core.problem import Fact, Outcome, Problem, Status
 from ..core.run import Run, Stopped
 from ..core.search import Gap, Search
 from ..presolve.scaling import conditioned
 from .snapping import snapped
-from .steps import drive, solve
 from .verdict import check_bound, check_witnesses, status_of
 
 _FIRST_REVIEW = 300  # nodes and steps, by when the best point has mostly been found
@@ -39,7 +37,7 @@ def maximize(
     A long proof is given up if `is_hopeless` says that rounding at the best point will defeat it.
     """
     scaled, units, _ = conditioned(problem)
-    search = Search(replace(scaled, is_as_typed=True), run, _gap(scaled, run))
+    search = Search(scaled.stating(Fact.AS_TYPED), run, _gap(scaled, run))
     search.starts = [scaled.feasible.snapped(start / units) for start in starts]
     next_review = run.nodes + run.iterations + _FIRST_REVIEW
     so_far = Outcome(Status.UNPROVED, None, -np.inf, np.inf)
@@ -62,7 +60,7 @@ def maximize(
     try:
         for start in search.starts:
             search.offer(start)
-        solve(search)
+        search.solve()
     except Stopped as stop:
         stopped = stop.status
     except KeyboardInterrupt:
@@ -77,7 +75,7 @@ def maximize(
         search.bound = np.inf
         search.prover = None
         error.move(lambda x: _without_noise(scaled, x) * units)
-    stopped = drive(check_witnesses(search)) or stopped
+    stopped = check_witnesses(search) or stopped
     run.observer = None
     check_bound(search)
     status = status_of(search, stopped)

@@ -1,36 +1,34 @@
-"""The order in which the reductions are tried, and the one loop over it."""
+"""The steps in their three stages, and the one loop over them."""
 
 from ..core.search import Search
-from ..core.step import PASS_ON, Reduction, Result, Solving
+from ..core.step import PASS_ON, Step
 from ..presolve.absolute_values import AbsoluteValues
 from ..presolve.common_denominator import CommonDenominator
+from ..presolve.crossed_limits import CrossedLimits
 from ..presolve.denominator import PositiveDenominators
 from ..presolve.dust import Dust
 from ..presolve.enclosure import Enclosure
 from ..presolve.loose_limits import LooseLimits
 from ..presolve.offset import Offset
 from ..presolve.penalties import Penalties
+from ..shapes.convex.concave import Concave
+from ..shapes.convex.dinkelbach import ConcaveOverConvex
 from ..shapes.convex.linear_fractional import LinearFractional
 from ..shapes.convex.rank_one import RankOne
 from ..shapes.convex.sharpe import Sharpe
-from ..shapes.direct import (
-    Concave,
-    ConcaveOverConvex,
-    CrossedLimits,
-    IntegerRatio,
-    StandardForm,
-    SumByRegions,
-)
+from ..shapes.integer.backend import IntegerRatio
 from ..shapes.integer.general import IntegerTree
 from ..shapes.integer.indicator_step import Indicators
+from ..shapes.paper.sums import SumByRegions
 from ..shapes.quadratic.projective import CrossSection
+from ..shapes.quadratic.step import StandardForm
 from ..shapes.quadratic.unbounded import ConcaveInPlace, Unbounded
 from ..shapes.sums.concave_fractions import ConcaveFractions
 from ..shapes.sums.max_min import WorstCase
 from ..shapes.sums.step import SeveralRatios
 
-STEPS: list[Reduction] = [
-    # The model as typed becomes one that tolerances can be applied to.
+# The problem as typed becomes one that tolerances can be applied to.
+PREPARE: list[Step] = [
     CrossedLimits(),
     Penalties(),
     AbsoluteValues(),
@@ -38,7 +36,9 @@ STEPS: list[Reduction] = [
     LooseLimits(),
     Offset(),
     CommonDenominator(),
-    # These shapes settle the sign of their denominator themselves.
+]
+# It gets positive denominators, no integers and finite bounds. A shape that needs less leaves on the way.
+REFORMULATE: list[Step] = [
     Indicators(),
     Sharpe(),
     Concave(),
@@ -48,8 +48,10 @@ STEPS: list[Reduction] = [
     LinearFractional(),
     ConcaveOverConvex(),
     RankOne(),
-    # What is left needs a bounded set, or a way around that.
     Enclosure(),
+]
+# What is left goes to a global method. The last three are for sets that have no box.
+SOLVE: list[Step] = [
     ConcaveFractions(),
     WorstCase(),
     SumByRegions(),
@@ -59,32 +61,21 @@ STEPS: list[Reduction] = [
     CrossSection(),
     Unbounded(),
 ]
+STAGES = (PREPARE, REFORMULATE, SOLVE)
 
 
 def solve(search: Search) -> None:
-    """Give the search to the first step that accepts it, and to the next if that one passes it on."""
-    for step in STEPS:
-        if step.accepts(search):
-            route = search.run.route
+    """Give the search to the first step that takes it, and to the next if that one passes it on."""
+    form, facts = search.problem.form, search.problem.facts
+    route = search.run.route
+    for step in (step for stage in STAGES for step in stage):
+        is_due = form in step.forms and facts.issuperset(step.needs) and step.gives not in facts
+        if is_due and step.accepts(search):
             name = type(step).__name__
-            is_noted = not search.auxiliary and name not in route
-            route += [name] * is_noted
-            if drive(step.reduce(search)) is not PASS_ON:
+            is_logged = not search.auxiliary and name not in route
+            if is_logged:
+                route.append(name)
+            if step.solve(search) is not PASS_ON:
                 return
-            if is_noted:
+            if is_logged:
                 route.remove(name)
-
-
-def drive(steps: Solving[Result]) -> Result:
-    """Solve each search that is yielded. What that raises is raised in the generator."""
-    try:
-        simpler = next(steps)
-        while True:
-            try:
-                solve(simpler)
-            except BaseException as error:
-                simpler = steps.throw(error)
-            else:
-                simpler = next(steps)
-    except StopIteration as end:
-        return end.value

@@ -8,12 +8,12 @@ from ..backends import highs
 from ..convex.repair import moves_from
 from ..core.arrays import Array, largest
 from ..core.norms import tightened
-from ..core.problem import Problem, Ratio, Status
+from ..core.problem import Fact, Form, Problem, Ratio, Status
 from ..core.quadratic import Quadratic
 from ..core.rays import Ray, limit_along
 from ..core.run import Stopped
 from ..core.search import Gap, Patience, Search
-from ..core.step import Solving, attempt
+from ..core.step import attempt
 from ..core.tolerances import FEASIBILITY
 from ..core.trust import WITHDRAWN, reconciled
 from ..local.ascent import Ascent
@@ -30,17 +30,15 @@ _STEP_TIME = 1.0  # seconds to find that step
 _SAME = 1e-12  # a relative difference that is rounding error
 
 
-def check_witnesses(search: Search) -> Solving[Status | None]:
+def check_witnesses(search: Search) -> Status | None:
     """Withdraw the claims that have no witness. Returns the limit, if any, that cut this short."""
     is_confirmed = False
     stopped = None
     try:
         if search.x is None and search.bound == -np.inf:
-            is_confirmed = yield from _is_empty(search)
+            is_confirmed = _is_empty(search)
         elif search.x is not None and search.limit >= search.value:
-            is_confirmed = _has_ray(search) and (
-                search.limit == np.inf or (yield from _excludes_ties(search))
-            )
+            is_confirmed = _has_ray(search) and (search.limit == np.inf or _excludes_ties(search))
         else:
             return None
     except Stopped as stop:
@@ -76,9 +74,7 @@ def status_of(search: Search, stopped: Status | None) -> Status:
         return Status.NOT_ATTAINED if search.limit >= search.value else Status.OPTIMAL
     if stopped is not None:
         return stopped
-    expected = search.method in ("local", "fast") or (
-        len(search.problem.ratios) > 1 and not search.problem.is_worst
-    )
+    expected = search.method in ("local", "fast") or search.problem.form is Form.SUM
     runaway = np.abs(search.x).max() > _RAN_AWAY or bool(search.problem.feasible.integers)
     is_local = expected and not runaway and search.ray is None and not _can_rise(search)
     return Status.LOCAL if is_local else Status.UNPROVED
@@ -120,7 +116,7 @@ def _withdraw(search: Search) -> None:
     search.prover = None
 
 
-def _is_empty(search: Search) -> Solving[bool]:
+def _is_empty(search: Search) -> bool:
     """A reduction may have changed the set, so the certificate is sought again, for the set itself.
 
     With integers the claim comes from a finished tree, which is its own witness.
@@ -131,9 +127,8 @@ def _is_empty(search: Search) -> Solving[bool]:
     # A contradiction within the tolerance of the rows may be no more than the rounding of their data.
     room = FEASIBILITY * np.asarray(abs(feasible.rows).sum(axis=1))
     feasible = replace(feasible, row_lower=feasible.row_lower - room, row_upper=feasible.row_upper + room)
-    nothing = Problem.polynomial(Quadratic.affine(np.zeros(feasible.size)), feasible)
-    alone = search.aside(replace(nothing, is_as_typed=True), search.gap)
-    yield from attempt(alone)
+    alone = search.aside(Problem.feasibility(feasible).stating(Fact.AS_TYPED), search.gap)
+    attempt(alone)
     return alone.x is None and alone.bound == -np.inf
 
 
@@ -150,7 +145,7 @@ def _has_ray(search: Search) -> bool:
     return False
 
 
-def _excludes_ties(search: Search) -> Solving[bool]:
+def _excludes_ties(search: Search) -> bool:
     """Add a bonus to the numerator. It lifts every finite point, and leaves the limit as it is.
 
     If still no point beats the limit, none tied with it before. If one does, either it ties or the
@@ -164,7 +159,7 @@ def _excludes_ties(search: Search) -> Solving[bool]:
         return search.bound > search.gap.limit(limit)  # nothing is claimed without a bound
     ratio = problem.ratio
     level = limit - problem.offset
-    if not (ratio.root or ratio.numerator.is_affine) and (yield from _ties_at_peak(search, problem)):
+    if not (ratio.root or ratio.numerator.is_affine) and _ties_at_peak(search, problem):
         return False
     bonus = min(_shortfall(ratio, level, start) for start in (search.ray.start, x)) / 2
     if bonus <= 0:
@@ -176,7 +171,7 @@ def _excludes_ties(search: Search) -> Solving[bool]:
         lifted = replace(problem, ratios=(replace(ratio, numerator=ratio.numerator.plus(extra)),), offset=0.0)
         test = search.aside(lifted, Gap(_TIE, zero=search.gap.zero))
         test.patience = Patience(_TIE_PATIENCE)
-        yield from attempt(test)
+        attempt(test)
         if test.bound <= test.gap.limit(max(level, test.limit)) + _TIE * abs(level):
             return True
         if test.x is None or test.value <= level or _finds_tie(search, test.x):
@@ -185,12 +180,12 @@ def _excludes_ties(search: Search) -> Solving[bool]:
     return False
 
 
-def _ties_at_peak(search: Search, problem: Problem) -> Solving[bool]:
+def _ties_at_peak(search: Search, problem: Problem) -> bool:
     """A tie is a zero of N - limit * D, whose terms cancel along the ray. That finds ties further out."""
     assert search.ray is not None and search.x is not None
     ratio = problem.ratio
     level = search.limit - problem.offset
-    excess = ratio.numerator.plus(ratio.denominator.times(-level)).times(np.sign(ratio.denominator(search.x)))
+    excess = ratio.excess(level).times(np.sign(ratio.denominator(search.x)))
     size = ratio.numerator.term_sizes
     curvature = np.where(np.abs(excess.curvature) > _CANCELS * np.outer(size, size), excess.curvature, 0.0)
     linear = np.where(np.abs(excess.linear) > _CANCELS * np.abs(ratio.numerator.linear), excess.linear, 0.0)
@@ -200,7 +195,7 @@ def _ties_at_peak(search: Search, problem: Problem) -> Solving[bool]:
     start = _shortfall(ratio, level, search.ray.start)
     peak = search.aside(Problem.polynomial(cleaned, problem.feasible), Gap(0.5, zero=_TIE * abs(start)))
     peak.patience = Patience(0.0)
-    yield from attempt(peak)
+    attempt(peak)
     is_finite = peak.x is not None and peak.limit < peak.value and abs(peak.value) <= _TIE * abs(start)
     return is_finite and peak.x is not None and _finds_tie(search, peak.x)
 

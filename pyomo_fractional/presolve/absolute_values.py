@@ -4,7 +4,8 @@ That column makes a relaxation. For abs(u) the chord over the range of u tighten
 it still profits, or gives the denominator a sign that it does not have, the sign of u is branched on.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,12 +14,15 @@ from ..core.arrays import Array, from_entries
 from ..core.errors import DenominatorError, RewardedNormError
 from ..core.feasible_set import FeasibleSet
 from ..core.norms import Norm, tightened
-from ..core.problem import Problem, Status
+from ..core.problem import Fact, Problem, Status
+from ..core.ranges import linear_range
 from ..core.run import Stopped
 from ..core.search import Search
-from ..core.step import Reduction, Solving, attempt
+from ..core.step import Step, attempt
 from ..core.trust import Fidelity
-from ..tree.best_first import explore
+from ..tree.node import Node, Split
+from ..tree.relaxation import SubproblemRelaxation
+from ..tree.search import branch_and_bound
 from .denominator import sign_change
 
 Signs = dict[int, float]  # by column, the sign of what is inside abs()
@@ -27,21 +31,28 @@ _WIDEST = 1e5  # a chord over a wider range is no help, and its numbers are a ha
 _ALONG_A_RAY = 1e3  # times the start's size, where the terms that grow prevail
 
 
-class AbsoluteValues(Reduction):
-    def accepts(self, search: Search) -> bool:
-        return bool(search.problem.norms)
+class AbsoluteValues(Step):
+    needs = (Fact.NO_PENALTIES,)
+    gives = Fact.NO_NORMS
 
-    def reduce(self, search: Search) -> Solving[None]:
-        return _branch_on_signs(search)
+    def solve(self, search: Search) -> None:
+        branch_and_bound(search, _SignNodes)
 
 
-def _branch_on_signs(search: Search) -> Solving[None]:
-    problem = search.problem
+@dataclass(eq=False, slots=True)
+class _SignNode(Node):
+    signs: Signs
 
-    def visit(signs: Signs) -> Solving[tuple[Search, list[Signs]]]:
+
+class _SignNodes(SubproblemRelaxation[_SignNode]):
+    def root(self, search: Search) -> _SignNode:
+        return _SignNode({})
+
+    def visit(self, node: _SignNode, search: Search) -> tuple[Search, list[Split]]:
+        problem, signs = search.problem, node.signs
         relaxed = replace(problem, feasible=_with_signs(problem, signs), norms={})
         piece = search.reduced(relaxed, fidelity=Fidelity.POINTS if signs else Fidelity.RELAXATION)
-        fault = yield from attempt(piece)
+        fault = attempt(piece)
         search.offer_ray(piece.ray)
         if fault is None:
             points = [] if piece.x is None else [piece.x]
@@ -52,10 +63,13 @@ def _branch_on_signs(search: Search) -> Solving[None]:
         excesses = _excesses(problem, points)
         if not points and not piece.settled:  # it may fare better with the sign known
             excesses = dict.fromkeys(problem.norms, 0.0)
-        undecided = [c for c in excesses if problem.norms[c].is_absolute and c not in signs]
-        if undecided and not search.settled:
-            column = max(undecided, key=excesses.__getitem__)
-            return piece, [{**signs, column: sign} for sign in (-1.0, 1.0)]
+        splits = [
+            Split(partial(_both_signs, signs, column), excess)
+            for column, excess in excesses.items()
+            if problem.norms[column].is_absolute and column not in signs
+        ]
+        if splits and not search.settled:
+            return piece, splits
         if fault is not None:
             search.run.note("The sign of the denominator, which holds a sqrt(), could not be proved.")
             raise Stopped(Status.FAILED)
@@ -63,8 +77,9 @@ def _branch_on_signs(search: Search) -> Solving[None]:
             raise RewardedNormError
         return piece, []
 
-    undecided: Signs = {}
-    yield from explore(search, undecided, visit)
+
+def _both_signs(signs: Signs, column: int) -> list[_SignNode]:
+    return [_SignNode({**signs, column: sign}) for sign in (-1.0, 1.0)]
 
 
 def _raise_if_true(problem: Problem, fault: DenominatorError) -> None:
@@ -110,9 +125,8 @@ def with_chords(feasible: FeasibleSet, absolutes: dict[int, Norm]) -> FeasibleSe
 
 def _chord(norm: Norm, lower: Array, upper: Array) -> tuple[float, float] | None:
     """The slope and the intercept of a line in u that lies above abs(u) within the bounds."""
-    slopes = norm.rows[0, :-1]
-    ends = [slopes * np.where(slopes != 0, limits[norm.columns], 0.0) for limits in (lower, upper)]
-    low, high = (pick(*ends).sum() + norm.rows[0, -1] for pick in (np.minimum, np.maximum))
+    ends = linear_range(norm.rows[0, :-1], lower[norm.columns], upper[norm.columns])
+    low, high = (float(end + norm.rows[0, -1]) for end in ends)
     if low >= 0 or high <= 0:
         return (1.0 if low >= 0 else -1.0), 0.0
     if high - low < _WIDEST:

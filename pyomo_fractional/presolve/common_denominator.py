@@ -5,21 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.errors import DenominatorError
-from ..core.problem import Ratio
+from ..core.problem import Fact, Form, Ratio
 from ..core.search import Search
-from ..core.step import PASS_ON, Ending, Reduction, Solving
+from ..core.step import PASS_ON, Ending, Step
 from ..core.trust import Fidelity
 
 _PROBES = 6  # two quadratics that agree at so many random points are the same
 _SAME = 1e-14  # of their terms
 
 
-class CommonDenominator(Reduction):
-    def accepts(self, search: Search) -> bool:
-        problem = search.problem
-        return len(problem.ratios) > 1 and not problem.is_worst and problem.floors is None
+class CommonDenominator(Step):
+    forms = (Form.SUM,)
+    needs = (Fact.NO_PENALTIES,)
 
-    def reduce(self, search: Search) -> Solving[Ending]:
+    def accepts(self, search: Search) -> bool:
+        return Fact.POSITIVE_DENOMINATORS not in search.problem.facts
+
+    def solve(self, search: Search) -> Ending:
         problem = search.problem
         probes = np.random.default_rng(0).standard_normal((_PROBES, problem.feasible.size))
         probes[0] = 0.0  # so that a small constant, which keeps a denominator from 0, is compared too
@@ -45,7 +47,7 @@ class CommonDenominator(Reduction):
         if len(merged) == len(problem.ratios):
             return PASS_ON
         try:
-            yield search.reduced(replace(problem, ratios=tuple(merged.values())), fidelity=Fidelity.EXACT)
+            search.reduced(replace(problem, ratios=tuple(merged.values())), fidelity=Fidelity.EXACT).solve()
         except DenominatorError as error:
             error.index = list(merged)[error.index]
             raise

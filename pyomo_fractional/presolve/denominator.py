@@ -14,15 +14,16 @@ from ..core.arrays import Array, Rows, largest, row_and_null_space, stack
 from ..core.errors import DenominatorError, VanishingError
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Structured
-from ..core.problem import Problem, Ratio, Status
+from ..core.problem import Fact, Problem, Ratio, Status
 from ..core.quadratic import Quadratic
+from ..core.ranges import quadratic_range
 from ..core.run import Stopped
 from ..core.search import Gap, Search
-from ..core.step import Reduction, Solving
+from ..core.step import Step
 from ..core.tolerances import NEARBY, RUNAWAY
 from ..core.trust import Fidelity
 from .intervals import bounds_by_sizes
-from .scaling import rescaled
+from .scaling import solve_rescaled
 
 _ZERO = 1e-9  # of its terms: a denominator that is 0 within the backends' tolerance
 _ROUNDING = 1e-15  # of the constant from which it is recovered
@@ -42,30 +43,30 @@ class Indeterminate(DenominatorError):
         self.ratio = ratio
 
 
-class PositiveDenominators(Reduction):
-    def accepts(self, search: Search) -> bool:
-        return search.problem.floors is None
+class PositiveDenominators(Step):
+    needs = (Fact.NO_OFFSET, Fact.NO_NORMS)
+    gives = Fact.POSITIVE_DENOMINATORS
 
-    def reduce(self, search: Search) -> Solving[None]:
+    def solve(self, search: Search) -> None:
         problem = search.problem
         ratios = []
         floors = []
         for index in range(len(problem.ratios)):
             search.run.check()
             try:
-                found = yield from make_positive(search, index)
+                found = make_positive(search, index)
             except Indeterminate as error:
                 if len(problem.ratios) > 1 and (section := _section(problem, error.ratio.denominator)):
-                    yield from rescaled(search.reduced(section, fidelity=Fidelity.EXACT))
+                    solve_rescaled(search.reduced(section, fidelity=Fidelity.EXACT))
                     return
                 if (
-                    problem.is_section
+                    Fact.SECTION in problem.facts
                     or len(problem.ratios) > 1
                     or (problem.ratio.root and not problem.feasible.integers)
                 ):
                     raise
                 with_apex = replace(problem, ratios=(error.ratio,), floors=(0.0,), apex=error)
-                yield search.reduced(with_apex, fidelity=Fidelity.EXACT)
+                search.reduced(with_apex, fidelity=Fidelity.EXACT).solve()
                 return
             if found is None:
                 return
@@ -73,11 +74,12 @@ class PositiveDenominators(Reduction):
             floors.append(found[1])
         positive = replace(problem, ratios=tuple(ratios), floors=tuple(floors))
         if len(ratios) > 1:  # their proofs are long, so a first bound comes before the first point
-            total = np.min if problem.is_worst else np.sum
-            search.tighten(float(total(bounds_by_sizes(positive))), None if search.is_local else "interval")
+            search.tighten(
+                problem.combined(bounds_by_sizes(positive)), None if search.is_local else "interval"
+            )
         if not any(ratio.numerator.magnitude(np.ones(problem.feasible.size)) for ratio in ratios):
             search.tighten(problem.offset, "interval")
-        yield search.reduced(positive, fidelity=Fidelity.EXACT)
+        search.reduced(positive, fidelity=Fidelity.EXACT).solve()
 
 
 def _section(problem: Problem, denominator: Quadratic) -> Problem | None:
@@ -85,12 +87,12 @@ def _section(problem: Problem, denominator: Quadratic) -> Problem | None:
     feasible = problem.feasible
     limits = np.concatenate([feasible.row_lower, feasible.row_upper, feasible.lower, feasible.upper])
     is_cone = not feasible.integers and not limits[np.isfinite(limits)].any()
-    if not (problem.is_affine and is_cone) or any(part.constant for part in problem.parts):
+    if not (problem.is_affine and is_cone and all(ratio.ignores_scale for ratio in problem.ratios)):
         return None
     return replace(problem, feasible=feasible.with_rows(denominator.linear[None], 1.0, 1.0))
 
 
-def make_positive(search: Search, index: int) -> Solving[tuple[Ratio, float] | None]:
+def make_positive(search: Search, index: int) -> tuple[Ratio, float] | None:
     """An equal ratio and a lower bound on its denominator; None when the set is empty."""
     ratio = search.problem.ratios[index]
     feasible = search.problem.feasible
@@ -99,16 +101,16 @@ def make_positive(search: Search, index: int) -> Solving[tuple[Ratio, float] | N
     is_costly = is_large_lp(feasible) or len(search.problem.ratios) > 1
     if is_costly and (floor := _floor_by_bounds(ratio, feasible)) is not None:
         return ratio, floor
-    if search.problem.is_section:
-        lowest = yield from _maximize(search, ratio.denominator.opposite(), feasible, known_bound=0.0)
+    if Fact.SECTION in search.problem.facts:
+        lowest = _maximize(search, ratio.denominator.opposite(), feasible, known_bound=0.0)
         if lowest.x is None:
             search.tighten(-np.inf, lowest.prover)
             return None
-        return ratio, (yield from _floor(search, ratio, lowest, index))
+        return ratio, _floor(search, ratio, lowest, index)
     if feasible.integers:
         notes = len(search.run.notes)
         try:  # the relaxation is cheaper, and mostly enough
-            found = yield from _oriented(search, ratio, feasible.relaxed(), index)
+            found = _oriented(search, ratio, feasible.relaxed(), index)
             if found is None or found[1] > 0:
                 return found
         except DenominatorError:
@@ -117,48 +119,39 @@ def make_positive(search: Search, index: int) -> Solving[tuple[Ratio, float] | N
             if stop.status != Status.FAILED:
                 raise
             del search.run.notes[notes:]
-    return (yield from _oriented(search, ratio, feasible, index))
+    return _oriented(search, ratio, feasible, index)
 
 
 def _floor_by_bounds(ratio: Ratio, feasible: FeasibleSet) -> float | None:
     """Where the variables' bounds alone settle a linear ratio, which saves two linear programs."""
-
-    def least(part: Quadratic) -> float:
-        terms = part.linear * np.where(
-            part.linear > 0, feasible.lower, np.where(part.linear < 0, feasible.upper, 0.0)
-        )
-        return float(terms.sum() + part.constant - _RESOLVED * (np.abs(terms).sum() + abs(part.constant)))
-
     if not (ratio.numerator.is_affine and ratio.denominator.is_affine):
         return None
-    floor = least(ratio.denominator)
-    return floor if floor > 0 or (floor == 0 and least(ratio.numerator.negated) > 0) else None
+    floor = quadratic_range(ratio.denominator, feasible.lower, feasible.upper)[0]
+    if floor > 0 or (floor == 0 and quadratic_range(ratio.numerator, feasible.lower, feasible.upper)[1] < 0):
+        return floor
+    return None
 
 
-def _oriented(
-    search: Search, ratio: Ratio, feasible: FeasibleSet, index: int
-) -> Solving[tuple[Ratio, float] | None]:
+def _oriented(search: Search, ratio: Ratio, feasible: FeasibleSet, index: int) -> tuple[Ratio, float] | None:
     bottom = ratio.denominator
     lowest = None
     if bottom.is_convex:
-        lowest = yield from _maximize(
-            search, bottom.opposite(), feasible, known_bound=-_least_by_squares(bottom)
-        )
-    seen = lowest or (yield from _maximize(search, Quadratic.affine(np.zeros(feasible.size)), feasible))
+        lowest = _maximize(search, bottom.opposite(), feasible, known_bound=-_least_by_squares(bottom))
+    seen = lowest or _maximize(search, Quadratic.affine(np.zeros(feasible.size)), feasible)
     if seen.x is None:
         search.tighten(-np.inf, seen.prover)
         return None
     if lowest is None and (ratio.root or bottom(seen.x) >= 0):
-        lowest = yield from _maximize(search, bottom.opposite(), feasible)
+        lowest = _maximize(search, bottom.opposite(), feasible)
     if lowest is None or _reaches_above_zero(lowest):
-        below = seen.x if lowest is None else (yield from _witness(lowest))
+        below = seen.x if lowest is None else _witness(lowest)
         if ratio.root:
             raise DenominatorError("the expression under its square root is negative", index, below)
-        lowest = yield from _maximize(search, bottom, feasible)
+        lowest = _maximize(search, bottom, feasible)
         if _reaches_above_zero(lowest):
-            raise sign_change(bottom, index, below, (yield from _witness(lowest)), feasible)
+            raise sign_change(bottom, index, below, _witness(lowest), feasible)
         ratio = Ratio(ratio.numerator.negated, bottom.negated)
-    return ratio, (yield from _floor(search, ratio, lowest, index))
+    return ratio, _floor(search, ratio, lowest, index)
 
 
 def _least_by_squares(convex: Quadratic) -> float:
@@ -174,7 +167,7 @@ def _least_by_squares(convex: Quadratic) -> float:
     return float(alone @ alone) - _ROUNDING * convex.constant if alone.any() else -np.inf
 
 
-def _floor(search: Search, ratio: Ratio, lowest: Search, index: int) -> Solving[float]:
+def _floor(search: Search, ratio: Ratio, lowest: Search, index: int) -> float:
     """The least denominator, after checking the numerator where that is zero."""
     top = ratio.numerator
     bottom = ratio.denominator
@@ -195,8 +188,8 @@ def _floor(search: Search, ratio: Ratio, lowest: Search, index: int) -> Solving[
         level_set = stack([_normals(bottom), bottom.linear[None] / (largest(bottom.linear) or 1)])
         feasible = lowest.problem.feasible.with_rows(level_set, level_set @ x, level_set @ x)
         if height <= _noise(top, x):
-            highest = yield from _maximize(search, top, feasible, start=x)
-            x = yield from _witness(highest)
+            highest = _maximize(search, top, feasible, start=x)
+            x = _witness(highest)
             height = min(top(x), highest.bound)  # a point gains a little by missing the rows
     if height > _noise(top, x):
         raise VanishingError(index, x)
@@ -221,14 +214,14 @@ def _maximize(
     feasible: FeasibleSet,
     start: Array | None = None,
     known_bound: float = np.inf,
-) -> Solving[Search]:
+) -> Search:
     """Only the sign matters much, so the gap is wide."""
     gap = Gap(_WIDE_GAP, zero=_noise(objective, np.zeros(feasible.size)))
     aside = search.aside(Problem.polynomial(objective, feasible), gap)
     aside.tighten(known_bound, "interval")
     if start is not None:
         aside.offer(start)
-    yield aside
+    aside.solve()
     if aside.x is None and aside.bound > -np.inf:
         search.run.note("No backend found a feasible point or proved that there is none.")
         raise Stopped(Status.FAILED)
@@ -244,7 +237,7 @@ def _reaches_above_zero(found: Search) -> bool:
     return max(found.value, found.limit) > _noise(found.problem.ratio.numerator, found.x)
 
 
-def _witness(found: Search) -> Solving[Array]:
+def _witness(found: Search) -> Array:
     """The search's point; for an unbounded objective, a point far enough out to be positive."""
     assert found.x is not None
     objective = found.problem.ratio.numerator
@@ -252,7 +245,7 @@ def _witness(found: Search) -> Solving[Array]:
     while found.limit == np.inf and found.value <= _noise(objective, found.x) and reach < RUNAWAY:
         reach *= NEARBY
         boxed = found.aside(replace(found.problem, feasible=found.problem.feasible.within(reach)), found.gap)
-        yield boxed
+        boxed.solve()
         if boxed.x is not None:
             found.offer(boxed.x)
     return found.x

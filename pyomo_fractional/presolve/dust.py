@@ -12,23 +12,25 @@ import numpy as np
 from ..convex.repair import repaired, shortest_move
 from ..core.arrays import Array, largest
 from ..core.feasible_set import FeasibleSet
-from ..core.problem import Problem
+from ..core.problem import Fact, Problem
 from ..core.run import Run
 from ..core.search import Search
-from ..core.step import PASS_ON, Ending, Reduction, Solving, attempt
+from ..core.step import PASS_ON, Ending, Step, attempt
 from .bounds import with_singletons_as_bounds
 
 _DUST = 1e-6  # of 1, or of the largest limit or bound if that is smaller
 
 
-class Dust(Reduction):
+class Dust(Step):
+    needs = (Fact.AS_TYPED, Fact.NO_NORMS)
+
     def accepts(self, search: Search) -> bool:
-        if search.auxiliary or not search.problem.is_as_typed or search.problem.feasible.dust is None:
+        if search.auxiliary or search.problem.feasible.dust is None:
             return False
         limits, is_clean = _row_limits(search.problem.feasible)
         return bool(limits[is_clean].any())
 
-    def reduce(self, search: Search) -> Solving[Ending]:
+    def solve(self, search: Search) -> Ending:
         problem = search.problem
         feasible = with_singletons_as_bounds(problem.feasible)
         limits, is_clean = _row_limits(feasible)
@@ -48,7 +50,7 @@ class Dust(Reduction):
             problem.with_parts(parts).on(swept), lambda y: repaired(y + shift, feasible, search.run)
         )
         relaxation.starts = search.starts
-        yield from attempt(relaxation)
+        attempt(relaxation)
         is_done = search.settled or (search.is_local and search.x is not None and relaxation.ray is None)
         return None if is_done else PASS_ON
 

@@ -5,26 +5,17 @@ import numpy as np
 from ..convex.extent import with_implied_bounds
 from ..core.arrays import Array
 from ..core.problem import Problem
-from ..core.tolerances import LAST_DIGITS
+from ..core.ranges import quadratic_range
+from ..core.tolerances import LAST_DIGITS, SUM_ROUNDING
 
-_SUM_ROUNDING = 1e-12  # of a sum of thousands of terms
-_TERM_ROUNDING = 1e-13  # of a coefficient, which is itself a sum over the factors
 _BLOCK = 128  # rows at a time, so that no whole matrix is formed
 
 
 def bound_by_sizes(problem: Problem) -> float:
     """A crude bound at once, so that even an early stop reports a finite one."""
     top = problem.ratio.numerator
-    reach = np.maximum(-problem.feasible.lower, problem.feasible.upper)
-    reach = np.where(top.used, reach, 0.0)
-    bound = np.inf
-    if np.isfinite(reach).all():
-        most = np.sum((np.abs(top.factors[top.signs > 0]) @ reach) ** 2) + np.abs(top.linear) @ reach
-        if top.matrix is not None:
-            most += reach @ (abs(top.matrix) @ reach)
-        bound = problem.bound_from(
-            0.0, most * (1 + _SUM_ROUNDING) + top.constant + _SUM_ROUNDING * abs(top.constant)
-        )
+    most = quadratic_range(top, problem.feasible.lower, problem.feasible.upper)[1]
+    bound = problem.bound_from(0.0, most)
     is_minus_squares = not top.is_convex and top.negated.is_sum_of_squares
     return min(bound, 0.0) if is_minus_squares else bound
 
@@ -42,7 +33,7 @@ def holds_by_signs(problem: Problem, level: float, incumbent: Array) -> bool:
 
     def never_positive(ours: Array, theirs: Array, sign: Array) -> bool:
         terms = ours - level * theirs
-        rounding = _TERM_ROUNDING * np.abs(level * theirs)
+        rounding = SUM_ROUNDING * np.abs(level * theirs)
         return bool((np.where(sign != 0, terms * sign, np.abs(terms)) + rounding <= 0).all())
 
     top_affine, bottom_affine = (np.append(part.linear, part.constant) for part in (top, bottom))
@@ -62,10 +53,9 @@ def holds_by_signs(problem: Problem, level: float, incumbent: Array) -> bool:
 def bounds_by_sizes(problem: Problem) -> Array:
     """For each of several ratios with positive denominators."""
     feasible = with_implied_bounds(problem.feasible)
-    reach = np.where(problem.used, np.maximum(-feasible.lower, feasible.upper), 0.0)
-    if not np.isfinite(reach).all():
-        return np.full(len(problem.ratios), np.inf)
-    pairs = zip(problem.ratios, problem.floors or (), strict=True)
-    return np.array(
-        [ratio.numerator.most(reach) / floor**ratio.power if floor > 0 else np.inf for ratio, floor in pairs]
-    ) * (1 + LAST_DIGITS)
+    bounds = np.full(len(problem.ratios), np.inf)
+    for index, (ratio, floor) in enumerate(zip(problem.ratios, problem.floors or (), strict=True)):
+        if floor > 0:
+            most = max(quadratic_range(ratio.numerator, feasible.lower, feasible.upper)[1], 0.0)
+            bounds[index] = most / floor**ratio.power * (1 + LAST_DIGITS)
+    return bounds

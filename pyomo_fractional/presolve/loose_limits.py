@@ -4,33 +4,34 @@ Without them the problem is a relaxation, and far better scaled. If its optimum 
 the optimum. If not, they come back, the smallest first.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.feasible_set import FeasibleSet
+from ..core.problem import Fact
 from ..core.search import Search
-from ..core.step import Reduction, Solving, attempt
+from ..core.step import Step, attempt
 from ..core.tolerances import DISTANCES
 from ..core.trust import Fidelity
 from .bounds import HUGE, limit_sizes, presolved, without_limits
-from .scaling import rescaled
+from .scaling import solve_rescaled
 
 _TIER = 1e3  # limits within this factor of each other come back together
 
 
-class LooseLimits(Reduction):
-    def accepts(self, search: Search) -> bool:
-        return search.problem.is_as_typed and bool(len(_huge_sizes(search.problem.feasible)))
+class LooseLimits(Step):
+    needs = (Fact.AS_TYPED, Fact.NO_NORMS)
 
-    def reduce(self, search: Search) -> Solving[None]:
-        problem = replace(search.problem, is_as_typed=False)
+    def accepts(self, search: Search) -> bool:
+        return bool(len(_huge_sizes(search.problem.feasible)))
+
+    def solve(self, search: Search) -> None:
+        problem = search.problem.retracting(Fact.AS_TYPED)
         sizes = _huge_sizes(problem.feasible)
         while len(sizes):
             looser = presolved(without_limits(problem.feasible, sizes.min()))
             relaxation = search.reduced(problem.on(looser))
-            fault = yield from attempt(relaxation, rescaled(relaxation))
+            fault = attempt(relaxation, solve_rescaled)
             if relaxation.ray is not None and not search.offer_ray(relaxation.ray):
                 for distance in DISTANCES:  # close to a supremum, and still within the limits
                     search.offer(relaxation.ray.cleaned(looser).at(distance))
@@ -38,7 +39,7 @@ class LooseLimits(Reduction):
             if search.settled or (is_ours and search.is_local):
                 return
             sizes = sizes[sizes > _TIER * sizes.min()]
-        yield from rescaled(search.reduced(problem, fidelity=Fidelity.EXACT))
+        solve_rescaled(search.reduced(problem, fidelity=Fidelity.EXACT))
 
 
 def _huge_sizes(feasible: FeasibleSet) -> Array:

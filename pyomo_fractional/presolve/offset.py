@@ -2,16 +2,17 @@
 
 from dataclasses import replace
 
+from ..core.problem import Fact
 from ..core.search import Search, ValueMap
-from ..core.step import Reduction, Solving
+from ..core.step import Step
 from ..core.trust import Fidelity
 
 
-class Offset(Reduction):
-    def accepts(self, search: Search) -> bool:
-        return bool(search.problem.offset)
+class Offset(Step):
+    needs = (Fact.NO_PENALTIES,)
+    gives = Fact.NO_OFFSET
 
-    def reduce(self, search: Search) -> Solving[None]:
+    def solve(self, search: Search) -> None:
         offset = search.problem.offset
         values = ValueMap(lambda value: value + offset, lambda value: value - offset)
-        yield search.reduced(replace(search.problem, offset=0.0), values=values, fidelity=Fidelity.EXACT)
+        search.reduced(replace(search.problem, offset=0.0), values=values, fidelity=Fidelity.EXACT).solve()

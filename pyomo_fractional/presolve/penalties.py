@@ -14,9 +14,10 @@ from ..convex.extent import bounded, with_implied_bounds
 from ..core.arrays import Array
 from ..core.feasible_set import FeasibleSet
 from ..core.penalty import Penalty
-from ..core.problem import Problem
+from ..core.problem import Fact, Problem
+from ..core.ranges import quadratic_range
 from ..core.search import Gap, Patience, Search
-from ..core.step import Reduction, Solving, attempt
+from ..core.step import Step, attempt
 from ..core.trust import Fidelity
 from .bounds import presolved
 
@@ -25,41 +26,40 @@ _PATIENCE = 0.2  # nominal seconds for a rough bound without the penalties
 _PAID = 1e-6  # of its size: a penalty this large at the best point sets the scale of the gap
 
 
-class Penalties(Reduction):
-    def accepts(self, search: Search) -> bool:
-        return bool(search.problem.penalties)
+class Penalties(Step):
+    gives = Fact.NO_PENALTIES
 
-    def reduce(self, search: Search) -> Solving[None]:
-        return _between_restriction_and_relaxation(search)
+    def solve(self, search: Search) -> None:
+        _between_restriction_and_relaxation(search)
 
 
-def _between_restriction_and_relaxation(search: Search) -> Solving[None]:
+def _between_restriction_and_relaxation(search: Search) -> None:
     problem = search.problem
     zeros = [0.0] * len(problem.penalties)
     unpenalised = replace(problem.with_penalties_merged(zeros), feasible=_within(problem, zeros))
     restriction = search.reduced(unpenalised, fidelity=Fidelity.RESTRICTION)
-    is_avoidable = (yield from attempt(restriction)) is None and restriction.x is not None
+    is_avoidable = attempt(restriction) is None and restriction.x is not None
     if search.limit == np.inf:
         return
     if not is_avoidable or not all(_hurts(problem, each, restriction.x) for each in problem.penalties):
-        yield search.reduced(problem.with_penalties_merged(), fidelity=Fidelity.EXACT)
+        search.reduced(problem.with_penalties_merged(), fidelity=Fidelity.EXACT).solve()
         return
     if search.is_local:
         return
-    allowances = yield from _allowances(search)
+    allowances = _allowances(search)
     for dominance in _DOMINANCES:
         shares = [min(dominance / penalty.dominance, 1.0) for penalty in problem.penalties]
         feasible = _within(problem, [most / share for most, share in zip(allowances, shares, strict=True)])
         lighter = replace(problem.with_penalties_merged(shares), feasible=feasible)
         relaxation = search.reduced(lighter, fidelity=Fidelity.POINTS)
-        yield from attempt(relaxation)
+        attempt(relaxation)
         search.tighten(relaxation.bound, relaxation.prover)
         if search.settled:
             return
         if min(shares) == 1:
             break
     typed = search.reduced(problem.with_penalties_merged(), fidelity=Fidelity.RESTRICTION)
-    yield typed
+    typed.solve()
     if search.x is not None and any(abs(each(search.x)) >= _PAID * each.size for each in problem.penalties):
         search.tighten(typed.bound, typed.prover)
     elif not search.settled:
@@ -83,7 +83,7 @@ def _within(problem: Problem, allowances: list[float]) -> FeasibleSet:
     return presolved(replace(feasible, lower=lower, upper=upper))
 
 
-def _allowances(search: Search) -> Solving[list[float]]:
+def _allowances(search: Search) -> list[float]:
     """The most of each penalty that a point as good as the best can pay. This bounds slack variables."""
     problem = search.problem
     endless = [np.inf] * len(problem.penalties)
@@ -91,7 +91,7 @@ def _allowances(search: Search) -> Solving[list[float]]:
         return endless
     free = search.aside(problem.with_penalties_merged([0.0] * len(endless)), Gap(0.5, zero=search.gap.zero))
     free.patience = Patience(_PATIENCE)
-    if (yield from attempt(free)) is not None or not search.value <= free.bound < np.inf:
+    if attempt(free) is not None or not search.value <= free.bound < np.inf:
         return endless
     room = 2 * (free.bound - search.value + abs(search.value)) + search.gap.zero
     allowances = []
@@ -102,8 +102,9 @@ def _allowances(search: Search) -> Solving[list[float]]:
         if feasible is None or (penalty.part % 2 and (ratio.root or problem.offset)):
             allowances.append(np.inf)
             continue
-        reach = np.where(used, np.maximum(-feasible.lower, feasible.upper), 0.0)
-        most = ratio.denominator.most(reach) ** ratio.power
+        most = (
+            max(map(abs, quadratic_range(ratio.denominator, feasible.lower, feasible.upper))) ** ratio.power
+        )
         allowances.append(most * room / (search.value if penalty.part % 2 else 1.0))
     return allowances
 

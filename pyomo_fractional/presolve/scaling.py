@@ -12,7 +12,6 @@ from ..core.errors import DenominatorError
 from ..core.feasible_set import FeasibleSet
 from ..core.problem import Problem
 from ..core.search import Search
-from ..core.step import Solving
 from ..core.tolerances import TINY
 from .bounds import HUGE, big_m_sizes, presolved, without_limits
 
@@ -71,11 +70,11 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
     return units, 2.0 ** -np.round(np.log2(np.where(heaviest > 0, heaviest, 1.0)))
 
 
-def rescaled(search: Search) -> Solving[None]:
+def solve_rescaled(search: Search) -> None:
     """For a problem whose sizes may differ from those of the problem that it came from."""
     units, row_scales = choose_units(search.problem)
     try:
-        yield search.rescaled(units, row_scales)
+        search.rescaled(units, row_scales).solve()
     except DenominatorError as error:
         error.move(lambda x: x * units)
         raise

@@ -12,7 +12,7 @@ import numpy as np
 from ..core.arrays import MOST_DENSE_VARIABLES, Array
 from ..core.errors import DenominatorError, ModelError, TooLargeError, UnsupportedError
 from ..core.norms import Norm, tightened
-from ..core.problem import Problem, Ratio
+from ..core.problem import Form, Problem, Ratio
 from ..core.quadratic import Quadratic
 from ..graph.components import no_objective, statement_of
 from ..graph.statement import Statement, goals_of
@@ -183,7 +183,8 @@ def read_model(
             ratio = lone_ratio(own, "a constraint that divides by variables")
             ratio_limits.append(RatioLimit(constraint, ratio, lower - constant, upper - constant))
     feasible = builder.feasible_set(size)
-    problem = Problem(tuple(summand.ratio for summand in summands), feasible, offset, is_worst=len(goals) > 1)
+    form = Form.MINIMUM if len(goals) > 1 else Form.SUM
+    problem = Problem(tuple(summand.ratio for summand in summands), feasible, offset, form=form)
     is_in_objective = np.any([part.linear != 0 for part in problem.parts], axis=0)
     problem = replace(problem, norms={c: norm for c, norm in builder.lifts.items() if is_in_objective[c]})
     rows = [row.source for row in builder.rows]

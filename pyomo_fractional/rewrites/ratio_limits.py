@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..checking.typed_point import TypedPoint
-from ..convex.cones import norm_rows, sublevel_cone
-from ..core.arrays import Array, dense
+from ..convex.cones import norm_rows, with_at_most_zero
+from ..core.arrays import Array
 from ..core.errors import DenominatorError, ModelError, UnsupportedError
-from ..core.problem import Problem, Ratio, Status
+from ..core.problem import Problem, Status
 from ..core.quadratic import Quadratic
 from ..core.run import Run, Stopped
 from ..core.search import Gap, Search
 from ..core.tolerances import TYPED_TOLERANCE
-from ..pipeline.steps import drive
 from ..presolve.absolute_values import with_chords
 from ..presolve.denominator import make_positive
 from ..presolve.scaling import conditioned
@@ -73,7 +72,7 @@ def sign_of(reading: Reading, limit: RatioLimit, run: Run) -> float:
         return 1.0
     notes = len(run.notes)
     try:
-        found = drive(make_positive(Search(scaled, run, Gap(0.0), auxiliary=True), 0))
+        found = make_positive(Search(scaled, run, Gap(0.0), auxiliary=True), 0)
     except DenominatorError as error:
         if not error.sides and not limit.ratio.root:  # it reaches 0 from below
             return -1.0
@@ -132,23 +131,15 @@ def _with_limit(reading: Reading, limit: RatioLimit, sign: float) -> Reading:
                 feasible = feasible.with_rows(side * excess.linear[None], *ends)
                 rows.append(limit.constraint)
             continue
-        cone = _cone(excess, ratio, -side * level) if ratio.root and level else sublevel_cone(excess)
-        if cone is not None:
-            feasible = replace(feasible, cones=(*feasible.cones, cone))
+        narrower = with_at_most_zero(
+            feasible, excess, -side * level, ratio.denominator if ratio.root else None
+        )
+        if narrower is not None:
+            feasible = narrower
             cones.append((limit.constraint, ratio))
         elif ratio.root or norm_rows(excess.negated) is None:  # else it always holds
             raise _unsupported(limit, "multiplied out by its denominator, it is not convex")
     return replace(reading, problem=replace(reading.problem, feasible=feasible), rows=rows, cones=cones)
-
-
-def _cone(excess: Quadratic, ratio: Ratio, weight: float) -> Array | None:
-    """Of excess + weight * sqrt(D) <= 0."""
-    norm = norm_rows(ratio.denominator) if weight > 0 and excess.is_affine else None
-    return (
-        None
-        if norm is None
-        else np.vstack([-np.append(excess.linear, excess.constant), weight * dense(norm)])
-    )
 
 
 def _unsupported(limit: RatioLimit, reason: str) -> UnsupportedError:

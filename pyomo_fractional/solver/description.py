@@ -1,7 +1,7 @@
 """A problem and its result in words, for the log and the termination message."""
 
 from ..core.arrays import entries
-from ..core.problem import Outcome, Status
+from ..core.problem import Form, Outcome, Status
 from ..core.quadratic import Quadratic
 from ..core.run import Run
 from ..reading.model import Reading
@@ -41,7 +41,7 @@ def shape_line(reading: Reading) -> str:
     first = reading.summands[0]
     count = sum(summand.divisor is not None for summand in reading.summands)
     shape = _kind(first.ratio.numerator)
-    if reading.problem.is_worst:
+    if reading.problem.form is Form.MINIMUM:
         shape = f"the worst of {len(reading.summands)} terms"
     elif len(reading.summands) > 1:
         shape = f"a sum of {count} ratios" if count > 1 else "a ratio"

@@ -15,6 +15,7 @@ from ..core.problem import Outcome
 from ..core.run import Run
 from ..core.version import __version__
 from ..graph.components import no_objective, statement_of
+from ..pipeline import steps
 from ..reading.model import Reading
 from . import description
 from .options import RegionCheckConfig, settings_from
@@ -32,7 +33,7 @@ class Solved:
 
 
 def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> Solved:
-    run = Run(settings_from(config))
+    run = Run(settings_from(config), steps.solve)
     with ExitStack() as stack:
         stack.callback(run.close)
         streams = list(config.tee or [])

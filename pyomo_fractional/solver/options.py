@@ -15,9 +15,9 @@ from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 
 from ..core.errors import OptionError, unknown_option
 from ..core.settings import Settings
-from ..shapes.direct import METHODS
 from ..shapes.paper.decomposition import DECOMPOSITIONS
 from ..shapes.quadratic import registry
+from ..shapes.quadratic.step import METHODS
 
 _MOST_THREADS = 1024  # Gurobi's own limit
 Solve = TypeVar("Solve", bound=Callable[..., Any])

@@ -16,7 +16,7 @@ from ..core.run import Run, Stopped
 from ..core.search import Gap, Search
 from ..core.settings import Settings
 from ..local.starts import first_point
-from ..pipeline.steps import drive
+from ..pipeline import steps
 from ..presolve.denominator import Indeterminate, make_positive
 from ..reading.model import Reading, read_with_objective
 from ..shapes.paper.decomposition import checked_name, decompose, fewest_regions
@@ -59,7 +59,10 @@ class RegionTransformation(Transformation):
             raise OptionError(f"max_regions must be a positive integer, not {max_regions!r}.")
         try:
             return add_subproblems(
-                model, Run(Settings(decomposition=checked_name(decomposition))), max_regions, all_or_none=True
+                model,
+                Run(Settings(decomposition=checked_name(decomposition)), steps.solve),
+                max_regions,
+                all_or_none=True,
             )
         except Stopped:
             raise ModelError(
@@ -138,7 +141,7 @@ def _interior_start(model: Any, reading: Reading, run: Run) -> Array:
     search = Search(problem, run, Gap(run.settings.rel_gap))
     for index, ratio in enumerate(problem.ratios):
         try:
-            found = drive(make_positive(search, index))
+            found = make_positive(search, index)
         except Indeterminate:
             continue
         except DenominatorError as error:

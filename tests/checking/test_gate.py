@@ -10,15 +10,15 @@ from pyomo_fractional.backends import scip
 from pyomo_fractional.core.errors import DenominatorError, VanishingError
 from pyomo_fractional.core.problem import Status
 from pyomo_fractional.core.rays import Ray
-from pyomo_fractional.pipeline import driver
-from pyomo_fractional.solver import as_read as stages
+from pyomo_fractional.pipeline import steps
+from pyomo_fractional.solver import as_read
 
 from ..support.helpers import condition, solve, typed_model
 
 
 def spoil_outcome(monkeypatch, **changes):
-    real = stages.maximize
-    monkeypatch.setattr(stages, "maximize", lambda *arguments: replace(real(*arguments), **changes))
+    real = as_read.maximize
+    monkeypatch.setattr(as_read, "maximize", lambda *arguments: replace(real(*arguments), **changes))
 
 
 def ratio():
@@ -75,8 +75,8 @@ def raising(error):
     ],
 )
 def test_a_claim_without_a_witness_is_weakened(claim, reason, monkeypatch):
-    real = driver.solve
-    monkeypatch.setattr(driver, "solve", lambda search: real(search) if search.auxiliary else claim(search))
+    real = steps.solve
+    monkeypatch.setattr(steps, "solve", lambda search: real(search) if search.auxiliary else claim(search))
     results = solve(ratio())
     assert condition(results) in ("feasible", "solverFailure")
     assert reason in results.solver.message
@@ -84,9 +84,9 @@ def test_a_claim_without_a_witness_is_weakened(claim, reason, monkeypatch):
 
 
 def test_a_tie_with_a_ray_is_an_optimum(monkeypatch):
-    real = driver.solve
+    real = steps.solve
     monkeypatch.setattr(
-        driver, "solve", lambda search: real(search) if search.auxiliary else false_ray(1.0)(search)
+        steps, "solve", lambda search: real(search) if search.auxiliary else false_ray(1.0)(search)
     )
     m = typed_model([(0, None), (0, 1)], lambda a, b: (a + b) / (a + 1))
     assert (condition(solve(m)), pyo.value(m.obj)) == ("optimal", 1)

@@ -8,26 +8,26 @@ import pytest
 from benchmarks.instances import by_name
 from pyomo_fractional import OptionError, verify
 from pyomo_fractional.core.problem import Ratio
-from pyomo_fractional.core.step import PASS_ON, Method, Reduction
+from pyomo_fractional.core.step import PASS_ON, Step
 from pyomo_fractional.shapes.quadratic.semidefinite.prover import SemidefiniteProver
 
 from ..support.helpers import assert_proved, condition, solve, two_variables
 
 
-class CommonFactor(Reduction):
+class CommonFactor(Step):
     """Two ratios whose linear denominators are proportional are one ratio."""
 
     def accepts(self, search):
         rows = [np.append(r.denominator.linear, r.denominator.constant) for r in search.problem.ratios]
         return len(rows) == 2 and np.linalg.matrix_rank(rows) == 1
 
-    def reduce(self, search):
+    def solve(self, search):
         first, second = search.problem.ratios
         top = first.numerator.plus(
             second.numerator.times(first.denominator.constant / second.denominator.constant)
         )
         self.merged = search.reduced(replace(search.problem, ratios=(Ratio(top, first.denominator),)))
-        yield self.merged
+        self.merged.solve()
 
 
 def test_a_new_shape(registries, no_gurobi):
@@ -38,7 +38,7 @@ def test_a_new_shape(registries, no_gurobi):
 
 
 def test_a_step_can_pass_a_search_on(registries):
-    class Guess(Method):
+    class Guess(Step):
         def accepts(self, search):
             return not search.auxiliary
 

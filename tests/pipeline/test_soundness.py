@@ -9,7 +9,7 @@ import pytest
 from pyomo_fractional.checking import gate
 from pyomo_fractional.core.problem import Status
 from pyomo_fractional.shapes.quadratic.branch import boxes
-from pyomo_fractional.shapes.quadratic.semidefinite import relaxation
+from pyomo_fractional.shapes.quadratic.semidefinite import splitting
 
 from ..support import combined_judge
 from ..support.combined import Combined
@@ -140,7 +140,7 @@ def test_a_wrong_pruning_rule_is_caught(monkeypatch):
 
 
 def test_a_wrong_semidefinite_test_is_caught(monkeypatch):
-    monkeypatch.setattr(relaxation.Relaxation, "proves", lambda self: True)
+    monkeypatch.setattr(splitting.Iteration, "proves", lambda self: True)
     assert wrong_answers("semidefinite")
 
 

@@ -10,11 +10,18 @@ import pytest
 from distributed import Client, LocalCluster
 
 from benchmarks.instances import by_name
+from pyomo_fractional.tree import search, sharing
 
 from ..support.helpers import assert_proved, condition, solve
 
 NAME, OPTIMUM = "paper-75-10", 0.2473631649
 pytestmark = pytest.mark.usefixtures("no_gurobi")
+
+
+@pytest.fixture(autouse=True)
+def eager_workers(monkeypatch):
+    monkeypatch.setattr(search, "WORKERS_AFTER", 0.0)
+    monkeypatch.setattr(sharing, "TASK_SECONDS", (0.0, 0.0))
 
 
 class Watched(Executor):

@@ -5,7 +5,7 @@ only what the checker can repeat, and has the best value from the start.
 """
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,9 +15,13 @@ from ...core.errors import CertificateError, TooLargeError
 from ...core.feasible_set import FeasibleSet
 from ...core.problem import Problem, Ratio, Status
 from ...core.run import Run, Stopped
-from ...core.search import Gap, Search
+from ...core.search import Gap, LevelTest, Search
+from ...core.tolerances import INTEGRALITY
 from ...local.starts import Multistart, first_point
 from ...shapes.quadratic.protocol import Report
+from ...tree.node import Node, Split
+from ...tree.relaxation import Relaxation
+from ...tree.search import branch_and_bound
 from ..check import storage
 from ..check.choices import halves, is_evident, narrowed, restricted
 from ..check.claims import Claim, claims_for
@@ -27,7 +31,6 @@ from .claims import holds, prove_claim
 
 _PATIENCE = 0.3  # nominal seconds for the proof of a piece that can be split instead
 _MOST_FOR_A_FREE_TRY = 500  # variables; a dense factorisation of more is not cheap
-_FRACTIONAL = 1e-6  # further from a whole number than a relaxation's noise
 _NO_ROOM = "no prover could close it with room for rounding; finite bounds on all variables help"
 
 
@@ -40,56 +43,74 @@ def record_proof(
     x = x / units
     sign = float(np.sign(scaled.ratio.denominator(x)))
     try:
-        recorders = [_Recorder(claim, x, run) for claim in claims_for(scaled, bound, sign)]
-        proofs = [recorder.tree() for recorder in recorders]
+        recorded = [_recorded(claim, x, run) for claim in claims_for(scaled, bound, sign)]
+        proofs = [proof for proof, _ in recorded]
         certificate = storage.Certificate(bound, sign, units, row_scales, fingerprint(problem), proofs)
         proved_bound(problem, certificate)
         storage.save(certificate, run.settings.certificate_file)
     except Stopped as stop:
         run.note(f"Recording the proof was stopped ({stop.status.value}).")
+    except MemoryError:
+        run.note(f"Recording the proof was stopped ({Status.MEMORY_LIMIT.value}).")
     except (CertificateError, OSError, TooLargeError) as error:
         run.note(f"The proof could not be recorded: {error}.")
     else:
-        return recorders[0].prover
+        return recorded[0][1]
     return None
 
 
-class _Recorder:
+def _recorded(claim: Claim, x: Array, run: Run) -> tuple[Choice, str]:
+    """A proof of the claim, which is tightest near x, and its prover."""
+    if not claim.level and claim.top.negated.is_convex and holds(claim, plane := _tangent_plane(claim, run)):
+        return Choice(Scope.WHOLE, plane), "convex"
+    if not claim.feasible.integers:
+        found = prove_claim(claim, x, run, lambda _: False)
+        if found is None:
+            raise CertificateError(_NO_ROOM)
+        return Choice(Scope.WHOLE, found[0]), found[1]
+    choices = _ChoiceNodes(claim, x, run)
+    branch_and_bound(LevelTest(Problem.feasibility(claim.feasible), run, Gap(0.0)), lambda _: choices)
+    return choices.tree, choices.prover
+
+
+@dataclass(eq=False, slots=True)
+class _ChoiceNode(Node):
+    choice: Choice
+    feasible: FeasibleSet
+    x: Array
+
+
+class _ChoiceNodes(Relaxation[_ChoiceNode]):
+    """Ranges of the integers. A node closes only with a proof that the checker takes."""
+
+    is_depth_first = True
+    is_portable = False
+
     def __init__(self, claim: Claim, x: Array, run: Run) -> None:
+        super().__init__(run)
+        self.tree = Choice()
+        self.prover = "semidefinite"  # unless another is needed than the test without any rows
         self._claim = claim
         self._best = x
-        self._run = run
         self._is_paid_for = bool((claim.top.used | claim.bottom.used)[claim.feasible.is_integer].any())
-        self.prover = "semidefinite"  # unless another is needed than the test without any rows
 
-    def tree(self) -> Choice:
-        claim = self._claim
-        if (
-            not claim.level
-            and claim.top.negated.is_convex
-            and holds(claim, plane := _tangent_plane(claim, self._run))
-        ):
-            self.prover = "convex"
-            return Choice(Scope.WHOLE, plane)
-        if not claim.feasible.integers:
-            found = prove_claim(claim, self._best, self._run, lambda _: False)
-            if found is None:
-                raise CertificateError(_NO_ROOM)
-            self.prover = found[1]
-            return Choice(Scope.WHOLE, found[0])
-        root = Choice()
-        stack = [(root, claim.feasible, self._best)]
-        while stack:
-            self._run.check()
-            choice, feasible, x = stack.pop()
-            choice.scope = Scope.NARROWED
-            narrow = narrowed(feasible)
-            if narrow is None or self._closes(choice, narrow, x := x.copy()):
-                continue
-            column, at = self._split(narrow, x)
-            sides = zip(choice.split(column, at), halves(narrow, column, at), strict=True)
-            stack += [(side, half, x) for side, half in sides]
-        return root
+    def root(self, search: Search) -> _ChoiceNode:
+        return _ChoiceNode(self.tree, self._claim.feasible, self._best)
+
+    def solve(self, nodes: list[_ChoiceNode], search: Search) -> list[_ChoiceNode]:
+        (node,) = nodes
+        node.choice.scope, node.x = Scope.NARROWED, node.x.copy()
+        narrow = narrowed(node.feasible)
+        if narrow is None or self._closes(node.choice, narrow, node.x):
+            node.bound = -np.inf
+        else:
+            node.feasible = narrow
+        return nodes
+
+    def candidates(self, node: _ChoiceNode) -> list[Split]:
+        column, at = self._split(node.feasible, node.x)
+        sides = zip(node.choice.split(column, at), halves(node.feasible, column, at), strict=True)
+        return [Split([_ChoiceNode(side, half, node.x) for side, half in sides].copy)]
 
     def _closes(self, choice: Choice, feasible: FeasibleSet, x: Array) -> bool:
         """Make the choice a leaf if that can be proved. If not, move x to where it is hardest."""
@@ -144,8 +165,6 @@ class _Recorder:
             return piece.value > claim.level or piece.patience.is_spent
 
         if piece.value <= claim.level:
-            if self._run.nodes_left() <= 0:
-                raise Stopped(Status.NODE_LIMIT)
             found = prove_claim(claim, solution.point if piece.x is None else piece.x, self._run, is_moot)
             if found is not None:
                 choice.proof, self.prover = found
@@ -157,7 +176,7 @@ class _Recorder:
             row, column, value = entries(feasible.rows)
             weights = np.abs(value) * ~feasible.is_integer[column]
             loads, totals = (np.bincount(row, each) for each in (weights * np.abs(x[column]), weights))
-            scores *= _FRACTIONAL
+            scores *= INTEGRALITY
             np.maximum.at(scores, column, (loads / np.where(totals > 0, totals, 1.0))[row])
         chosen = int(np.where(feasible.is_integer & (feasible.lower < feasible.upper), scores, -1.0).argmax())
         return chosen, int(np.clip(np.floor(x[chosen]), feasible.lower[chosen], feasible.upper[chosen] - 1))

@@ -88,8 +88,7 @@ def _with_room(claim: Claim, x: Array) -> Problem:
     top = claim.top
     feasible = claim.feasible
     origin = np.zeros(len(x))
-    parts = [top, claim.bottom] if claim.level else [top]
-    homogeneous = all(not part.linear.any() and not part.constant for part in parts)
+    homogeneous = top.homogeneous_degree == 2 and (not claim.level or Ratio(top, claim.bottom).ignores_scale)
     if homogeneous and feasible.contains(origin) and not feasible.snapped(origin).any():
         # The claim is tight at the origin, so only the rows through it can help.
         limits = ("row_lower", "row_upper", "lower", "upper")

@@ -4,14 +4,25 @@ import numpy as np
 
 from ...convex.extent import rising_direction, with_implied_bounds
 from ...convex.program import ConvexProgram
-from ...core.problem import Problem
+from ...core.problem import Fact, Problem
 from ...core.rays import Ray
 from ...core.search import Search
+from ...core.step import Step
 from ...core.tolerances import LAST_DIGITS
 from ...local.starts import first_point
 
 _MANY_ROWS = 400  # these go to an interior-point solver, which has no point to give if it is stopped
 _SECONDS_PER_ROW = 5e-4  # three times what it takes for rows of twenty entries
+
+
+class Concave(Step):
+    needs = (Fact.NO_OFFSET, Fact.NO_NORMS, Fact.CONTINUOUS)
+
+    def accepts(self, search: Search) -> bool:
+        return is_concave(search.problem)
+
+    def solve(self, search: Search) -> None:
+        solve_concave(search)
 
 
 def is_concave(problem: Problem) -> bool:

@@ -1,17 +1,49 @@
-"""Dinkelbach's iteration (1967) where each N - L * D is concave: a few convex programs, and no tree.
+"""Dinkelbach's iteration (1967), and its use where each N - L * D is concave.
 
-L is the best value so far, and each maximiser raises it, superlinearly. A bound e on the maximum
-gives N / D <= L + max(e, 0) / min D.
+Maximising N - L * D at a level L gives a better point if the maximum is positive. A bound e on that
+maximum gives N / D <= L + max(e, 0) / min D. The levels rise superlinearly.
 """
+
+from collections.abc import Callable
 
 from ...convex.program import ConvexProgram
 from ...core.matrices import weighted_sum
-from ...core.problem import Problem
+from ...core.problem import Fact, Problem
 from ...core.search import Search
+from ...core.step import PASS_ON, Ending, Step
 from ...core.tolerances import LAST_DIGITS
 from ...local.starts import first_point
 
-_MOST_STEPS = 100  # the iteration converges superlinearly, so this is only a guard
+
+def iterate_levels(search: Search, test: Callable[[float], None], polishes: bool = False) -> None:
+    """Test rising levels until the gap closes or no better point comes. A test offers points and bounds.
+
+    Each level is the one that would close the gap. If it `polishes`, the best value itself is tested
+    until that settles, which gives the exact optimum and a tighter bound.
+    """
+    level = search.value if polishes else search.level()
+    for _ in range(100):  # only a guard, since a handful is usual
+        if search.closed and not polishes:
+            return
+        to_beat = search.level() if polishes else search.value
+        test(level)
+        has_settled = not search.value > to_beat
+        if has_settled and (search.closed or level > search.value or not polishes):
+            return
+        level = search.value if polishes and not has_settled else search.level()
+
+
+class ConcaveOverConvex(Step):
+    """For structured problems, which the provers would make dense."""
+
+    needs = (Fact.POSITIVE_DENOMINATORS, Fact.DEFINED)
+
+    def accepts(self, search: Search) -> bool:
+        return search.problem.is_structured and is_concave_over_convex(search.problem)
+
+    def solve(self, search: Search) -> Ending:
+        solve_concave_over_convex(search)
+        return None if search.closed else PASS_ON
 
 
 def is_concave_over_convex(problem: Problem) -> bool:
@@ -26,12 +58,13 @@ def solve_concave_over_convex(search: Search) -> None:
     """Over a curved denominator only levels from 0 on can be tested, so a negative optimum stays open."""
     problem = search.problem
     run = search.run
-    top, bottom = problem.ratio.numerator, problem.ratio.denominator
+    top, bottom = problem.parts
     if first_point(search) is None:
         return
     program = ConvexProgram(problem.feasible, top.negated.convex_part, run)
-    level = search.value
-    for _ in range(_MOST_STEPS):
+
+    def test(level: float) -> None:
+        nonlocal program
         run.iterations += 1
         if not bottom.is_affine:
             level = max(level, 0.0)
@@ -39,13 +72,11 @@ def solve_concave_over_convex(search: Search) -> None:
             curved = [(weight, part) for weight, part in terms if weight and part is not None]
             program = ConvexProgram(problem.feasible, weighted_sum(curved, top.size) if curved else None, run)
         solution = program.maximize(top.linear - level * bottom.linear)
-        before = search.level()
-        improved = solution.x is not None and search.offer(solution.x)
+        if solution.x is not None:
+            search.offer(solution.x)
         rounding = LAST_DIGITS * (abs(top.constant) + abs(level * bottom.constant))
         excess = solution.dual_bound + top.constant - level * bottom.constant + rounding
         if not solution.empty:
             search.tighten(problem.bound_from(level, excess), "convex")
-        has_settled = not improved or search.value <= before
-        if has_settled and (search.closed or level > search.value):
-            return
-        level = search.level() if has_settled else search.value
+
+    iterate_levels(search, test, polishes=True)

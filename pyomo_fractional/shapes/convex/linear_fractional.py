@@ -10,16 +10,19 @@ import numpy as np
 from ...convex.extent import with_implied_bounds
 from ...convex.program import is_large_lp
 from ...core.arrays import largest
-from ...core.problem import Problem
+from ...core.problem import Fact, Form, Problem
 from ...core.quadratic import Quadratic
 from ...core.search import Search
-from ...core.step import Method
+from ...core.step import Step
 from .concave import solve_concave
 from .dinkelbach import solve_concave_over_convex
 from .perspective import cone_over, follow_ray, point_of, settle_ray
 
 
-class LinearFractional(Method):
+class LinearFractional(Step):
+    forms = (Form.RATIO,)
+    needs = (Fact.POSITIVE_DENOMINATORS, Fact.CONTINUOUS)
+
     def accepts(self, search: Search) -> bool:
         problem = search.problem
         return problem.is_quotient and all(part.is_affine for part in problem.parts)

@@ -5,10 +5,10 @@ max (w @ x)^2 / D is the larger of (max +-(w @ x) / sqrt(D))^2, and each is conv
 
 import numpy as np
 
-from ...core.problem import Problem, Ratio
+from ...core.problem import Fact, Form, Problem, Ratio
 from ...core.quadratic import Quadratic
 from ...core.search import Search, ValueMap
-from ...core.step import PASS_ON, Ending, Method
+from ...core.step import PASS_ON, Ending, Step
 from ...core.trust import Fidelity
 from ..paper.regions import record_region
 from . import sharpe
@@ -16,10 +16,13 @@ from . import sharpe
 _SQUARE = ValueMap(sharpe.SIGNED_ROOT.inward, sharpe.SIGNED_ROOT.outward)
 
 
-class RankOne(Method):
+class RankOne(Step):
+    forms = (Form.RATIO,)
+    needs = (Fact.POSITIVE_DENOMINATORS, Fact.DEFINED)
+
     def accepts(self, search: Search) -> bool:
         problem = search.problem
-        is_due = problem.is_quotient and not (problem.is_section or problem.is_enclosed or problem.apex)
+        is_due = problem.is_quotient and problem.facts.isdisjoint((Fact.SECTION, Fact.BOXED))
         return search.method == search.certificate == "auto" and is_due and _is_one_square(problem)
 
     def solve(self, search: Search) -> Ending:

@@ -16,11 +16,11 @@ from ...convex.tangency import TangencyProgram
 from ...core.arrays import Array, dense, entries, from_entries, largest
 from ...core.errors import VanishingError
 from ...core.feasible_set import FeasibleSet
-from ...core.problem import Problem, Ratio
+from ...core.problem import Fact, Form, Problem, Ratio
 from ...core.quadratic import Quadratic
 from ...core.rays import Ray
 from ...core.search import Gap, Search, ValueMap
-from ...core.step import Reduction, Solving, attempt
+from ...core.step import Step, attempt
 from ...core.tolerances import LAST_DIGITS
 from ...core.trust import Fidelity
 from ...presolve.denominator import Indeterminate, make_positive
@@ -34,37 +34,40 @@ _NO_RISK = 1e-13  # of its terms: a denominator that is rounding error
 _NOISE_FLOOR = 1e-3  # of the point's size is added to each entry's
 
 
-class Sharpe(Reduction):
-    def accepts(self, search: Search) -> bool:
-        ratio, *others = search.problem.ratios
-        is_for_our_tree = bool(search.problem.feasible.integers) and not search.asks_for_gurobi
-        return not others and ratio.root and ratio.numerator.is_affine and not is_for_our_tree
+class Sharpe(Step):
+    forms = (Form.RATIO,)
+    needs = (Fact.NO_OFFSET, Fact.NO_NORMS)
 
-    def reduce(self, search: Search) -> Solving[None]:
+    def accepts(self, search: Search) -> bool:
+        ratio = search.problem.ratio
+        is_for_our_tree = bool(search.problem.feasible.integers) and not search.asks_for_gurobi
+        return ratio.root and ratio.numerator.is_affine and not is_for_our_tree
+
+    def solve(self, search: Search) -> None:
         if not (is_concave_convex(search.problem) and solve_positive(search)):
-            yield from _solve_by_sign(search)
+            _solve_by_sign(search)
 
 
 def is_concave_convex(problem: Problem) -> bool:
     return not problem.feasible.integers and problem.ratio.denominator.is_sum_of_squares
 
 
-def _solve_by_sign(search: Search) -> Solving[None]:
+def _solve_by_sign(search: Search) -> None:
     problem = search.problem
     if not problem.ratio.denominator.is_sum_of_squares:
         with suppress(Indeterminate):  # squaring would hide a negative value under the root
-            yield from make_positive(search, 0)
+            make_positive(search, 0)
     top = problem.ratio.numerator
     feasible = problem.feasible
     size = top.magnitude(np.ones(feasible.size)) or 1.0
     highest = search.aside(Problem.polynomial(top, feasible), Gap(0.5, zero=_ZERO * size))
-    yield highest
+    highest.solve()
     if highest.bound == -np.inf:
         search.tighten(-np.inf, highest.prover)
         return
     square = Quadratic.of_squares(np.append(top.linear, top.constant)[None])
     if max(highest.value, highest.limit) > _ZERO * size:
-        if feasible.integers and (yield from _solve_conic(search, highest.x)):
+        if feasible.integers and _solve_conic(search, highest.x):
             return
         feasible = feasible.with_rows(top.linear[None] / size, -top.constant / size, np.inf)
     elif highest.bound <= _NOT_POSITIVE * size:
@@ -72,10 +75,10 @@ def _solve_by_sign(search: Search) -> Solving[None]:
     else:
         return
     squared = Problem((Ratio(square, problem.ratio.denominator),), feasible)
-    yield search.reduced(squared, values=SIGNED_ROOT, fidelity=Fidelity.EXACT)
+    search.reduced(squared, values=SIGNED_ROOT, fidelity=Fidelity.EXACT).solve()
 
 
-def _solve_conic(search: Search, start: Array | None) -> Solving[bool]:
+def _solve_conic(search: Search, start: Array | None) -> bool:
     """With a variable s >= sqrt(D), each of Dinkelbach's problems is convex but for its integers."""
     feasible = search.problem.feasible
     ratio = search.problem.ratio
@@ -99,7 +102,7 @@ def _solve_conic(search: Search, start: Array | None) -> Solving[bool]:
     conic = search.reduced(problem, lambda z: z[:-1])
     if start is not None:
         conic.offer(np.append(start, np.linalg.norm(rows @ np.append(start, 1.0)) / largest(rows)))
-    fault = yield from attempt(conic)
+    fault = attempt(conic)
     if conic.ray is not None:
         search.offer_ray(Ray(conic.ray.start[:-1], conic.ray.direction[:-1]))
     return fault is None

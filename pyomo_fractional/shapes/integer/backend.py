@@ -1,8 +1,4 @@
-"""Integer variables: Dinkelbach's iteration (1967) on HiGHS where all is linear, or on Gurobi on request.
-
-Each step maximises N - L * D at a level L just above the best value. A positive maximum gives a
-better point, and a bound e on it gives N / D <= L + max(e, 0) / min D.
-"""
+"""Integer variables: Dinkelbach's iteration on HiGHS where all is linear, or on Gurobi on request."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -16,62 +12,75 @@ from ...convex.program import ConvexProgram
 from ...core.arrays import Array, largest
 from ...core.errors import BackendError
 from ...core.feasible_set import FeasibleSet
-from ...core.problem import Problem, Status
+from ...core.problem import Fact, Form, Problem, Status
 from ...core.quadratic import Quadratic
+from ...core.ranges import linear_range
 from ...core.run import Stopped
 from ...core.search import Search
+from ...core.step import Step
 from ...core.tolerances import BACKEND_TOLERANCE
 from ...local.ascent import Ascent
-from ..quadratic.gurobi import account_for, dinkelbach_model, dinkelbach_objective, is_resolved
+from ...presolve.intervals import bound_by_sizes
+from ..convex.dinkelbach import iterate_levels
+from ..quadratic.gurobi import dinkelbach_model, dinkelbach_objective, is_resolved
 
-_MOST_STEPS = 100  # the iteration converges superlinearly, so this is only a guard
 _FAINT = 1e-8  # ten times the backends' tolerance on a reduced cost
 _CANCELLED = 1e-15  # what is left of a cost that is 0
 _UNRESOLVED = 100.0  # times Gurobi's tolerance: the error seen in its bounds with cones
-_GAP_SHARE = 0.9  # of the gap goes to the backend, and the rest to rounding
 _BOX_GROWTH = 1e3  # of the box in which an unbounded step is tried again
 _WIDEST_BOX = 1e8  # beyond it the backends lose integrality
 _ANY_POINT = 1e3  # a gap so wide that the first point with a positive value ends the solve
 
 
-def solve_integer(search: Search) -> None:
+class IntegerRatio(Step):
+    forms = (Form.RATIO,)
+    needs = (Fact.POSITIVE_DENOMINATORS,)
+
+    def accepts(self, search: Search) -> bool:
+        return bool(search.problem.feasible.integers) and search.problem.is_quotient
+
+    def solve(self, search: Search) -> None:
+        search.tighten(bound_by_sizes(search.problem), "interval")
+        _solve_by_levels(search)
+        if search.problem.apex is not None and search.x is None:
+            raise search.problem.apex
+
+
+def _solve_by_levels(search: Search) -> None:
     problem = search.problem
-    run = search.run
     bottom = problem.ratio.denominator
     prover = "highs" if is_linear(problem) else "gurobi"
     if bottom.is_constant:
-        answer = _maximize(search, problem, 0.0, rel_gap=_GAP_SHARE * search.gap.relative)
+        answer = _maximize(search, problem, 0.0, rel_gap=0.9 * search.gap.relative)
         if answer.unbounded:
             find_integer_point(search)
             return
         search.tighten(answer.bound / bottom.constant, prover)
         check_limits(search)
-    if search.closed or not find_integer_point(search):
-        return
-    for _ in range(_MOST_STEPS):
+
+    def test(level: float) -> None:
         assert search.x is not None
-        before = search.value
-        level = search.level()
-        answer = _maximize(search, problem, level, room=(level - before) * bottom(search.x))
+        answer = _maximize(search, problem, level, room=(level - search.value) * bottom(search.x))
         if answer.bound > -np.inf:  # a point is known, so a claim of none is an error
             search.tighten(problem.bound_from(level, answer.bound), prover)
         check_limits(search)
         reach = _BOX_GROWTH * (1 + largest(search.x))
         if answer.unbounded and reach < _WIDEST_BOX:
             _maximize(search, replace(problem, feasible=problem.feasible.within(reach)), level)
-        if search.closed:
-            return
-        if not search.value > before:
-            break
-    run.note("Dinkelbach's iteration stopped without a proof; finite bounds on all variables may help.")
+
+    if not search.closed and find_integer_point(search):
+        iterate_levels(search, test)
+        if not search.closed:
+            search.run.note(
+                "Dinkelbach's iteration stopped without a proof; finite bounds on all variables may help."
+            )
 
 
 def find_integer_point(search: Search) -> bool:
     """Whether the search has a point, after looking for one if need be."""
     feasible = search.problem.feasible
     if search.x is None:
-        nothing = Problem.polynomial(Quadratic.affine(np.zeros(feasible.size)), feasible)
-        if _maximize(search, nothing, 0.0).bound == -np.inf:
+        if _maximize(search, Problem.feasibility(feasible), 0.0).bound == -np.inf:
             search.tighten(-np.inf, "gurobi" if feasible.cones else "highs")
         check_limits(search)
     if search.x is None and search.bound > -np.inf and len(search.problem.ratios) == 1:
@@ -123,21 +132,21 @@ def _maximize(
     run.iterations += 1
     objective, unit = dinkelbach_objective(problem, level, search.x)
     objective, unseen = _without_faint_costs(objective, problem.feasible)
-    limits = run.remaining(), run.nodes_left()
     abs_gap = (room / 4 if room else max(search.gap.absolute, search.gap.zero) / 2) / unit
     is_tight = problem.apex is not None  # where the ratio is 0 / 0, N - level * D reaches 0 at every level
     abs_gap *= not is_tight
     if is_linear(problem):
         solver = highs.LinearSolver(problem.feasible, run.keep_going)
-        answer = solver.maximize_with_integers(objective.linear, rel_gap, abs_gap, *limits)
+        answer = solver.maximize_with_integers(
+            objective.linear, rel_gap, abs_gap, run.remaining(), run.nodes_left()
+        )
+        answer.record_in(run)
         answer = replace(answer, bound=answer.bound + objective.constant)
     else:
         try:
             with closing(dinkelbach_model(problem, objective, level, run)) as model:
                 good_bound = -abs_gap if room else -np.inf
-                answer = model.solve(
-                    run.keep_going, *limits, good_bound=good_bound, rel_gap=rel_gap, abs_gap=abs_gap
-                )
+                answer = model.solve(good_bound=good_bound, rel_gap=rel_gap, abs_gap=abs_gap)
                 x = answer.x if search.x is None else search.x
                 if not is_tight and x is not None and not is_resolved(problem, level, x, unit):
                     unseen += _UNRESOLVED * model.tolerance
@@ -145,7 +154,6 @@ def _maximize(
             raise BackendError(
                 f"certificate='gurobi' cannot run: {error}. Use certificate='auto', which needs no licence."
             ) from error
-    account_for(answer, run)
     if is_tight and 0 < answer.bound <= BACKEND_TOLERANCE:
         answer = replace(answer, bound=0.0)
     if answer.x is not None:
@@ -159,8 +167,7 @@ def _without_faint_costs(objective: Quadratic, feasible: FeasibleSet) -> tuple[Q
     if not faint.any():
         return objective, 0.0
     feasible = with_implied_bounds(feasible)
-    used = faint != 0
-    most = faint[used] @ np.where(faint > 0, feasible.upper, feasible.lower)[used]
+    most = float(linear_range(faint, feasible.lower, feasible.upper)[1])
     if most == np.inf and largest(faint) < _CANCELLED:
         most = 0.0
     return replace(objective, linear=objective.linear - faint), float(most)

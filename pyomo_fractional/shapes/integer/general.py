@@ -1,204 +1,201 @@
 """Branch and bound on the integers (Land and Doig, 1960), for any shape.
 
-A piece's bound is that of its continuous relaxation, solved as any other problem. Linear pieces go to
+A node's bound is that of its continuous relaxation, solved as any other problem. Linear nodes go to
 HiGHS whole, and others to Gurobi on request, once the backend can be trusted: its tolerance lets a
 big-M leak, and a nonconvex problem without bounds can end with any status. A row with a huge big-M
-is left out until its switch is fixed, which only widens the set.
+is left out until its indicator is fixed, which only widens the set.
 """
 
 import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
 from ...convex.extent import with_implied_bounds
 from ...core.arrays import Array, largest
 from ...core.feasible_set import FeasibleSet
-from ...core.problem import Problem
+from ...core.problem import Fact, Form, Problem
 from ...core.rays import Ray
+from ...core.run import Run
 from ...core.search import Gap, Patience, Search
-from ...core.step import Reduction, Solving, attempt
-from ...core.tolerances import DISTANCES, FEASIBILITY
+from ...core.step import Step, attempt
+from ...core.tolerances import BACKEND_TOLERANCE, DISTANCES, FEASIBILITY, INTEGRALITY
 from ...core.trust import Fidelity
 from ...presolve.bounds import HUGE, big_m_sizes, presolved
 from ...presolve.denominator import Indeterminate
-from ...presolve.scaling import rescaled
-from ...tree.best_first import explore
+from ...presolve.scaling import solve_rescaled
+from ...tree.branching import Pseudocosts
+from ...tree.node import Node, Split
+from ...tree.relaxation import Heuristic, SubproblemRelaxation
+from ...tree.search import branch_and_bound
 from .backend import find_integer_point, is_linear
 
 _LEAKY = 1e4  # from here on a big-M times the backend's 1e-9 can show in the gap
 _UNSAFE = 1e7  # and from here on the backend's bounds and claims of emptiness go wrong
-_PATIENCE = 0.05  # nominal seconds for the proof of a piece that can be split instead
-_ROUNDING_PERIOD = 10  # pieces between two tries to round a relaxed point, each of which costs a solve
-_FRACTIONAL = 1e-6  # further from a whole number than a relaxation's noise
 _MOST_UNBOXED = 2000  # pieces without bounds: such a tree need not end
 _LONGEST_PERIOD = 10**4  # the largest denominator tried when a ray is made whole
-_CUTOFF_MARGIN = 1e-9  # of its terms, so that the best point itself is never cut off
 
 
-@dataclass(frozen=True, eq=False)
-class _Box:
-    lower: Array
-    upper: Array
+class IntegerTree(Step):
+    needs = (Fact.POSITIVE_DENOMINATORS,)
+    gives = Fact.SAFE_FOR_BACKEND
 
-
-class IntegerTree(Reduction):
     def accepts(self, search: Search) -> bool:
         problem = search.problem
-        if not problem.feasible.integers or problem.suits_backend:
+        if not problem.feasible.integers:
             return False
         is_safe = largest(big_m_sizes(problem.feasible)[2]) < _LEAKY and _is_boxed(problem)
         return not (is_safe and _has_backend(search))
 
-    def reduce(self, search: Search) -> Solving[None]:
-        feasible = search.problem.feasible
-        yield from explore(search, _Box(feasible.lower, feasible.upper), _Visitor(search))
+    def solve(self, search: Search) -> None:
+        branch_and_bound(search, partial(_IntegerNodes, search.problem.feasible))
         if search.problem.apex is not None and search.x is None:
             raise search.problem.apex
 
 
-class _Visitor:
-    def __init__(self, search: Search) -> None:
-        self._search = search
-        self._unboxed = 0
-        self._visits = 0
+@dataclass(eq=False, slots=True)
+class _Box(Node):
+    lower: Array
+    upper: Array
+    is_root: bool = False
 
-    def __call__(self, box: _Box) -> Solving[tuple[Search, list[_Box]]]:
-        search = self._search
-        self._visits += 1
+
+class _IntegerNodes(SubproblemRelaxation[_Box]):
+    def __init__(self, feasible: FeasibleSet, run: Run) -> None:
+        super().__init__(run)
+        self.node_bytes += 2 * feasible.lower.nbytes
+        self.branching = Pseudocosts()
+        self.heuristics = [Heuristic(self._round, period=10, first=10)]
+        self._feasible = feasible
+        self._unboxed = 0
+        self._relaxed_point: tuple[FeasibleSet, Array] | None = None  # of the last node, with its set
+
+    def root(self, search: Search) -> _Box:
+        return _Box(self._feasible.lower, self._feasible.upper, is_root=True)
+
+    def visit(self, node: _Box, search: Search) -> tuple[Search, list[Split]]:
+        self._relaxed_point = None
         before = search.value
-        feasible = self._presolved(box)
+        feasible = _presolved(node, search)
         row, column, size = big_m_sizes(feasible)
         problem = _without_rows(replace(search.problem, feasible=feasible), row[size >= _UNSAFE])
         search.rejected = None
-        piece = yield from self._bound(problem, is_widened=largest(size) >= _UNSAFE)
+        piece = self._bound(problem, search, largest(size) >= _UNSAFE, node.is_root)
         if piece.bound <= search.level(search.limit) or search.limit == np.inf:
             return piece, []
-        leak = None if search.rejected is None else feasible.snapped(search.rejected)
-        misses = (
-            np.zeros(len(row))
-            if leak is None
-            else np.maximum(feasible.misses(leak), 0.0)[row] * size * (size >= _LEAKY)
-        )
-        if leak is not None and misses.any():
-            yield from self._complete(feasible, leak)
-            if search.value > before == -np.inf:
-                return piece, [box]  # with a cutoff its big-Ms may shrink
-            return piece, _split(feasible, column[misses.argmax()], leak)
+        if search.rejected is not None:  # a backend's tolerance may have let a big-M leak
+            leak = feasible.snapped(search.rejected)
+            misses = np.maximum(feasible.misses(leak), 0.0)[row] * size * (size >= _LEAKY)
+            if misses.any():
+                _complete(search, feasible, leak)
+                if search.value > before == -np.inf:  # with a cutoff its big-Ms may shrink
+                    return piece, [Split(lambda: [_Box(node.lower, node.upper)])]
+                return piece, [_split(feasible, column[misses.argmax()], leak)]
         x = feasible.snapped(np.zeros(feasible.size)) if piece.x is None else piece.x
         if largest(size) >= _UNSAFE:
-            return piece, _split(feasible, column[size.argmax()], x)
+            return piece, [_split(feasible, column[size.argmax()], x)]
         unfixed = feasible.is_integer & (feasible.lower < feasible.upper)
         if piece.problem.feasible.integers or not unfixed.any() or self._unboxed > _MOST_UNBOXED:
             return piece, []
-        if self._visits < _ROUNDING_PERIOD or self._visits % _ROUNDING_PERIOD == 0:
-            yield from self._complete(feasible, feasible.snapped(x))
-        fractions = np.abs(x - np.round(x)) * unfixed
-        widths = np.where(unfixed, feasible.upper - feasible.lower, -1.0)
-        return piece, _split(
-            feasible, (fractions if largest(fractions) > _FRACTIONAL else widths).argmax(), x
-        )
+        self._relaxed_point = feasible, feasible.snapped(x)
+        fractional = np.flatnonzero(unfixed & (np.abs(x - np.round(x)) > INTEGRALITY))
+        widest = np.where(unfixed, feasible.upper - feasible.lower, -1.0).argmax()
+        return piece, [_split(feasible, each, x) for each in fractional.tolist() or [int(widest)]]
 
-    def _presolved(self, box: _Box) -> FeasibleSet:
-        """Points that are worse than the best one may be lost, which bounds what the objective pays for."""
-        search = self._search
-        problem = search.problem
-        feasible = replace(search.problem.feasible, lower=box.lower, upper=box.upper)
-        if search.x is None or not problem.is_quotient or not all(part.is_affine for part in problem.parts):
-            return presolved(feasible)
-        excess = problem.ratio.numerator.plus(problem.ratio.denominator.times(-search.value))
-        rounding = _CUTOFF_MARGIN * excess.magnitude(search.x)
-        return presolved(
-            feasible, feasible.with_rows(excess.linear[None], -excess.constant - rounding, np.inf)
-        )
+    def _round(self, _: list[_Box], search: Search) -> None:
+        if self._relaxed_point is not None:
+            _complete(search, *self._relaxed_point)
 
-    def _bound(self, problem: Problem, is_widened: bool) -> Solving[Search]:
+    def _bound(self, problem: Problem, search: Search, is_widened: bool, is_root: bool) -> Search:
         """By the backend where it can be trusted, and else by the continuous relaxation."""
-        search = self._search
         feasible = problem.feasible
         is_boxed = _is_boxed(problem)
         is_fixed = bool((feasible.lower == feasible.upper)[feasible.is_integer].all())
         has_backend = _has_backend(search)
         if is_fixed or not (is_boxed and has_backend):
             self._unboxed += not is_boxed
-            piece = yield from self._relax(problem, is_leaf=is_fixed and not is_widened)
+            piece = _relax(problem, search, is_fixed and not is_widened, is_root)
             if piece.ray is not None:
-                finder = search.reduced(replace(problem, suits_backend=True), fidelity=Fidelity.POINTS)
+                finder = search.reduced(problem.stating(Fact.SAFE_FOR_BACKEND), fidelity=Fidelity.POINTS)
                 if not feasible.cones and not find_integer_point(finder) and finder.bound == -np.inf:
                     return finder
-                self._follow(problem, piece.ray)
-            if (
-                is_boxed
-                or piece.bound <= search.level(search.limit)
-                or not (has_backend and _is_convex(problem))
-            ):
+                _follow(piece.ray, feasible, search)
+            is_pruned = piece.bound <= search.level(search.limit)
+            if is_boxed or is_pruned or not (has_backend and _is_convex(problem)):
                 return piece
             if piece.ray is not None and problem.ratio.denominator.is_constant:
                 return piece
-        piece = search.reduced(
-            replace(problem, suits_backend=True, is_as_typed=not is_boxed), fidelity=Fidelity.POINTS
-        )
-        yield from attempt(piece, rescaled(piece))
+        problem = problem.retracting(Fact.AS_TYPED) if is_boxed else problem.stating(Fact.AS_TYPED)
+        piece = search.reduced(problem.stating(Fact.SAFE_FOR_BACKEND), fidelity=Fidelity.POINTS)
+        attempt(piece, solve_rescaled)
         return piece
 
-    def _relax(self, problem: Problem, is_leaf: bool) -> Solving[Search]:
-        """A proof is moot once the relaxation beats the best point, unless the piece cannot be split."""
-        search = self._search
-        continuous = replace(problem.on(problem.feasible.relaxed()), is_as_typed=True, apex=None)
-        piece = search.reduced(continuous, fidelity=Fidelity.POINTS)
-        piece.auxiliary = True
-        if not is_leaf:
-            is_root = self._visits == 1  # its proof gives the first bound
-            piece.patience = Patience(
-                _PATIENCE, lambda: not is_root and piece.value > search.level(search.limit)
-            )
-        fault = yield from attempt(piece, rescaled(piece))
-        if fault is not None and is_leaf:
-            if not (isinstance(fault, Indeterminate) and (yield from self._is_undefined(continuous))):
-                raise fault
-            piece.tighten(-np.inf, "convex")  # as where nothing is chosen
-        return piece
 
-    def _is_undefined(self, problem: Problem) -> Solving[bool]:
-        """Whether the denominator is 0 throughout."""
-        bottom = problem.ratios[0].denominator
-        zero = FEASIBILITY * bottom.magnitude(np.ones(bottom.size))
-        highest = self._search.aside(Problem.polynomial(bottom, problem.feasible), Gap(0.5, zero=zero))
-        yield from attempt(highest)
-        return highest.bound <= zero
+def _presolved(box: _Box, search: Search) -> FeasibleSet:
+    """Points that are worse than the best one may be lost, which bounds what the objective pays for."""
+    problem = search.problem
+    feasible = replace(problem.feasible, lower=box.lower, upper=box.upper)
+    if search.x is None or not problem.is_quotient or not all(part.is_affine for part in problem.parts):
+        return presolved(feasible)
+    excess = problem.ratio.excess(search.value)
+    rounding = BACKEND_TOLERANCE * excess.magnitude(search.x)  # so that the best point is never cut off
+    return presolved(feasible, feasible.with_rows(excess.linear[None], -excess.constant - rounding, np.inf))
 
-    def _follow(self, problem: Problem, ray: Ray) -> None:
-        """Offer the relaxation's ray in whole steps."""
-        search = self._search
-        feasible = problem.feasible
-        direction = _in_whole_steps(ray.cleaned(feasible).direction, feasible.is_integer)
-        for start in (search.x, feasible.snapped(ray.start)):
-            if start is not None and search.offer_ray(whole := Ray(start, direction)):
-                for distance in DISTANCES:
-                    if search.level() < search.limit < np.inf:
-                        search.offer(whole.at(distance))
 
-    def _complete(self, feasible: FeasibleSet, x: Array) -> Solving[None]:
-        """Fix the integers as at x, but for the switches of the rows that it misses, and solve the rest."""
-        row, column, size = big_m_sizes(feasible)
-        missed = (size >= _LEAKY) & (feasible.misses(x) > 0)[row]
-        x = x.copy()
-        switched = column[missed]
-        x[switched] += np.where(x[switched] < feasible.upper[switched], 1.0, -1.0)
-        fixed = feasible.with_integers_at(x)
-        rest = replace(self._search.problem, feasible=presolved(fixed).relaxed(), is_as_typed=True)
-        rest = rest if rest.apex is None else replace(rest, apex=None, floors=None)
-        piece = self._search.reduced(rest, fidelity=Fidelity.POINTS)
-        piece.auxiliary = True
-        piece.patience = Patience(0.0)
-        yield from attempt(piece, rescaled(piece))
-        self._search.offer_ray(piece.ray)
+def _relax(problem: Problem, search: Search, is_leaf: bool, is_root: bool) -> Search:
+    """A proof is moot once the relaxation beats the best point, except at a leaf and for the first bound."""
+    continuous = replace(problem.on(problem.feasible.relaxed()), apex=None).stating(Fact.AS_TYPED)
+    piece = search.reduced(continuous, fidelity=Fidelity.POINTS)
+    piece.auxiliary = True
+    if not is_leaf:
+        piece.patience = Patience(0.05, lambda: not is_root and piece.value > search.level(search.limit))
+    fault = attempt(piece, solve_rescaled)
+    if fault is not None and is_leaf:
+        if not (isinstance(fault, Indeterminate) and _is_undefined(continuous, search)):
+            raise fault
+        piece.tighten(-np.inf, "convex")  # as where nothing is chosen
+    return piece
+
+
+def _is_undefined(problem: Problem, search: Search) -> bool:
+    """Whether the denominator is 0 throughout."""
+    bottom = problem.ratios[0].denominator
+    zero = FEASIBILITY * bottom.magnitude(np.ones(bottom.size))
+    highest = search.aside(Problem.polynomial(bottom, problem.feasible), Gap(0.5, zero=zero))
+    attempt(highest)
+    return highest.bound <= zero
+
+
+def _follow(ray: Ray, feasible: FeasibleSet, search: Search) -> None:
+    """Offer the relaxation's ray in whole steps."""
+    direction = _in_whole_steps(ray.cleaned(feasible).direction, feasible.is_integer)
+    for start in (search.x, feasible.snapped(ray.start)):
+        if start is not None and search.offer_ray(whole := Ray(start, direction)):
+            for distance in DISTANCES:
+                if search.level() < search.limit < np.inf:
+                    search.offer(whole.at(distance))
+
+
+def _complete(search: Search, feasible: FeasibleSet, x: Array) -> None:
+    """Fix the integers as at x, but for the indicators of the rows that it misses, and solve the rest."""
+    row, column, size = big_m_sizes(feasible)
+    flipped = column[(size >= _LEAKY) & (feasible.misses(x) > 0)[row]]
+    x = x.copy()
+    x[flipped] += np.where(x[flipped] < feasible.upper[flipped], 1.0, -1.0)
+    rest = replace(search.problem, feasible=presolved(feasible.with_integers_at(x)).relaxed())
+    rest = rest if rest.apex is None else replace(rest, apex=None, floors=None)
+    piece = search.reduced(rest.stating(Fact.AS_TYPED), fidelity=Fidelity.POINTS)
+    piece.auxiliary = True
+    piece.patience = Patience(0.0)
+    attempt(piece, solve_rescaled)
+    search.offer_ray(piece.ray)
 
 
 def _has_backend(search: Search) -> bool:
     problem = search.problem
-    return problem.is_affine or (search.asks_for_gurobi and not problem.is_worst)
+    return problem.is_affine or (search.asks_for_gurobi and problem.form is not Form.MINIMUM)
 
 
 def _is_boxed(problem: Problem) -> bool:
@@ -224,19 +221,21 @@ def _without_rows(problem: Problem, rows: Array) -> Problem:
     return problem.on(feasible)
 
 
-def _split(feasible: FeasibleSet, column: int | np.integer, x: Array) -> list[_Box]:
+def _split(feasible: FeasibleSet, column: int | np.integer, x: Array) -> Split:
     """Below and above x[column]; and at it, if it is whole."""
     at = float(np.clip(x[column], feasible.lower[column], feasible.upper[column]))
     ranges = [(-np.inf, math.floor(at)), (math.ceil(at), np.inf)]
-    if abs(at - round(at)) <= _FRACTIONAL:
-        ranges = [(-np.inf, round(at) - 1), (round(at) + 1, np.inf), (round(at), round(at))]
-    boxes = []
-    for low, high in ranges:
-        lower, upper = feasible.lower.copy(), feasible.upper.copy()
-        lower[column], upper[column] = max(lower[column], low), min(upper[column], high)
-        if lower[column] <= upper[column]:
-            boxes.append(_Box(lower, upper))
-    return boxes
+    distances: tuple[float, ...] = (at % 1, -at % 1)
+    if min(distances) <= INTEGRALITY:
+        ranges, distances = [(-np.inf, round(at) - 1), (round(at) + 1, np.inf), (round(at), round(at))], ()
+
+    def boxes() -> list[_Box]:
+        children = [_Box(feasible.lower.copy(), feasible.upper.copy()) for _ in ranges]
+        for box, (low, high) in zip(children, ranges, strict=True):
+            box.lower[column], box.upper[column] = max(box.lower[column], low), min(box.upper[column], high)
+        return [box for box in children if distances or box.lower[column] <= box.upper[column]]
+
+    return Split(boxes, key=int(column), distances=distances)
 
 
 def _in_whole_steps(direction: Array, whole: Array) -> Array:

@@ -11,10 +11,34 @@ from ...convex.extent import with_implied_bounds
 from ...core.arrays import Array, as_rows, dense, entries
 from ...core.feasible_set import FeasibleSet
 from ...core.problem import Problem
+from ...core.tolerances import BACKEND_TOLERANCE, LAST_DIGITS
 
 OFF, FREE, ON = -1, 0, 1
 _ZERO = 1e-12  # of a variable's range: what rounding leaves of a value that is 0
 _COUNT_ROUNDING = 1e-9  # of a row on the binaries, whose largest coefficient is about 1
+
+
+@dataclass(frozen=True, eq=False)
+class SideRows:
+    """on_variables @ x + on_indicators @ on <= limits: the rows that mix several variables and indicators."""
+
+    on_variables: Array
+    on_indicators: Array
+    limits: Array
+
+    def if_missed(self, x: Array, state: Array) -> tuple[Array, float, Array] | None:
+        """The rows in x alone, with each free indicator at its most lenient; None if x meets them."""
+        lenient = np.minimum(self.on_indicators, 0.0) @ (state == FREE)
+        limits = self.limits - self.on_indicators @ (state == ON) - lenient
+        return (self.on_variables, -np.inf, limits) if self._are_missed(x, limits).any() else None
+
+    def blamed(self, x: Array, on: Array) -> Array:
+        """Which indicators stand in a row that this point misses."""
+        is_missed = self._are_missed(x, self.limits - self.on_indicators @ on)
+        return np.abs(self.on_indicators[is_missed]).sum(axis=0) > 0
+
+    def _are_missed(self, x: Array, limits: Array) -> Array:
+        return self.on_variables @ x - limits > BACKEND_TOLERANCE * (np.abs(self.on_variables) @ np.abs(x))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +59,10 @@ class Selection:
     counts: Array
     count_lower: Array
     count_upper: Array
+    side: SideRows | None  # they are not in `relaxed`
+
+    def on_at(self, whole_point: Array) -> Array:
+        return (whole_point[self.switches] > 0.5) != self.is_inverted
 
     def restored(self, x: Array, on: Array) -> Array:
         whole = self.whole.feasible.lower.copy()  # any other integers are fixed
@@ -155,8 +183,9 @@ def recognised(problem: Problem) -> Selection | None:
     row, column, value = entries(feasible.rows)
     is_limited = np.isfinite(feasible.row_lower) | np.isfinite(feasible.row_upper)
     integers, others = (np.bincount(row[mask[column]], minlength=count) for mask in (whole, ~whole))
-    is_link = is_limited & (integers > 0) & (others > 0)
-    if (is_link & (integers + others > 2)).any() or (whole & ~is_switch)[column[is_limited[row]]].any():
+    is_link = is_limited & (integers == 1) & (others == 1)
+    is_side = is_limited & (integers > 0) & (others > 0) & ~is_link
+    if (whole & ~is_switch)[column[is_limited[row]]].any():
         return None
     binary, switched = (is_link[row] & mask[column] for mask in (whole, ~whole))
     pairs = np.unique(np.column_stack([column[binary], column[switched]]), axis=0)
@@ -217,4 +246,19 @@ def recognised(problem: Problem) -> Selection | None:
         np.where(is_inverted, -counts, counts),
         feasible.row_lower[is_count] - moved,
         feasible.row_upper[is_count] - moved,
+        _side_rows(feasible, np.flatnonzero(is_side), kept, switches, is_inverted) if is_side.any() else None,
+    )
+
+
+def _side_rows(
+    feasible: FeasibleSet, chosen: Array, kept: Array, binaries: Array, is_inverted: Array
+) -> SideRows:
+    errors = 0.0 if feasible.limit_errors is None else feasible.limit_errors[chosen]
+    limits = np.append(feasible.row_upper[chosen] + errors, -feasible.row_lower[chosen] - errors)
+    rows = dense(feasible.rows[chosen])
+    rows, limits = np.vstack([rows, -rows])[np.isfinite(limits)], limits[np.isfinite(limits)]
+    weights = rows[:, binaries]
+    rounding = LAST_DIGITS * len(binaries) * np.abs(weights).sum(axis=1)  # a big-M cancels against its limit
+    return SideRows(
+        rows[:, kept], np.where(is_inverted, -weights, weights), limits - weights @ is_inverted + rounding
     )

@@ -1,55 +1,152 @@
-"""A node of the selection tree, and what every way to bound one has in common."""
+"""Nodes over indicators, and what every way to bound them has in common: points, branching and side rows.
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+Branching on the variables themselves, with the binaries projected out, follows Bienstock,
+"Computational study of a family of mixed-integer quadratic programming problems", 1996.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from ...core.arrays import Array
+from ...core.effort import SELECTION_NODE
 from ...core.run import Run
-from ...core.search import Search
-from .indicators import Selection
+from ...core.search import Patience, Search
+from ...core.step import attempt
+from ...core.trust import Fidelity
+from ...tree.node import Node, Split
+from ...tree.relaxation import Heuristic, Relaxation
+from .indicators import FREE, OFF, ON, Selection
+
+EXCHANGE_PERIOD = 256  # steps between two searches near the best point, which a short tree does not need
 
 
 @dataclass(eq=False, slots=True)
-class Node:
-    """`estimate` orders the search. Unlike `bound`, it is not proved."""
-
-    state: Array
-    bound: float = np.inf
-    estimate: float = np.inf
+class IndicatorNode(Node):
+    state: Array  # OFF, FREE or ON for each indicator
     x: Array | None = None  # the relaxation's best point, at first that of the parent
-    hint: Any = None
+    warm_start: Any = None
     is_guess: bool = False  # whether only its point is wanted, and no bound
-    prover: str | None = None  # of the bound
-    cut_off: float = -np.inf  # bounds what was lost when the relaxation turned switches off
     is_solved: bool = False  # whether x is known to be the best point of this node's relaxation
 
-    def tighten(self, bound: float, prover: str | None) -> None:
-        if bound < self.bound:
-            self.bound, self.prover = bound, prover
 
+class IndicatorRelaxation(Relaxation[IndicatorNode]):
+    ignores_counts: ClassVar[bool] = False  # if so, turning on an indicator that x allows changes nothing
 
-class Relaxation(ABC):
-    """Bounds nodes of one selection."""
-
-    batch: ClassVar[int] = 1  # how many nodes it is best given at once
-    ignores_counts: ClassVar[bool] = False  # if so, turning on a switch that x allows changes nothing
-
-    def __init__(self, selection: Selection, run: Run) -> None:
+    def __init__(self, selection: Selection, start: Array | None, run: Run) -> None:
+        """`start` is a point of the relaxed problem, if one is known."""
+        super().__init__(run)
+        self.node_bytes = 400 + 2 * selection.relaxed.feasible.lower.nbytes
+        self.heuristics = [Heuristic(self._round, period=16, first=8), Heuristic(self._swap, EXCHANGE_PERIOD)]
         self._selection = selection
-        self._run = run
+        self._start = start
+        self._swapped_at = -np.inf
 
     @classmethod
     @abstractmethod
-    def suits(cls, selection: Selection) -> bool: ...
+    def suits(cls, selection: Selection) -> bool:
+        """Whether this relaxation can bound the model."""
 
     @abstractmethod
-    def solve(self, nodes: list[Node], search: Search) -> None:
-        """Set each node's x and estimate, and lower its bound. It may turn off switches that cannot help."""
+    def relax(self, nodes: list[IndicatorNode], search: Search) -> None:
+        """Set each node's x and estimate, and lower its bound. Useless indicators may be turned off."""
 
-    def scores(self, node: Node) -> Array:
-        """How much each switch matters at the node's x."""
+    def scores(self, node: IndicatorNode) -> Array:
+        """How much each indicator matters at the node's x."""
         assert node.x is not None
         return np.abs(node.x[self._selection.columns])
+
+    def root(self, search: Search) -> IndicatorNode:
+        root = IndicatorNode(np.full(len(self._selection.columns), FREE, dtype=np.int8), self._start)
+        if not self._selection.propagate(root.state):
+            root.bound = -np.inf
+        return root
+
+    def rank(self, node: IndicatorNode) -> float:
+        return -node.estimate
+
+    def solve(self, nodes: list[IndicatorNode], search: Search) -> list[IndicatorNode]:
+        selection = self._selection
+        self._run.spend(len(nodes) * SELECTION_NODE(len(selection.columns)))
+        self.relax(nodes, search)
+        for node in nodes:
+            if selection.side is not None and node.bound > search.level():
+                self._enforce_side_rows(node, search)
+            if node.x is not None and node.bound > search.value:
+                self._offer(node.state, node.x, search)
+            if node.bound < search.value and not (node.is_guess or self._excludes(node, search.x)):
+                search.audit(node.bound)
+        return nodes
+
+    def candidates(self, node: IndicatorNode) -> list[Split]:
+        selection = self._selection
+        if not selection.propagate(node.state):
+            return [Split(list)]
+        is_free = node.state == FREE
+        if not is_free.any() or (node.x is None and node.bound == 0):
+            return []
+        scores = np.zeros(len(is_free)) if node.x is None else self.scores(node)
+        if selection.side is not None and node.x is not None:
+            on = selection.completed(node.state, node.x)
+            if on is not None and (is_free & (is_blamed := selection.side.blamed(node.x, on))).any():
+                is_free &= is_blamed
+        return [Split(partial(self._children, node, int(np.where(is_free, scores, -1.0).argmax())))]
+
+    def _children(self, node: IndicatorNode, indicator: int) -> list[IndicatorNode]:
+        children = []
+        for setting in (OFF, ON):
+            child = IndicatorNode(node.state.copy(), node.x, node.warm_start)
+            child.state[indicator] = setting
+            if self._selection.propagate(child.state):
+                child.is_solved = self.ignores_counts and self._selection.allows(child.state, node.x)
+                children.append(child)
+        return children
+
+    def _offer(self, state: Array, x: Array, search: Search) -> None:
+        if (on := self._selection.completed(state, x)) is not None:
+            search.offer(self._selection.restored(x, on))
+
+    def _excludes(self, node: IndicatorNode, whole_point: Array | None) -> bool:
+        assert whole_point is not None
+        return bool((node.state == np.where(self._selection.on_at(whole_point), OFF, ON)).any())
+
+    def _enforce_side_rows(self, node: IndicatorNode, search: Search) -> None:
+        """The fast relaxations leave the side rows out. Where one is missed, the pipeline solves the node."""
+        selection = self._selection
+        assert selection.side is not None
+        if node.x is None or (rows := selection.side.if_missed(node.x, node.state)) is None:
+            return
+        (lower,), (upper,) = selection.box(node.state[None])
+        feasible = replace(selection.relaxed.feasible, lower=lower, upper=upper).with_rows(*rows)
+        piece = search.reduced(
+            replace(selection.relaxed, feasible=feasible), lambda _: None, fidelity=Fidelity.POINTS
+        )
+        piece.auxiliary = True
+        if (node.state == FREE).any():
+            piece.patience = Patience(0.05, lambda: piece.value > search.level())
+        if attempt(piece) is None:
+            node.tighten(piece.bound, piece.prover)
+            node.estimate, node.x = min(node.estimate, piece.value), piece.x
+
+    def _round(self, nodes: list[IndicatorNode], search: Search) -> None:
+        """Turn on the indicators that matter most to the first node, while they fit, and solve for those."""
+        node = nodes[0]
+        if node.x is not None and node.bound > search.level():
+            state = self._selection.rounded(node.state, self.scores(node))
+            if state is not None:
+                self.solve([IndicatorNode(state, node.x, node.warm_start, True, bound=node.bound)], search)
+
+    def _swap(self, _: list[IndicatorNode], search: Search) -> None:
+        """Give up each variable of the best point in turn for the best other one, until none gains."""
+        selection = self._selection
+        while search.x is not None and search.value > self._swapped_at:
+            self._swapped_at = max(search.level(), search.value)
+            for indicator in np.flatnonzero(selection.on_at(search.x))[:30].tolist():  # to keep a pass short
+                state = np.where(selection.on_at(search.x), ON, FREE).astype(np.int8)
+                state[indicator] = OFF
+                if selection.propagate(state):
+                    node = IndicatorNode(state, search.x[selection.kept], is_guess=True)
+                    self._round(self.solve([node], search), search)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.arrays import Array, as_rows, scaled
 from ...core.effort import RATIO_NODE
-from ...core.problem import Problem, Status
+from ...core.problem import Fact, Problem, Status
 from ...core.run import Run, Stopped
 from ...core.search import Patience, Search
 from ...core.tolerances import LAST_DIGITS, TINY
@@ -21,14 +21,14 @@ from ...local.starts import Multistart, first_point
 from ..convex.concave import is_concave, solve_concave
 from ..quadratic.default import prove
 from .indicators import FREE, ON, Selection
-from .nodes import Node, Relaxation
+from .nodes import IndicatorNode, IndicatorRelaxation
 
 _PATIENCE = 0.1  # nominal seconds for the proof of a node that can be split instead
 _SHORT_TREE = 0.8  # nominal seconds; one that ends sooner has no use for a bound on the way
 _COUPLING = 0.9  # of D's least eigenvalue: below 2 it keeps D convex, and near 1 best conditioned
 
 
-class RatioNodes(Relaxation):
+class RatioNodes(IndicatorRelaxation):
     @classmethod
     def suits(cls, selection: Selection) -> bool:
         problem = selection.relaxed
@@ -39,26 +39,30 @@ class RatioNodes(Relaxation):
             and (bool(is_bounded) or is_concave(problem))
         )
 
-    def __init__(self, selection: Selection, run: Run) -> None:
-        super().__init__(selection, run)
+    def __init__(self, selection: Selection, start: Array | None, run: Run) -> None:
+        super().__init__(selection, start, run)
         self._is_signed = (selection.low < 0) & (selection.high > 0)
         top, bottom = selection.relaxed.parts
         self._coupling = 0.0
-        self._root_due = run.work + _SHORT_TREE
+        self._root_due = np.inf
         # A larger D lowers the ratio only where N is positive.
         if self._is_signed.any() and not bottom.is_structured and bottom.is_convex and top.is_sum_of_squares:
             self._coupling = _COUPLING * max(np.linalg.eigvalsh(bottom.curvature)[0], 0.0)
 
-    def solve(self, nodes: list[Node], search: Search) -> None:
+    def root(self, search: Search) -> IndicatorNode:
+        self._root_due = self._run.work + _SHORT_TREE
+        return super().root(search)
+
+    def relax(self, nodes: list[IndicatorNode], search: Search) -> None:
         for node in nodes:
             self._attempt(node, search)
         if self._run.work > self._root_due:  # a proof at the root makes the reported bound a good one
             self._root_due = np.inf
-            root = Node(np.zeros(len(self._is_signed), dtype=np.int8))
+            root = IndicatorNode(np.zeros(len(self._is_signed), dtype=np.int8))
             self._attempt(root, search, must_prove=True)
             search.tighten(root.bound, root.prover)
 
-    def _attempt(self, node: Node, search: Search, must_prove: bool = False) -> None:
+    def _attempt(self, node: IndicatorNode, search: Search, must_prove: bool = False) -> None:
         try:
             self._solve(node, search, must_prove)
         except Stopped as stop:
@@ -66,7 +70,7 @@ class RatioNodes(Relaxation):
                 raise
             node.x = None
 
-    def _solve(self, node: Node, search: Search, must_prove: bool) -> None:
+    def _solve(self, node: IndicatorNode, search: Search, must_prove: bool) -> None:
         selection = self._selection
         problem, columns, signs = self._problem_of(node.state)
         self._run.spend(RATIO_NODE(len(columns)))
@@ -146,5 +150,5 @@ class RatioNodes(Relaxation):
             matrix[halves, twins] += self._coupling
             matrix[twins, halves] += self._coupling
             bottom = replace(bottom, factors=bottom.factors[:0], signs=bottom.signs[:0], matrix=matrix)
-        problem = replace(relaxed.with_parts([top, bottom]), feasible=part, is_enclosed=True)
+        problem = replace(relaxed.with_parts([top, bottom]), feasible=part).stating(Fact.BOXED)
         return problem, columns, signs

@@ -10,10 +10,10 @@ from ...core.run import Run
 from ...core.search import Search
 from .indicators import FREE, OFF, Selection
 from .last_pick import LastPick
-from .nodes import Node, Relaxation
+from .nodes import IndicatorNode, IndicatorRelaxation
 
 
-class SharpeNodes(Relaxation):
+class SharpeNodes(IndicatorRelaxation):
     """Its bounds are never below 0, so it cannot prove a negative optimum."""
 
     batch = 32
@@ -26,20 +26,20 @@ class SharpeNodes(Relaxation):
         is_sharpe = ratio.root and ratio.numerator.is_affine and not ratio.denominator.is_affine
         return is_sharpe and problem.least_denominator > 0 and ratio.denominator.is_sum_of_squares
 
-    def __init__(self, selection: Selection, run: Run) -> None:
-        super().__init__(selection, run)
+    def __init__(self, selection: Selection, start: Array | None, run: Run) -> None:
+        super().__init__(selection, start, run)
         top, bottom = selection.relaxed.parts
         self._g = np.append(top.linear, top.constant)
         self._program = TangencyProgram(bottom, selection.relaxed.feasible, run)
         self._last_pick = LastPick(selection, self._g, bottom)
 
-    def solve(self, nodes: list[Node], search: Search) -> None:
+    def relax(self, nodes: list[IndicatorNode], search: Search) -> None:
         level = search.level()
         nodes = [node for node in nodes if not self._ends_with_last_pick(node, level) and not node.is_solved]
         if not nodes:
             return
         lower, upper = self._selection.box(np.array([node.state for node in nodes]))
-        faces, scales = zip(*(node.hint or self._first_guess(node) for node in nodes), strict=True)
+        faces, scales = zip(*(node.warm_start or self._first_guess(node) for node in nodes), strict=True)
         faces = [
             replace(face, sides=np.where(low == high, np.int8(-1), face.sides))
             for face, low, high in zip(faces, lower, upper, strict=True)
@@ -53,16 +53,16 @@ class SharpeNodes(Relaxation):
             node.estimate = node.bound
             node.x = tangency.x
             if tangency.x is not None:
-                node.hint = tangency.face, 1 / tangency.p[-1]
+                node.warm_start = tangency.face, 1 / tangency.p[-1]
         self._run.iterations += len(nodes)
 
-    def _first_guess(self, node: Node) -> tuple[Face, float]:
+    def _first_guess(self, node: IndicatorNode) -> tuple[Face, float]:
         relaxed = self._selection.relaxed
         x = relaxed.feasible.snapped(np.ones(relaxed.feasible.size)) if node.x is None else node.x
         typical = max(self._g[:-1] @ x + self._g[-1], np.abs(self._g).mean() * np.abs(x).sum())
         return self._program.face_of(x), relaxed.ratio.denominator(x) / (typical or 1.0)
 
-    def _ends_with_last_pick(self, node: Node, level: float) -> bool:
+    def _ends_with_last_pick(self, node: IndicatorNode, level: float) -> bool:
         if level <= 0 or self._selection.picks(node.state) != 1:
             return False
         is_useless = self._last_pick.heights(node.state, is_signed=True) <= level**2

@@ -15,7 +15,7 @@ from ...core.search import Search
 from ...core.tolerances import LAST_DIGITS
 from .indicators import FREE, OFF, ON, Selection
 from .last_pick import LastPick
-from .nodes import Node, Relaxation
+from .nodes import IndicatorNode, IndicatorRelaxation
 
 _DEFINITE = 1e-8  # of D's diagonal: the bounds then lose at most eight digits
 _MARGIN = 1e-7  # of the largest ratio, which covers those
@@ -24,7 +24,7 @@ _POWER_STEPS = 4  # on the weights of the row sums; the bound has then mostly se
 _WORTH_AN_EIGENVALUE = 4  # times the number to choose: on more variables it is far above the row sums
 
 
-class SpectralNodes(Relaxation):
+class SpectralNodes(IndicatorRelaxation):
     @classmethod
     def suits(cls, selection: Selection) -> bool:
         problem = selection.relaxed
@@ -33,7 +33,7 @@ class SpectralNodes(Relaxation):
         is_open = (
             not len(feasible.row_lower) and not feasible.cones and (lower < 0).all() and (upper > 0).all()
         )
-        is_homogeneous = not any(part.linear.any() or part.constant for part in problem.parts)
+        is_homogeneous = problem.ratio.ignores_scale and problem.ratio.numerator.homogeneous_degree == 2
         if not (problem.is_quotient and is_open and is_homogeneous and feasible.size <= _MOST_VARIABLES):
             return False
         bottom = problem.ratio.denominator.curvature
@@ -42,8 +42,8 @@ class SpectralNodes(Relaxation):
             and cholesky(bottom, -_DEFINITE * bottom.diagonal()) is not None
         )
 
-    def __init__(self, selection: Selection, run: Run) -> None:
-        super().__init__(selection, run)
+    def __init__(self, selection: Selection, start: Array | None, run: Run) -> None:
+        super().__init__(selection, start, run)
         top, bottom = selection.relaxed.parts
         self._units = bottom.curvature.diagonal() ** -0.5
         self._top, self._bottom = (part.in_units(self._units).curvature for part in (top, bottom))
@@ -54,14 +54,14 @@ class SpectralNodes(Relaxation):
             self._square = top.factored.factors[0] * self._units
             self._last_pick = LastPick(selection, np.append(top.factored.factors[0], 0.0), bottom)
 
-    def solve(self, nodes: list[Node], search: Search) -> None:
+    def relax(self, nodes: list[IndicatorNode], search: Search) -> None:
         for node in nodes:
             self._solve(node, search.level())
 
-    def scores(self, node: Node) -> Array:
-        return node.hint[self._selection.columns]
+    def scores(self, node: IndicatorNode) -> Array:
+        return node.warm_start[self._selection.columns]
 
-    def _solve(self, node: Node, level: float) -> None:
+    def _solve(self, node: IndicatorNode, level: float) -> None:
         selection = self._selection
         picks = selection.picks(node.state)
         if picks == 1 and self._square is not None:
@@ -89,8 +89,8 @@ class SpectralNodes(Relaxation):
             scores = np.abs(vector)
         node.tighten(bound, "eigenvalue")
         node.estimate = node.bound
-        node.x, node.hint = np.zeros((2, len(states)))
-        node.hint[used] = scores
+        node.x, node.warm_start = np.zeros((2, len(states)))
+        node.warm_start[used] = scores
         x = vector * self._units[used]
         lower, upper = (limits[0, used] for limits in selection.box(np.full((1, len(node.state)), ON)))
         node.x[used] = x / max(largest(x / np.where(x > 0, upper, lower)), largest(x))

@@ -5,11 +5,9 @@ the next is the secant's root, b - pi(b) (b - a) / (pi(b) - pi(a)). After Ibarak
 approaches to fractional programs", 1983.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from ...core.problem import Problem
+from ...core.problem import Fact, Problem
 from ...core.search import Gap, Search
 from ...local.starts import Multistart
 from ..quadratic.default import prove
@@ -55,10 +53,8 @@ def _pi(search: Search, level: float) -> float:
     problem = search.problem
     x = search.x
     assert x is not None
-    top, bottom = problem.ratio.numerator, problem.ratio.denominator
-    parametric = Problem.polynomial(top.plus(bottom.times(-level)), problem.feasible)
-    parametric = replace(parametric, is_enclosed=True)
-    room = (search.level() - search.value) * bottom(x)
+    parametric = Problem.polynomial(problem.ratio.excess(level), problem.feasible).stating(Fact.BOXED)
+    room = (search.level() - search.value) * problem.ratio.denominator(x)
     inner = Search(parametric, search.run, Gap(_INNER_GAP, room / 4))
     inner.offer(x)
     try:

@@ -11,28 +11,44 @@ import numpy as np
 
 from ...backends.gurobi import GlobalModel
 from ...core.errors import OptionError
-from ...core.problem import Ratio
+from ...core.problem import Fact, Form, Ratio
 from ...core.search import Search
+from ...core.step import PASS_ON, Ending, Step
 from ...local.starts import Multistart, first_point
+from ..convex.dinkelbach import iterate_levels
 from ..integer.backend import check_limits, find_integer_point, offer_polished
-from ..quadratic.gurobi import GurobiProver, account_for, safety_margin
+from ..quadratic.gurobi import GurobiProver
 from .region_check import check_regions, checked_tree, region_tree
 
 _REGIONS_BY_DEFAULT = 64  # enough for six factors; the proof finds what they miss
 _RANDOM_STARTS = 12  # each costs one climb
 _NOISE_FLOOR = 0.1  # is added to each variable's size, so that a numerator of 0 still has a scale
-_CREDIBLE_MARGIN = 1e-6  # Gurobi's bound may be this far below a point by its tolerances
+
+
+class SumByRegions(Step):
+    """For the paper's methods, and for Gurobi on request."""
+
+    needs = (Fact.POSITIVE_DENOMINATORS,)
+    forms = (Form.RATIO, Form.SUM)  # one ratio only if it has a root
+
+    def accepts(self, search: Search) -> bool:
+        is_by_regions = search.method != "auto" and not search.problem.feasible.integers
+        return not search.problem.is_quotient and (is_by_regions or search.certificate != "auto")
+
+    def solve(self, search: Search) -> Ending:
+        _solve_sum(search)
+        return None if search.method == "local" or search.certificate != "auto" or search.closed else PASS_ON
 
 
 def require_suited_options(search: Search) -> None:
-    is_gurobi = search.certificate == GurobiProver.option and not search.problem.is_worst
+    is_gurobi = search.certificate == GurobiProver.option and search.problem.form is not Form.MINIMUM
     if search.method == "ibaraki" or not (search.certificate == "auto" or is_gurobi):
         choice = "method='ibaraki'" if search.method == "ibaraki" else f"certificate='{search.certificate}'"
-        shape = "the worst of several" if search.problem.is_worst else "a sum of ratios"
+        shape = "the worst of several" if search.problem.form is Form.MINIMUM else "a sum of ratios"
         raise OptionError(f"{choice} is for a single ratio, and this objective is {shape}. Use 'auto'.")
 
 
-def solve_sum(search: Search) -> None:
+def _solve_sum(search: Search) -> None:
     run = search.run
     require_suited_options(search)
     if search.problem.feasible.integers:
@@ -44,7 +60,7 @@ def solve_sum(search: Search) -> None:
         _find_point(search)
     if search.is_local or search.certificate == "auto":
         return
-    if not search.problem.is_enclosed:
+    if Fact.BOXED not in search.problem.facts:
         run.note(
             "A sum of ratios on an unbounded set may have no optimum, so none is claimed; bound the "
             "variables."
@@ -83,17 +99,13 @@ def _prove(search: Search) -> None:
     unit = max(weights)
     with closing(GlobalModel(problem.feasible, run)) as model:
         model.aim_at_sum(ratios, [weight / unit for weight in weights], least)
-        while not search.closed:
-            before = search.value
-            level = search.level() / unit
-            safety = safety_margin(model, level - before / unit)
-            limits = run.remaining(), run.nodes_left()
-            answer = model.solve(run.keep_going, *limits, good_value=level, good_bound=level - 2 * safety)
-            account_for(answer, run)
+
+        def test(level: float) -> None:
+            answer = model.test_level(level / unit, (level - search.value) / unit)
             if answer.x is not None:
                 offer_polished(search, answer.x)
-            if answer.bound >= search.value / unit - _CREDIBLE_MARGIN:  # else it contradicts a known point
-                search.tighten((answer.bound + safety) * unit, "gurobi")
+            if answer.bound * unit >= search.value:  # else the new point contradicts it
+                search.tighten(answer.bound * unit, "gurobi")
             check_limits(search)
-            if not search.value > before:
-                return
+
+        iterate_levels(search, test)

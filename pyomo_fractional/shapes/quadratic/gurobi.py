@@ -2,29 +2,23 @@
 
 import numpy as np
 
-from ...backends.answer import GlobalAnswer
 from ...backends.gurobi import GlobalModel, require
 from ...core.arrays import Array, largest
 from ...core.effort import GUROBI_SETUP
 from ...core.problem import Problem, Status
 from ...core.quadratic import Quadratic
 from ...core.run import Run, Stopped
-from ...core.tolerances import BACKEND_TOLERANCE
 from .protocol import Assignment, Prover, Report, dense_obstacle
 
-_SAFETY = 10.0  # times Gurobi's tolerances, in units of the objective's terms
 _LEAST_UNIT = 1e-4  # of the largest coefficient: scaling further would spoil Gurobi's arithmetic
-_SAFETY_SHARE = 0.2  # of the gap: the rest is left to the search
 _MOST_DWARFING = 100.0  # of the objective's unit over its terms at the best point
 _GROWTH = 1.5  # of each instalment over the last, so that restarts cost a fixed share
-_CREDIBLE_SHARE = 1.01  # of the incumbent's distance below the level: a lower bound is an error
-_CREDIBLE_MARGIN = 1e-6  # and this much more, for Gurobi's tolerances
 
 
 def dinkelbach_objective(problem: Problem, level: float, x: Array | None) -> tuple[Quadratic, float]:
     """(N - level * D) / unit, with terms of size 1 near x, since tolerances are absolute; and unit."""
     top, bottom = problem.ratio.numerator, problem.ratio.denominator
-    objective = top.plus(bottom.times(-level))
+    objective = problem.ratio.excess(level)
     coefficient = max(largest(objective.linear), largest(objective.term_sizes) ** 2)
     at_point = np.inf if x is None else abs(top(x)) + abs(level * bottom(x))
     unit = float(np.clip(at_point, _LEAST_UNIT * coefficient, coefficient)) or 1.0
@@ -46,22 +40,6 @@ def dinkelbach_model(problem: Problem, objective: Quadratic, level: float, run: 
     return model
 
 
-def account_for(answer: GlobalAnswer, run: Run, before: int = 0) -> None:
-    """Gurobi catches Ctrl-C itself, so an interruption that we did not ask for is the user's."""
-    run.nodes += max(answer.nodes - before, 0)
-    if answer.interrupted and run.remaining() > 0:
-        run.interrupted = True
-    if answer.trouble is not None:
-        run.note(f"{answer.trouble}.")
-
-
-def safety_margin(model: GlobalModel, room: float) -> float:
-    """What is added to Gurobi's bound. It shrinks to fit a fine gap, but not below a user's tolerances."""
-    return max(
-        min(_SAFETY * model.tolerance, _SAFETY_SHARE * room), _SAFETY * (model.tolerance - BACKEND_TOLERANCE)
-    )
-
-
 class GurobiProver(Prover):
     option = "gurobi"
     is_outside = True
@@ -80,7 +58,6 @@ class GurobiProver(Prover):
         self._level = -np.inf
         self._unit = 1.0
         self._work = 0.5
-        self._nodes = 0
 
     def expected_effort(self) -> float:
         return self._work
@@ -94,26 +71,13 @@ class GurobiProver(Prover):
             objective, self._unit = dinkelbach_objective(self._problem, level, incumbent)
             self._model = dinkelbach_model(self._problem, objective, level, run)
             self._level = level
-            self._nodes = 0
         if run.nodes_left() <= 0:
             raise Stopped(Status.NODE_LIMIT)
         self._work *= _GROWTH
         room = level * self._problem.ratio.denominator(incumbent) - self._problem.ratio.numerator(incumbent)
         may_shrink = is_resolved(self._problem, level, incumbent, self._unit)
-        safety = safety_margin(self._model, room / self._unit if may_shrink else np.inf)
-        answer = self._model.solve(
-            run.keep_going,
-            run.remaining(),
-            run.nodes_left(),
-            self._work,
-            good_value=safety,
-            good_bound=-2 * safety,
-        )
-        account_for(answer, run, self._nodes)
-        self._nodes = answer.nodes
-        # The incumbent is feasible, so a bound below its value is an error and not a proof.
-        credible = answer.bound >= -_CREDIBLE_SHARE * room / self._unit - _CREDIBLE_MARGIN
-        bound = self._problem.bound_from(level, (answer.bound + safety) * self._unit) if credible else np.inf
+        answer = self._model.test_level(0.0, room / self._unit, may_shrink, self._work)
+        bound = self._problem.bound_from(level, answer.bound * self._unit)
         candidates = [] if answer.x is None or bound <= level else [answer.x]
         return Report(bound, self._work, candidates, gave_up=Status.UNPROVED if answer.finished else None)
 

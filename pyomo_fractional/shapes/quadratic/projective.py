@@ -19,10 +19,10 @@ from ...convex.program import ConvexProgram
 from ...core.arrays import Array, cholesky, dense, largest, row_and_null_space, unit_rows
 from ...core.errors import DenominatorError, VanishingError
 from ...core.feasible_set import FeasibleSet
-from ...core.problem import Problem, Ratio
+from ...core.problem import Fact, Form, Problem, Ratio
 from ...core.run import Run
 from ...core.search import Search
-from ...core.step import PASS_ON, Ending, Reduction, Solving
+from ...core.step import PASS_ON, Ending, Step
 from ...core.tolerances import NEARBY
 from ...core.trust import Fidelity
 from ...local.ascent import Ascent
@@ -41,19 +41,20 @@ _DEFINITE = 1e-15  # of the slopes' size: rounding error
 _RISING = 1e-9  # of the numerator's curvature: safely above rounding
 
 
-class CrossSection(Reduction):
-    def accepts(self, search: Search) -> bool:
-        return not search.problem.is_section
+class CrossSection(Step):
+    forms = (Form.RATIO,)
+    needs = (Fact.POSITIVE_DENOMINATORS, Fact.CONTINUOUS)
+    gives = Fact.SECTION
 
-    def reduce(self, search: Search) -> Solving[Ending]:
-        if (yield from _solve_on_cone(search)):
+    def solve(self, search: Search) -> Ending:
+        if _solve_on_cone(search):
             return None
         if search.problem.apex is not None:
             raise search.problem.apex
         return PASS_ON
 
 
-def _solve_on_cone(search: Search) -> Solving[bool]:
+def _solve_on_cone(search: Search) -> bool:
     """Solve on a cross-section; False when the ratio is not defined on all of it."""
     feasible = search.problem.feasible
     ratio = search.problem.ratio
@@ -75,7 +76,7 @@ def _solve_on_cone(search: Search) -> Solving[bool]:
         busy = lines[:, :0]
         idle = lines
     try:
-        solved = yield from _solve_sections(on_cone, busy, idle)
+        solved = _solve_sections(on_cone, busy, idle)
     except VanishingError as error:
         point = restore(error.point)
         if point is not None:
@@ -168,7 +169,7 @@ def _least_rates(rows: Array, ray: Array) -> Array:
     return np.maximum(np.abs(rows) @ np.abs(ray), _NOISE) / 2
 
 
-def _solve_sections(on_cone: Search, busy: Array, idle: Array) -> Solving[bool]:
+def _solve_sections(on_cone: Search, busy: Array, idle: Array) -> bool:
     cone = on_cone.problem.feasible
     ratio = on_cone.problem.ratio
     top, bottom = ratio.numerator.curvature, ratio.denominator.curvature
@@ -177,8 +178,8 @@ def _solve_sections(on_cone: Search, busy: Array, idle: Array) -> Solving[bool]:
     )
     section = cone.with_rows(idle.T, 0.0, 0.0).with_rows(_unit(normal)[None], 1.0, 1.0)
     if not busy.size:
-        piece = on_cone.reduced(Problem((ratio,), section, is_section=True), lambda z: z)
-        yield piece
+        piece = on_cone.reduced(Problem((ratio,), section).stating(Fact.SECTION), lambda z: z)
+        piece.solve()
         return piece.x is not None
     _offer_best_line(on_cone, busy)
     ascent = Ascent(replace(on_cone.problem, feasible=cone.within(NEARBY)), on_cone.run)  # else steps run off
@@ -193,10 +194,10 @@ def _solve_sections(on_cone: Search, busy: Array, idle: Array) -> Solving[bool]:
             return False
         stationary = section.with_rows(row_and_null_space(slopes, 0.0)[0].T, 0.0, 0.0)
         piece = on_cone.reduced(
-            Problem((ratio,), stationary, is_section=True), lambda z: z, fidelity=Fidelity.POINTS
+            Problem((ratio,), stationary).stating(Fact.SECTION), lambda z: z, fidelity=Fidelity.POINTS
         )
         if normal.any():
-            yield piece
+            piece.solve()
         if piece.bound <= level or not normal.any():
             on_cone.tighten(level, piece.prover or "convex")
             return True

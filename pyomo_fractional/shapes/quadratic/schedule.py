@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...core.arrays import Array
 from ...core.errors import BackendError
-from ...core.problem import Status
+from ...core.problem import Fact, Status
 from ...core.run import Run
 from ...core.search import Search
 from . import registry
@@ -89,7 +89,7 @@ def schedule_for(search: Search, outside_first: bool) -> Schedule:
         return Schedule(provers, run)
     ours = [prover for prover in provers if not prover.is_outside]
     outside = [prover for prover in provers if prover.is_outside]
-    is_trusted = problem.is_enclosed and run.settings.certificate_file is None
+    is_trusted = Fact.BOXED in problem.facts and run.settings.certificate_file is None
     if not (outside and is_trusted):
         return Schedule(ours, run)
     if outside_first and not run.outside_outpaced:

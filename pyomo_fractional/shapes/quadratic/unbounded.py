@@ -6,10 +6,10 @@ Our provers hold on any set, but a climb that runs away has found no maximum.
 import numpy as np
 
 from ...core.arrays import largest
-from ...core.problem import Problem
+from ...core.problem import Fact, Form, Problem
 from ...core.rays import Ray, limit_along
 from ...core.search import Search
-from ...core.step import PASS_ON, Ending, Method
+from ...core.step import PASS_ON, Ending, Step
 from ...core.trust import Fidelity
 from ...local.ascent import Ascent
 from ..convex import concave
@@ -21,12 +21,15 @@ _LARGE_PART = 1e-4  # of a runaway point: the entries that grew
 _SAME = 1e-12  # a relative difference that is rounding error
 
 
-class ConcaveInPlace(Method):
+class ConcaveInPlace(Step):
     """When N - level * D is concave, a local maximum at a finite point is proved by one convex program."""
+
+    forms = (Form.RATIO,)
+    needs = (Fact.POSITIVE_DENOMINATORS, Fact.DEFINED)
 
     def accepts(self, search: Search) -> bool:
         problem = search.problem
-        if search.method != "auto" or problem.is_section or problem.apex:
+        if search.method != "auto" or Fact.SECTION in problem.facts:
             return False
         return problem.ratio.numerator.negated.is_convex and problem.ratio.denominator.is_convex
 
@@ -40,9 +43,8 @@ class ConcaveInPlace(Method):
         return None if search.closed else PASS_ON
 
 
-class Unbounded(Method):
-    def accepts(self, search: Search) -> bool:
-        return True
+class Unbounded(Step):
+    needs = (Fact.POSITIVE_DENOMINATORS,)
 
     def solve(self, search: Search) -> None:
         _follow_ascent(search)
@@ -66,7 +68,7 @@ def _bound_near_limit(search: Search) -> None:
     ratio = search.problem.ratio
     level = search.level(search.limit)
     if np.isfinite(level) and not search.is_local:
-        excess = ratio.numerator.plus(ratio.denominator.times(-level))
+        excess = ratio.excess(level)
         test = search.aside(Problem.polynomial(excess, search.problem.feasible), search.gap)
         if concave.is_concave(test.problem):
             concave.solve_concave(test)

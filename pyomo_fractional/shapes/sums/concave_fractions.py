@@ -10,10 +10,10 @@ import numpy as np
 
 from ...convex.propagation import implied_box
 from ...core.arrays import Array, from_entries, largest
-from ...core.problem import Problem, Ratio
+from ...core.problem import Fact, Form, Problem, Ratio
 from ...core.quadratic import Quadratic
 from ...core.search import Search, ValueMap
-from ...core.step import PASS_ON, Ending, Reduction, Solving, attempt
+from ...core.step import PASS_ON, Ending, Step, attempt
 from ...core.tolerances import FAR_OUT, LAST_DIGITS
 from ...core.trust import Fidelity
 
@@ -22,13 +22,15 @@ _POLE = 1e-12  # of its coefficients: a denominator that is 0 but for a backend'
 _Fraction = tuple[Array, Quadratic, float]  # R, D, and a floor under D
 
 
-class ConcaveFractions(Reduction):
-    def accepts(self, search: Search) -> bool:
-        problem = search.problem
-        is_plain = len(problem.ratios) > 1 and not problem.is_worst and not search.asks_for_gurobi
-        return is_plain and all(ratio.denominator.is_affine and not ratio.root for ratio in problem.ratios)
+class ConcaveFractions(Step):
+    forms = (Form.SUM,)
+    needs = (Fact.POSITIVE_DENOMINATORS,)
 
-    def reduce(self, search: Search) -> Solving[Ending]:
+    def accepts(self, search: Search) -> bool:
+        is_linear = all(ratio.denominator.is_affine and not ratio.root for ratio in search.problem.ratios)
+        return is_linear and not search.asks_for_gurobi
+
+    def solve(self, search: Search) -> Ending:
         problem = search.problem
         size = problem.feasible.size
         rest = Quadratic.affine(np.zeros(size))
@@ -53,8 +55,8 @@ class ConcaveFractions(Reduction):
         for _ in range(_ROUNDS):
             posed = _cone_program(problem, rest, fractions, centre)
             conic = search.reduced(posed, lambda z: z[:size], values, fidelity=Fidelity.POINTS)
-            yield from attempt(conic)
-            if problem.is_enclosed or search.x is None or largest(search.x) < FAR_OUT:
+            attempt(conic)
+            if Fact.BOXED in problem.facts or search.x is None or largest(search.x) < FAR_OUT:
                 search.tighten(values.outward(conic.bound), conic.prover)
             if search.closed or search.x is None or search.x is centre:
                 break

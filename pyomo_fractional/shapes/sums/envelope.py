@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Array
+from ...tree.node import Node
 
 NARROWEST = 1e-9  # of a range of size 1: the linear programs cannot resolve less
 _OUTWARD = 1e-12  # of a limit's terms, for the rounding of a row
@@ -19,16 +20,15 @@ _BLOCKS = 7  # of rows for each ratio
 
 
 @dataclass(eq=False, slots=True)
-class Region:
+class Region(Node):
     """The wedges are held as angles, whose tangents are `least` and `most`."""
 
     lower: Array
     upper: Array
     angles: Array
-    bound: float = np.inf
 
     def copy(self) -> Region:
-        return Region(self.lower.copy(), self.upper.copy(), self.angles.copy(), self.bound)
+        return Region(self.lower.copy(), self.upper.copy(), self.angles.copy())
 
 
 class Envelope:

@@ -6,6 +6,7 @@ a single quadratic, gives a cut from without. Where the hull itself is too good,
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -14,10 +15,12 @@ from scipy import optimize
 
 from ...core.arrays import Array, largest
 from ...core.feasible_set import FeasibleSet
-from ...core.problem import Problem
+from ...core.problem import Fact, Problem
 from ...core.quadratic import Quadratic, combination
 from ...core.search import Gap, Patience, Search
-from ...core.step import Solving, attempt
+from ...core.step import attempt
+from ...core.tolerances import LAST_DIGITS
+from ...tree.cuts import CutPool
 
 _MOST_POINTS = 60  # that one separation may add
 _PATIENCE = 0.5  # nominal seconds for a cut; splitting the set makes the next one easier
@@ -43,11 +46,11 @@ class _Toward(Gap):
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
-    """weights @ parts <= limit. A limit of minus infinity says that the set is empty."""
+class Ranges:
+    """Lower and upper limits on the `parts` and on the ratios. The denominators' are not negative."""
 
-    weights: Array
-    limit: float
+    parts: Array
+    ratios: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,7 @@ class Hull:
     problem: Problem
     points: list[Array]
     outcomes: list[Array]
-    cuts: list[Cut]
+    cuts: CutPool  # on the parts
 
     def add(self, x: Array) -> None:
         self.points.append(x)
@@ -72,11 +75,13 @@ class Hull:
 
     def separate(
         self, search: Search, view: Array, target: Array, rays: Array, weights: Array, share: float
-    ) -> Solving[Cut | Mixture]:
+    ) -> float | Mixture:
         """Cut off `target`, which is view @ outcome. Moving an outcome along `rays` makes it no better.
 
-        `weights`, on the parts, are the objective's slope there.
+        `weights`, on the parts, are the objective's slope there. Returns the new cut's limit, which is
+        minus infinity if the set is empty; or the mixture that no cut can remove.
         """
+        search.patience.left -= 0.02  # nominal seconds, typical of the benchmark's cuts
         for _ in range(_MOST_POINTS):
             seen = np.array(self.outcomes) @ view.T - target
             shares, nearest = _projected(seen, rays @ view.T)
@@ -93,16 +98,42 @@ class Hull:
             piece = search.aside(self._weighted(own), _Toward(_FINE, target=goal, share=share))
             piece.patience = Patience(_PATIENCE)
             piece.offer(self.points[(seen @ direction).argmax()])
-            yield from attempt(piece)
+            attempt(piece)
             if piece.x is not None:
                 self.add(piece.x)
                 search.offer(piece.x)
             if piece.bound < goal and (piece.x is None or piece.bound > -np.inf):
-                self.cuts.append(Cut(own, piece.bound))
-                return self.cuts[-1]
+                if piece.bound > -np.inf:
+                    self.cuts.add(own, piece.bound)
+                return piece.bound
             if piece.value < goal:  # the proof is too hard on a set of this size
                 return replace(mixture, weights=own)
         return mixture
+
+    def separate_outcome(self, search: Search, outcome: Array, ranges: Ranges) -> float | Mixture:
+        """Distances count each ratio's first-order change, and its denominator's relative one."""
+        powers = np.array([ratio.power for ratio in self.problem.ratios])
+        bottoms = np.maximum(outcome[1::2], LAST_DIGITS * ranges.parts[1, 1::2])
+        values = outcome[::2] / bottoms**powers
+        each = np.arange(len(powers))
+        view = np.zeros((len(outcome), len(outcome)))
+        view[2 * each, 2 * each] = bottoms**-powers
+        view[2 * each, 2 * each + 1] = -powers * values / bottoms
+        view[2 * each + 1, 2 * each + 1] = (np.abs(ranges.ratios).max(axis=0).mean() or 1.0) / 2 / bottoms
+        # A smaller numerator is worse, and so is a larger denominator under a positive ratio.
+        worse = [-np.ones(len(each)), (ranges.ratios[0] >= 0) * 1.0 - (ranges.ratios[1] <= 0)]
+        sides = np.column_stack(worse).ravel()
+        rays = np.diag(sides / np.linalg.norm(view, axis=0))[sides != 0]
+        # The cut is proved close to the best point, so that it removes many later outcomes too.
+        return self.separate(search, view, view @ outcome, rays, view[::2].sum(axis=0), share=0.3)
+
+    def separate_level(self, search: Search, level: float) -> float | Mixture:
+        """No point beats the level if some weighted sum of the N - level * D is nowhere positive."""
+        count = len(self.problem.ratios)
+        view = np.kron(np.diag(1 / np.mean(self.outcomes, axis=0)[1::2]), [1.0, -level])
+        rays = -np.eye(2 * count)[::2] / view[:, ::2].diagonal()[:, None]
+        # One cut is the whole proof, so the shallowest will do.
+        return self.separate(search, view, np.zeros(count), rays, view.sum(axis=0), share=0.9)
 
     def halves(self, mixture: Mixture) -> list[Hull]:
         """Across the direction in which mixing the points gains most, or else changes any part at all."""
@@ -131,13 +162,15 @@ class Hull:
     def _within(self, feasible: FeasibleSet, x: Array) -> Hull:
         kept = [index for index, point in enumerate(self.points) if feasible.contains(point)]
         points, outcomes = ([each[index] for index in kept] for each in (self.points, self.outcomes))
-        hull = Hull(replace(self.problem, feasible=feasible), points, outcomes, self.cuts.copy())
+        hull = Hull(replace(self.problem, feasible=feasible), points, outcomes, deepcopy(self.cuts))
         hull.add(x)
         return hull
 
     def _weighted(self, weights: Array) -> Problem:
         form: Quadratic = combination(weights, self.problem.parts)
-        return replace(Problem.polynomial(form, self.problem.feasible), is_enclosed=self.problem.is_enclosed)
+        return replace(
+            Problem.polynomial(form, self.problem.feasible), stated=self.problem.stated & {Fact.BOXED}
+        )
 
 
 def _projected(points: Array, rays: Array) -> tuple[Array, Array]:

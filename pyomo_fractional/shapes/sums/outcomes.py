@@ -1,13 +1,11 @@
-"""Branch and bound in the space of the numerators and the denominators, whose size is that of the sum.
+"""Nodes in the space of the numerators and the denominators, whose size is that of the sum.
 
 Linear ratios keep their variables in each node's linear program. Any others are known only through the
-cuts that the caller adds, as in the outcome-space methods of Benson (2002).
+cuts on their hull, as in the outcome-space methods of Benson (2002).
 """
 
-import heapq
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -15,45 +13,46 @@ from scipy import sparse
 from ...convex.warm_lp import Vertex, WarmLP
 from ...core.arrays import Array, as_rows
 from ...core.feasible_set import FeasibleSet
-from ...core.problem import Status
-from ...core.run import Stopped
+from ...core.problem import Form
+from ...core.run import Run
 from ...core.search import Search
+from ...core.tolerances import INTEGRALITY
+from ...local.sums import Climber
+from ...tree.node import Split
+from ...tree.relaxation import Relaxation
 from .envelope import NARROWEST, Envelope, Region
+from .hull import Hull, Mixture, Ranges
 
 _OUTWARD = 1e-12  # of a limit, for the rounding of its scaling
-_FRACTIONAL = 1e-6  # further from a whole number than the linear programs' noise
 _THINNEST = 1e-6  # a wedge or a range whose error is below that noise
 _WORTH_NARROWING = 0.2  # of the largest error of a ratio
 _PROGRESS = 0.7  # a round of narrowing that leaves more of the excess than this is the last
 _OFF_CENTRE = 0.35  # of a range: how near to an end it may be split
 _INTEGERS_FIRST = 0.5  # of the excess: where the envelopes' errors explain less, an integer is split
 _TANGENT_SHARE = 0.03  # of the excess, for the error of one square root
-_ROW_BYTES = 2 * 7 * 4 * 8  # of the envelope, by the square of the number of ratios
-_NODE_BYTES = 600  # Python's overhead for a node, beside its arrays
 
 
-@dataclass(frozen=True, eq=False)
-class Ranges:
-    """Lower and upper limits on the `parts` and on the ratios. The denominators' are not negative."""
+class OutcomeNodes(Relaxation[Region]):
+    """Each node is a linear program. Its variables are those of the envelope, all near 1 at `best`, and x.
 
-    parts: Array
-    ratios: Array
+    Where the hull itself beats the level, a node is stuck, and `mixture` says how to split the set.
+    """
 
-
-class OutcomeTree:
-    """Its variables are those of the envelope, all near 1, and then x."""
-
-    def __init__(self, search: Search, ranges: Ranges, on_point: Callable[[Array, Array], None]) -> None:
-        """`on_point` gets the points of a linear problem, and the variables that have mattered so far."""
-        problem = search.problem
-        assert search.x is not None
+    def __init__(self, hull: Hull, ranges: Ranges, best: Array, run: Run) -> None:
+        super().__init__(run)
+        self._problem = problem = hull.problem
         # The envelope's rows are dense: seven for each ratio, on four columns for each, and held twice.
-        if _ROW_BYTES * len(problem.ratios) ** 2 > search.run.settings.memory_bytes:
-            raise Stopped(Status.MEMORY_LIMIT)
-        self._search = search
-        self._on_point = on_point
-        self._unit = float(np.abs(ranges.ratios[1]).max() + abs(search.value) / len(problem.ratios)) or 1.0
-        bottoms = np.array([ratio.denominator(search.x) for ratio in problem.ratios])
+        if 2 * 7 * 4 * 8 * len(problem.ratios) ** 2 > run.settings.memory_bytes:
+            raise MemoryError
+        self.mixture: Mixture | None = None
+        self.shared_cuts = None if problem.is_affine else hull.cuts
+        self._hull = hull
+        self._ranges = ranges
+        self._cuts_taken = 0
+        self._splits: list[Split] = []
+        self._climber = Climber(problem, run)
+        self._unit = float(np.abs(ranges.ratios[1]).max() + abs(problem(best)) / len(problem.ratios)) or 1.0
+        bottoms = np.array([ratio.denominator(best) for ratio in problem.ratios])
         tops = self._unit * bottoms ** [ratio.power for ratio in problem.ratios]
         self._scales = np.column_stack([tops, bottoms]).ravel()
         parts = ranges.parts / self._scales
@@ -62,100 +61,99 @@ class OutcomeTree:
         self._envelope = envelope = Envelope(np.array([ratio.root for ratio in problem.ratios]), bases)
         divisors = parts[:, 1::2] ** [ratio.power for ratio in problem.ratios]
         means = np.sqrt(np.maximum(parts[1, ::2] - bases * divisors[1], 0.0)) * [[0.0], [1.0]]
-        total = ratios.min(axis=1) if problem.is_worst else ratios.sum(axis=1)
+        total = ratios.min(axis=1) if problem.form is Form.MINIMUM else ratios.sum(axis=1)
         lower, upper = np.column_stack([parts, divisors[:, envelope.roots], ratios, means, total])
         fixed = self._fixed_set(lower - _OUTWARD * np.abs(lower), upper + _OUTWARD * np.abs(upper))
         self._whole = envelope.size + np.array(
             problem.feasible.integers if problem.is_affine else (), dtype=int
         )
-        is_wanted = np.append(np.ones(envelope.size), search.x)[: fixed.size] != 0
-        self._lp = WarmLP(fixed, envelope.size, is_wanted, search.run)
-        root = Region(fixed.lower.copy(), fixed.upper.copy(), np.outer([0.0, np.pi / 2], np.ones(len(bases))))
-        self._lp.add_rows(*envelope.rows(root))
-        self._order = itertools.count()
-        self._open: list[tuple[float, int, Region]] = []
-        self._push(root)
-        self._closed_bound = -np.inf
+        is_wanted = np.append(np.ones(envelope.size), best)[: fixed.size] != 0
+        self._lp = WarmLP(fixed, envelope.size, is_wanted, run)
+        self._root = Region(
+            fixed.lower.copy(), fixed.upper.copy(), np.outer([0.0, np.pi / 2], np.ones(len(bases)))
+        )
+        self._lp.add_rows(*envelope.rows(self._root))
+        self.node_bytes = 600 + 2 * fixed.lower.nbytes
 
-    def add_cut(self, weights: Array, limit: float) -> None:
-        """weights @ parts <= limit."""
-        row = weights * self._scales
-        size = np.abs(row).max()
-        padded = np.pad(row / size, (0, self._envelope.size - len(row)))
-        self._lp.add_rows(padded[None], np.array([limit / size]))
+    def root(self, search: Search) -> Region:
+        return self._root.copy()
 
-    def next_outcome(self) -> Array | None:
-        """Values of the parts that the cuts allow and that beat the level; None once the tree has ended."""
-        search = self._search
-        while self._open:
-            if search.run.nodes_left() <= 0:
-                raise Stopped(Status.NODE_LIMIT)
-            region = heapq.heappop(self._open)[2]
-            if (_NODE_BYTES + 2 * region.lower.nbytes) * len(
-                self._open
-            ) > search.run.settings.memory_bytes / 2:
-                raise Stopped(Status.MEMORY_LIMIT)
-            outcome = self._visit(region)
-            waiting = -self._open[0][0] if self._open else -np.inf
-            # Propagation discards what cannot beat the level, so the tree proves nothing below it.
-            search.tighten(max(max(self._closed_bound, waiting) * self._unit, search.level()), "outcomes")
-            if outcome is not None:
-                return outcome
-        return None
+    def candidates(self, node: Region) -> list[Split]:
+        return self._splits
 
-    @property
-    def _level(self) -> float:
-        level = self._search.level() / self._unit
+    def solve(self, nodes: list[Region], search: Search) -> list[Region]:
+        (region,) = nodes
+        self._splits = []
+        for weights, limit in self._hull.cuts.since(self._cuts_taken):
+            row = np.pad(weights * self._scales, (0, self._envelope.size - len(weights)))
+            self._lp.add_rows(row[None] / np.abs(row).max(), np.array([limit / np.abs(row).max()]))
+        self._cuts_taken = self._hull.cuts.added
+        try:
+            if not self._bound(region, search):
+                region.tighten(search.level(), "outcomes")
+        finally:
+            region.cut_off = search.level()  # propagation discards whatever cannot beat the level
+        return nodes
+
+    def _scaled_level(self, search: Search) -> float:
+        level = search.level() / self._unit
         return level - _OUTWARD * abs(level)
 
-    def _push(self, region: Region) -> None:
-        heapq.heappush(self._open, (-region.bound, -next(self._order), region))
-
-    def _visit(self, region: Region) -> Array | None:
-        problem = self._search.problem
-        envelope = self._envelope
+    def _bound(self, region: Region, search: Search) -> bool:
+        """Solve and narrow the region while that pays. False if no point of it beats the level."""
+        problem, envelope = self._problem, self._envelope
         excess = np.inf
-        while region.bound > self._level:
+        while True:
             highest = region.upper[envelope.ratios]
-            if not envelope.propagate(
-                region, self._level - (0.0 if problem.is_worst else highest.sum() - highest)
-            ):
-                return None
+            others = 0.0 if problem.form is Form.MINIMUM else highest.sum() - highest
+            if not envelope.propagate(region, self._scaled_level(search) - others):
+                return False
             self._lp.set_rows(*envelope.rows(region))
             vertex = self._lp.maximize(envelope.goal, 1.0, region.lower, region.upper)
-            region.bound = min(region.bound, vertex.bound)
-            if (z := vertex.z) is None:
-                break
+            region.tighten(vertex.bound * self._unit, "outcomes")
+            if (z := vertex.z) is None:  # it is empty, or the linear program failed
+                return True
             outcome = z[: len(self._scales)] * self._scales
-            if problem.is_affine and problem.value_of(outcome) > self._search.value:
-                self._on_point(z[envelope.size :], self._lp.columns[envelope.size :] - envelope.size)
-            if region.bound <= self._level:
-                return None
-            if not problem.is_affine and problem.value_of(outcome) > self._search.level():
-                self._push(region)
-                return outcome
+            x = z[envelope.size :]
+            if problem.is_affine and problem.value_of(outcome) > search.value and search.offer(x):
+                self._climber.climb(search, x, self._lp.columns[envelope.size :] - envelope.size)
+            level = self._scaled_level(search)
+            if region.bound <= search.level():
+                return False
+            if not problem.is_affine and problem.value_of(outcome) > search.level():
+                return self._cut_off(outcome, region, search)
             errors = envelope.errors(z)
             tangents = envelope.tangents(z, max(_TANGENT_SHARE * errors.sum(), NARROWEST))
             if tangents:
                 self._lp.add_rows(*map(np.array, zip(*tangents, strict=True)))
-            self._fix_by_costs(region, vertex)
-            is_stalled = region.bound - self._level > _PROGRESS * excess
-            excess = region.bound - self._level
-            if is_stalled or not len(self._whole):  # narrowing pays where it lets reduced costs fix integers
-                self._split(region, z, errors)
-                return None
-            if not self._narrow(region, errors):
-                return None
-        if region.bound > self._level:  # the linear program failed
-            self._closed_bound = max(self._closed_bound, region.bound)
-        return None
+            self._fix_by_costs(region, vertex, level)
+            before, excess = excess, region.bound / self._unit - level
+            # Narrowing pays only where it lets reduced costs fix integers.
+            if excess > _PROGRESS * before or not len(self._whole):
+                halves = self._halves(region, z, errors, excess)
+                self._splits = [Split(halves.copy)] if halves else []
+                return True
+            if not self._narrow(region, errors, level):
+                return False
 
-    def _fix_by_costs(self, region: Region, vertex: Vertex) -> None:
+    def _cut_off(self, outcome: Array, region: Region, search: Search) -> bool:
+        """Add a cut, or find a better point; then the region is solved again. False if the set is empty."""
+        level = search.level()
+        found = improving(
+            search, self._climber, lambda: self._hull.separate_outcome(search, outcome, self._ranges)
+        )
+        if isinstance(found, Mixture) and not search.value > level:
+            self.mixture = found
+        else:
+            region.is_unfinished = True
+        return found != -np.inf
+
+    def _fix_by_costs(self, region: Region, vertex: Vertex, level: float) -> None:
         """No variable can move further from its bound than the excess pays for (Ryoo and Sahinidis, 1996)."""
         assert vertex.reduced is not None
         with np.errstate(divide="ignore", invalid="ignore"):
-            reach = (vertex.bound - self._level) / np.abs(vertex.reduced) + NARROWEST
-            reach[self._whole] = np.floor(reach[self._whole] + _FRACTIONAL)
+            reach = (vertex.bound - level) / np.abs(vertex.reduced) + NARROWEST
+            reach[self._whole] = np.floor(reach[self._whole] + INTEGRALITY)
             reach[self._envelope.goal] = np.inf
             lower = np.where(vertex.reduced > 0, np.fmax(region.lower, region.upper - reach), region.lower)
             region.upper = np.where(
@@ -163,11 +161,11 @@ class OutcomeTree:
             )
         region.lower = lower
 
-    def _narrow(self, region: Region, errors: Array) -> bool:
+    def _narrow(self, region: Region, errors: Array, level: float) -> bool:
         """The worst ratios' ranges, to the points that beat the level. False if there are none."""
         envelope = self._envelope
         lower = region.lower.copy()
-        lower[envelope.goal] = self._level
+        lower[envelope.goal] = level
         for index in np.flatnonzero(errors > _WORTH_NARROWING * errors.max()).tolist():
             for column, sign in itertools.product(
                 (envelope.divisors[index], envelope.ratios[index]), (1.0, -1.0)
@@ -181,8 +179,8 @@ class OutcomeTree:
                     return False
         return True
 
-    def _split(self, region: Region, z: Array, errors: Array) -> None:
-        """An integer, or the worst ratio's wedge, or the range of its square root."""
+    def _halves(self, region: Region, z: Array, errors: Array, excess: float) -> list[Region]:
+        """Split an integer, or the worst ratio's wedge, or the range of its square root."""
         first, second = region.copy(), region.copy()
         widths = region.upper - region.lower
         fractions = np.abs(z[self._whole] - np.round(z[self._whole])) * (widths[self._whole] > 0)
@@ -190,15 +188,12 @@ class OutcomeTree:
         divisor = self._envelope.divisors[worst]
         angles = region.angles[:, worst]
         spread = widths[divisor] / region.upper[divisor] if worst in self._envelope.roots else 0.0
-        if fractions.max(initial=0.0) > _FRACTIONAL and errors.sum() < _INTEGERS_FIRST * (
-            region.bound - self._level
-        ):
+        if fractions.max(initial=0.0) > INTEGRALITY and errors.sum() < _INTEGERS_FIRST * excess:
             column = self._whole[fractions.argmax()]
             first.upper[column] = np.clip(np.floor(z[column]), region.lower[column], region.upper[column] - 1)
             second.lower[column] = first.upper[column] + 1
         elif not errors.any() or max(spread, angles[1] - angles[0]) < _THINNEST:
-            self._closed_bound = max(self._closed_bound, region.bound)
-            return
+            return []
         elif spread > 2 * (angles[1] - angles[0]):
             first.upper[divisor] = second.lower[divisor] = _inside(
                 z[divisor], region.lower[divisor], region.upper[divisor]
@@ -207,16 +202,16 @@ class OutcomeTree:
             first.angles[1, worst] = second.angles[0, worst] = _inside(
                 self._envelope.angles_at(z)[worst], *angles
             )
-        self._search.run.nodes += 2
-        self._push(first)
-        self._push(second)
+        return [first, second]
 
     def _fixed_set(self, lower: Array, upper: Array) -> FeasibleSet:
-        problem = self._search.problem
+        problem = self._problem
         envelope = self._envelope
         lead = envelope.size
         ratios = np.eye(lead)[envelope.ratios]
-        rows = np.eye(1, lead, envelope.goal) - (ratios if problem.is_worst else ratios.sum(axis=0))
+        rows = np.eye(1, lead, envelope.goal) - (
+            ratios if problem.form is Form.MINIMUM else ratios.sum(axis=0)
+        )
         alone = FeasibleSet(rows, np.full(len(rows), -np.inf), np.zeros(len(rows)), lower, upper)
         if not problem.is_affine:
             return alone
@@ -234,3 +229,16 @@ class OutcomeTree:
 def _inside(value: float, low: float, high: float) -> float:
     margin = _OFF_CENTRE * (high - low)
     return min(max(value, low + margin), high - margin)
+
+
+def improving(search: Search, climber: Climber, separate: Callable[[], float | Mixture]) -> float | Mixture:
+    """Run a separation, and solve locally from any better point and any mixture that it finds."""
+    before = search.value
+    found = separate()
+    if search.value > before:
+        assert search.x is not None
+        climber.climb(search, search.x)
+    if isinstance(found, Mixture):
+        for x in (found.shares @ found.points, found.points[found.shares.argmax()]):
+            climber.climb(search, x)
+    return found

@@ -13,8 +13,8 @@ from scipy import linalg, optimize
 from benchmarks import markets
 from benchmarks.instances import by_name
 from pyomo_fractional import QuadraticForm
-from pyomo_fractional.shapes.integer import general as integer_tree
-from pyomo_fractional.shapes.integer import indicator_tree as tree
+from pyomo_fractional.shapes.integer import general, nodes
+from pyomo_fractional.tree import search
 
 from ...support.helpers import assert_proved, condition, dot, market, point, portfolio, solve, typed_model
 from ...support.trials import draw_trial, run_trial
@@ -46,7 +46,9 @@ def sharpe(link=lambda x, z: x <= z, count=lambda z: sum(z) <= 2):
 
 @pytest.fixture
 def no_general_tree(monkeypatch):
-    monkeypatch.setattr(integer_tree, "explore", lambda *_: pytest.fail("the switches were not recognised"))
+    monkeypatch.setattr(
+        general, "branch_and_bound", lambda *_: pytest.fail("the switches were not recognised")
+    )
 
 
 TYPINGS = {
@@ -128,7 +130,7 @@ def test_a_stop_gives_a_point_and_a_valid_bound_and_the_log_shows_them(capsys):
 
 def test_subtrees_run_on_the_executor(monkeypatch):
     expected = solve(long_short()).problem.lower_bound
-    monkeypatch.setattr(tree, "_WORTH_SENDING", 0.0)
+    monkeypatch.setattr(search, "WORKERS_AFTER", 0.0)
     sent = []
 
     class Counting(ThreadPoolExecutor):
@@ -166,6 +168,6 @@ def test_exchanges_improve_the_point_of_a_stopped_tree(monkeypatch):
         return np.array([solve(m, node_limit=12).problem.lower_bound for m in models])
 
     plain = values()
-    monkeypatch.setattr(tree, "_EXCHANGE_PERIOD", 12)
+    monkeypatch.setattr(nodes, "EXCHANGE_PERIOD", 12)
     gains = values() / plain - 1
     assert gains.min() > -1e-9 and gains.max() > 1e-3

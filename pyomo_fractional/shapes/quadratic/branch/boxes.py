@@ -8,21 +8,27 @@ other boxes use too.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from ....convex.program import ConvexProgram, Solution
 from ....convex.split import Split
 from ....core.arrays import Array, largest
+from ....core.effort import BOX_NODE
 from ....core.problem import Problem
+from ....core.ranges import linear_range
 from ....core.run import Run
-from ....proofs.check.tree import Branch, Tangent
+from ....core.search import LevelTest, Search
+from ....proofs.check.tree import Branch, Proof, Tangent
+from ....tree.cuts import CutPool
+from ....tree.node import Node
+from ....tree.relaxation import Relaxation
 
 _ROUNDING = 4e-15  # of a node's terms: about twenty roundings
 _MOST_FAILURES = 12  # inaccurate solves down one path, after which halving will not help
-_KEPT_CUTS = 4096  # older cuts lie far from the open boxes, and each costs time in every trim
 _CUTS_TRIED = 12  # for each box; further ones seldom trim it
 _RANGE_MARGIN = 1e-9  # of a factor's range, so that rounding cannot cut a point off
 _NARROW = 1e-5  # of the widest range: a narrower one is not worth two linear programs
@@ -33,61 +39,56 @@ _TRIM_ROUNDING = 1e-12  # of the squares under that radius
 
 
 @dataclass(eq=False, slots=True)
-class Node:
-    """low <= factors @ x <= high, where N - level * D <= excess."""
+class Box(Node):
+    """low <= factors @ x <= high. Its `estimate` is a bound on N - level * D there."""
 
-    excess: float
     low: Array
     high: Array
-    columns: Array | None = None
+    columns: Array | None = None  # the working set of its parent's convex program
     failures: int = 0
     record: Branch | None = None
-
-
-@dataclass(eq=False)
-class Expansion:
-    """What became of some nodes. `stuck` ones can be neither pruned nor usefully split."""
-
-    open: list[Node]
-    stuck: list[Node]
-    solved: int = 0
-    work: float = 0.0  # done in another process
-    candidate: Array | None = None
-    candidate_excess: float = -np.inf
-
-    def consider(self, x: Array | None, excess: float) -> None:
-        if x is not None and excess > self.candidate_excess:
-            self.candidate = x
-            self.candidate_excess = excess
+    image: Array | None = None  # factors @ x at the solution, once it is known to be worth splitting
 
 
 def is_pruned(excess: Array) -> Array:
     return excess <= 0
 
 
-class BoxSolver:
-    """On a box y^2 <= (low + high) y - low * high, so each node is one convex program."""
+class BoxNodes(Relaxation[Box]):
+    """A cut with these slopes and this base says N - level * D <= base + |y|^2 - slopes @ y on the set."""
 
-    def __init__(self, problem: Problem, split: Split, run: Run) -> None:
-        self.problem = problem
-        self.split = split
-        self._run = run
-        self._program = ConvexProgram(problem.feasible, split.hessian, run, split.factors, elastic=True)
-        self._cuts = _Cuts(len(split.factors))
+    batch = 48  # more would only delay the cuts that they give each other
 
-    def at_level(self, level: float) -> BoxSolver:
-        if level <= self.split.level:
-            return self
-        return BoxSolver(self.problem, self.split.raised(level, self.problem.ratio.denominator), self._run)
+    def __init__(self, problem: Problem, split: Split, is_recorded: bool, run: Run) -> None:
+        super().__init__(run)
+        self.is_portable = not is_recorded
+        self.node_bytes = 650 + 16 * len(split.factors) + 8 * min(problem.feasible.size, 100)
+        self._problem = problem
+        self._record = Branch()
+        self._use(split)
 
-    def root(self, incumbent: Array, record: Branch | None) -> Node:
+    def _use(self, split: Split) -> None:
+        self._split = split
+        self._program = ConvexProgram(
+            self._problem.feasible, split.hessian, self._run, split.factors, elastic=True
+        )
+        self._cuts = CutPool(len(split.factors))
+
+    def proof(self) -> Proof:
+        return Proof(self._record, self._split.factors, self._split.penalties)
+
+    def rank(self, node: Box) -> float:
+        return -node.estimate
+
+    def root(self, search: Search) -> Box:
         """The range of each factor: by intervals, then by linear programs."""
-        feasible = self.problem.feasible
-        factors = self.split.factors
-        ends = [factors * np.where(factors != 0, limit, 0.0) for limit in (feasible.lower, feasible.upper)]
-        low, high = np.minimum(*ends).sum(axis=1), np.maximum(*ends).sum(axis=1)
+        assert search.x is not None
+        feasible = self._problem.feasible
+        factors = self._split.factors
+        low, high = linear_range(factors, feasible.lower, feasible.upper)
         margin = _RANGE_MARGIN * np.nan_to_num(np.maximum(np.abs(low), np.abs(high)), posinf=0.0)
-        node = Node(np.inf, low - margin, high + margin, self._program.columns_of(incumbent), 0, record)
+        record = None if self.is_portable else self._record
+        node = Box(low - margin, high + margin, self._program.columns_of(search.x), 0, record)
         linear = ConvexProgram(feasible, None, self._run)
         widths = high - low
         for index in np.flatnonzero(widths > _NARROW * largest(widths[np.isfinite(widths)])).tolist():
@@ -106,9 +107,14 @@ class BoxSolver:
                     _record_trim(node, index, sign * reach, sign > 0, witness)
         return node
 
-    def expand(self, nodes: list[Node]) -> Expansion:
-        split = self.split
+    def solve(self, nodes: list[Box], search: LevelTest) -> list[Box]:
+        if search.level() > self._split.level:
+            self._use(self._split.raised(search.level(), self._problem.ratio.denominator))
+        split = self._split
         low, high = np.array([node.low for node in nodes]), np.array([node.high for node in nodes])
+        if not np.isfinite(high - low).all():  # a factor has no bound, so the root is stuck
+            return nodes
+        self._run.work += len(nodes) * BOX_NODE(self._problem.feasible.size)
         linear_terms = split.linear + (low + high) @ split.factors
         solutions = self._program.maximize_many(linear_terms, low, high, [node.columns for node in nodes])
         images = np.array([solution.point for solution in solutions]) @ split.factors.T
@@ -119,49 +125,59 @@ class BoxSolver:
         bases += rounding
         excess = bases + _ends(low, high, slopes).sum(axis=1)
 
-        expansion = Expansion([], [], len(nodes))
         actual = split.constant + (images * (images - low - high)).sum(axis=1)
         actual += [-np.inf if solution.x is None else solution.value for solution in solutions]
-        best = int(actual.argmax())
-        expansion.consider(solutions[best].x, actual[best])
+        if (best := solutions[int(actual.argmax())].x) is not None:
+            search.suggestions.append((actual.max(), best))
 
         pruned = is_pruned(excess)
         secant_room = ((high - low) ** 2).sum(axis=1) / 4
-        alive = []
         for index, (node, solution) in enumerate(zip(nodes, solutions, strict=True)):
             witness = None if node.record is None else _witness(solution, slopes[index])
             if not solution.empty and np.isfinite(bases[index]):
                 self._cuts.add(slopes[index], bases[index], witness)
+            node.image = None
             if solution.empty or pruned[index]:
+                node.bound = split.level
                 if node.record is not None:
                     node.record.witness = witness
                 continue
-            node.excess = min(node.excess, excess[index])
+            self._limit(node, float(excess[index]))
             node.failures = 0 if solution.accurate else node.failures + 1
             if solution.columns is not None:
                 node.columns = solution.columns
-            futile = secant_room[index] <= (
-                max(rounding[index], _FUTILE * excess[index]) if solution.accurate else 0
-            )
-            if futile or node.failures > _MOST_FAILURES:
-                expansion.stuck.append(node)
-            else:
-                alive.append(index)
-        if alive:
-            expansion.open = self._trimmed(
-                _halves([nodes[i] for i in alive], low[alive], high[alive], images[alive])
-            )
-        return expansion
+            least_room = max(rounding[index], _FUTILE * excess[index]) if solution.accurate else 0
+            if secant_room[index] > least_room and node.failures <= _MOST_FAILURES:
+                node.image = images[index]
+        return nodes
 
-    def _trimmed(self, nodes: list[Node]) -> list[Node]:
-        """Prune or shrink boxes with the nearest cuts, at no cost in convex programs."""
+    def branch(self, nodes: list[Box], search: Search) -> list[list[Box] | None]:
+        parents = [node for node in nodes if node.image is not None]
+        halves = _halves(parents) if parents else []
+        pairs = zip(halves, self._trim(halves) if halves else (), strict=True)
+        for parent in parents:
+            parent.cut_off = self._split.level
+        return [
+            None if node.image is None else [half for half, is_open in islice(pairs, 2) if is_open]
+            for node in nodes
+        ]
+
+    def _limit(self, node: Box, excess: float) -> None:
+        """Record a positive bound on N - level * D. Rounding must not close a node that has no witness."""
+        if excess < node.estimate:
+            level = self._split.level
+            node.estimate = excess
+            node.tighten(max(self._problem.bound_from(level, excess), math.nextafter(level, math.inf)), None)
+
+    def _trim(self, nodes: list[Box]) -> list[bool]:
+        """Prune or shrink boxes with the nearest cuts, at no cost in convex programs. Returns which stay."""
         low, high = np.array([node.low for node in nodes]), np.array([node.high for node in nodes])
-        least = np.array([node.excess for node in nodes])
+        least = np.full(len(nodes), np.inf)
         alive = np.ones(len(nodes), dtype=bool)
-        for chosen in self._cuts.nearest((low + high) / 2):
-            slopes = self._cuts.slopes[chosen]
+        for chosen in self._cuts.tightest_at((low + high) / 2, _CUTS_TRIED):
+            slopes = self._cuts.weights[chosen]
             ends = _ends(low, high, slopes)
-            excess = self._cuts.bases[chosen] + ends.sum(axis=1)
+            excess = self._cuts.limits[chosen] + ends.sum(axis=1)
             pruned = is_pruned(excess) & alive
             least = np.minimum(least, excess)
             alive &= ~pruned
@@ -180,37 +196,10 @@ class BoxSolver:
                 above = trim_high[index, side]
                 at = (high if above else low)[index, side]
                 _record_trim(nodes[index], side, at, above, self._cuts.witnesses[chosen[index]])
-        for node, most, bottom, top in zip(nodes, least, low, high, strict=True):
-            node.excess = most
-            node.low = bottom.copy()
-            node.high = top.copy()
-        return [node for node, kept in zip(nodes, alive, strict=True) if kept]
-
-
-class _Cuts:
-    """The latest cuts. Each says N - level * D <= base + |y|^2 - slopes @ y, so it clears a ball."""
-
-    def __init__(self, rank: int) -> None:
-        self.slopes = np.zeros((_KEPT_CUTS, rank))
-        self.bases = np.zeros(_KEPT_CUTS)
-        self.witnesses: dict[int, Tangent | None] = {}
-        self._added = 0
-
-    def add(self, slopes: Array, base: float, witness: Tangent | None) -> None:
-        slot = self._added % _KEPT_CUTS
-        self.slopes[slot] = slopes
-        self.bases[slot] = base
-        self.witnesses[slot] = witness
-        self._added += 1
-
-    def nearest(self, images: Array) -> Iterator[Array]:
-        """For each image the cut that is lowest there, then the next lowest, and so on."""
-        count = len(self.witnesses)
-        heights = self.bases[:count] - images @ self.slopes[:count].T
-        for _ in range(min(count, _CUTS_TRIED)):
-            chosen = heights.argmin(axis=1)
-            heights[np.arange(len(images)), chosen] = np.inf
-            yield chosen
+        for index in np.flatnonzero(alive):
+            nodes[index].low, nodes[index].high = low[index].copy(), high[index].copy()
+            self._limit(nodes[index], float(least[index]))
+        return alive.tolist()
 
 
 def _ends(low: Array, high: Array, slopes: Array) -> Array:
@@ -218,17 +207,18 @@ def _ends(low: Array, high: Array, slopes: Array) -> Array:
     return np.maximum(low * (low - slopes), high * (high - slopes))
 
 
-def _halves(parents: list[Node], low: Array, high: Array, images: Array) -> list[Node]:
+def _halves(parents: list[Box]) -> list[Box]:
     """Halve the side whose secant is worst, at the node's point and in general."""
-    images = np.clip(images, low, high)
+    low, high = np.array([node.low for node in parents]), np.array([node.high for node in parents])
+    images = np.clip(np.array([node.image for node in parents]), low, high)
     sides = ((high - images) * (images - low) + (high - low) ** 2 / 2).argmax(axis=1)
     children = []
     for parent, side in zip(parents, sides, strict=True):
-        top, bottom = parent.high.copy(), parent.low.copy()
-        top[side] = bottom[side] = (top[side] + bottom[side]) / 2
-        below, above = (None, None) if parent.record is None else parent.record.split(side, top[side])
-        children.append(Node(parent.excess, parent.low, top, parent.columns, parent.failures, below))
-        children.append(Node(parent.excess, bottom, parent.high, parent.columns, parent.failures, above))
+        upper, lower = parent.high.copy(), parent.low.copy()
+        upper[side] = lower[side] = (upper[side] + lower[side]) / 2
+        below, above = (None, None) if parent.record is None else parent.record.split(side, upper[side])
+        children.append(Box(parent.low, upper, parent.columns, parent.failures, below))
+        children.append(Box(lower, parent.high, parent.columns, parent.failures, above))
     return children
 
 
@@ -238,7 +228,7 @@ def _witness(solution: Solution, slopes: Array) -> Tangent:
     return Tangent(1.0, solution.point, solution.multipliers, slopes)
 
 
-def _record_trim(node: Node, direction: int, at: float, above: bool, witness: Tangent | None) -> None:
+def _record_trim(node: Box, direction: int, at: float, above: bool, witness: Tangent | None) -> None:
     if node.record is not None:
         below_side, above_side = node.record.split(direction, at)
         node.record, cut_off = (below_side, above_side) if above else (above_side, below_side)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ....core.arrays import Array, dense, largest
 from ....core.feasible_set import FeasibleSet
+from ....core.ranges import linear_range
 
 _FAR_CAP = 0.75  # of its range: a variable this far below its cap rarely needs it in a proof
 _ACTIVE = 1e-7  # of the point's size: the slack of a row that counts as active
@@ -75,5 +76,4 @@ class Inequalities:
     def widest_slacks(self, numbers: Array) -> Array:
         """How large each numbered row can be within the variables' bounds."""
         rows = self.times(numbers, np.eye(self.feasible.size + 1))
-        corner = np.where(rows[:, :-1] > 0, self.feasible.upper, self.feasible.lower)
-        return (rows[:, :-1] * np.where(rows[:, :-1] != 0, corner, 0.0)).sum(axis=1) + rows[:, -1]
+        return linear_range(rows[:, :-1], self.feasible.lower, self.feasible.upper)[1] + rows[:, -1]

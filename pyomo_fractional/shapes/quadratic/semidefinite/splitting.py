@@ -33,7 +33,7 @@ _RISE_MARGIN = 1.001  # so that the factorisation which confirms the eigenvalue 
 _LIMITS_LINE = 1e-9  # of the largest slope: a row with less does not limit the line
 
 
-class Relaxation:
+class Iteration:
     """Douglas-Rachford iterations for the inequalities `numbers`, in a basis in which G'G = I.
 
     The positive part of the iterate is M. The negative part of the last matrix, `ray`, holds
@@ -48,7 +48,7 @@ class Relaxation:
         level: float,
         incumbent: Array,
         memory: int,
-        warm: Relaxation | None = None,
+        warm: Iteration | None = None,
     ) -> None:
         self.inequalities = inequalities
         self.numbers = numbers

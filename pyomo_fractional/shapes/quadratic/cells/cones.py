@@ -1,0 +1,247 @@
+"""The nodes of the cells prover, for |W (x, 1)|^2 / D with few rows in W and a sum of squares D = z'Pz.
+
+|Wz| is the largest u'Wz over unit vectors u. For one u, the tangency program gives p and e with
+u'Wz <= p'Pz + e on the set. These add up: in the simplicial cone of U = [u_1 .. u_r], at u = Ut with t >= 0,
+
+    u'Wz / sqrt(D)  <=  sqrt(t'Z'PZt) + e @ t / sqrt(min D),        Z = [p_1 .. p_r].
+
+So no point of that cell beats the level L if L * U'U - Z'PZ, less an allowance for e, is copositive.
+The test needs no further convex program, and is exact wherever the active set does not change. A cell
+that fails is cut across the edge that its witness t leans on most, as in the simplicial partitions of
+Bundfuss and Duer, "Algorithmic copositivity detection by simplicial partition", 2008.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from ....convex.tangency import Face, TangencyProgram
+from ....core.arrays import Array
+from ....core.effort import CELL_TEST
+from ....core.problem import Problem
+from ....core.run import Run
+from ....core.search import LevelTest
+from ....core.tolerances import SUM_ROUNDING
+from ....proofs.check.tree import Cells
+from ....tree.node import Node
+from ....tree.relaxation import Relaxation
+from .copositive import violations
+from .record import Record, unconvincing
+from .vertices import Vertices
+
+_BATCH_WORK = 2**18  # eliminations in one turn: enough to hide Python's overhead, and to stay in the cache
+_BLOCK_ENTRIES = 2**17  # of the vertices that are solved together, so that their vectors stay in the cache
+_LEAST_BLOCK = 4  # vertices, which still share the passes over the factors
+_PROBE = 1e-3  # the turn that measures the curvature at the best direction, mostly without leaving its face
+_ERROR_SHARE = 1e-2  # of the gap, for the errors e
+
+
+@dataclass(eq=False, slots=True)
+class Block(Node):
+    """Many cells as one node, since each takes only microseconds. A row of `cells` numbers its vertices."""
+
+    cells: Array
+    bounds: Array
+    directions: Array | None = None  # of those vertices, while the block is away from its relaxation
+    edges: Array | None = None  # for each cell, the places of the ends of the edge to cut
+
+    def __post_init__(self) -> None:
+        self.size = len(self.cells)
+        self.bound = float(self.bounds.max(initial=-np.inf))
+
+    def divided(self, size: int) -> tuple[Block, Block]:
+        last, rest = (
+            replace(self, cells=self.cells[part], bounds=self.bounds[part])
+            for part in (slice(-size, None), slice(-size))
+        )
+        return last, rest
+
+
+class CellNodes(Relaxation[Block]):
+    is_depth_first = True
+
+    def __init__(
+        self, problem: Problem, factors: Array, incumbent: Array, is_recorded: bool, run: Run
+    ) -> None:
+        super().__init__(run)
+        self._problem = problem
+        self._factors = factors
+        self._rank = rank = len(factors)
+        self.batch = _BATCH_WORK >> rank
+        self.node_bytes = 4 * rank + 8
+        self.is_portable = not is_recorded
+        self._record = Record(problem) if is_recorded else None
+        self._program = TangencyProgram(problem.ratio.denominator, problem.feasible, run)
+        self._vertices = Vertices(rank, problem.feasible.size)
+        self._midpoints: dict[tuple[int, int], int] = {}
+        self._numbers: dict[bytes, int] = {}  # of the vertices, by their directions
+        self._best: tuple[float, Array | None] = (-np.inf, None)
+        self._image = factors @ np.append(incumbent, 1.0)
+        self._face = self._program.face_of(incumbent)
+        self._typical_scale = problem.ratio.denominator(incumbent) / (
+            float(np.linalg.norm(self._image)) or 1.0
+        )
+
+    @property
+    def cache_bytes(self) -> float:
+        return self._vertices.nbytes
+
+    def proof(self) -> Cells:
+        assert self._record is not None
+        frame = self._vertices.directions[: self._rank]
+        return self._record.proof(self._factors, frame, self._midpoints, self._run)
+
+    def root(self, search: LevelTest) -> Block:  # type: ignore[override]
+        """The orthants of a frame: the best direction, and the axes of the curvature there."""
+        rank, face, scale = self._rank, self._face, self._typical_scale
+        frame = np.linalg.qr(np.column_stack([self._image, np.eye(rank)]))[0].T
+        frame[0] *= np.sign(frame[0] @ self._image) or 1.0
+        if rank > 2:
+            turned = (frame[0] + _PROBE * frame[1:]) @ self._factors
+            probes = self._program.solve_many(turned, [face] * (rank - 1), np.full(rank - 1, scale))
+            bend = np.array([self._factors @ probe.p for probe in probes]) @ frame[1:].T
+            frame[1:] = np.linalg.eigh(bend + bend.T)[1].T @ frame[1:]
+        self._add_vertices(np.vstack([frame, -frame]), [face] * (2 * rank), np.full(2 * rank, scale))
+        self._suggest(search)
+        cells = np.arange(rank) + rank * np.array(list(product((1, 0), repeat=rank)))
+        return Block(cells.astype(np.int32), np.full(len(cells), np.inf))
+
+    def solve(self, nodes: list[Block], search: LevelTest) -> list[Block]:
+        """Test all the cells at once. Returns those that fail: the ones that can be cut, and the others."""
+        assert search.x is not None
+        level = search.level()
+        cells = np.vstack([self._in_own_numbers(block) for block in reversed(nodes)])
+        inherited = np.concatenate([block.bounds for block in reversed(nodes)])
+        vertices = self._vertices
+        self._run.spend(CELL_TEST(len(cells) * 2**self._rank))
+        corners = vertices.directions[cells]
+        cosines = corners @ corners.transpose(0, 2, 1)
+        gram = vertices.gram[cells[:, :, None], cells[:, None, :]]
+        errors = vertices.errors[cells]
+        share = _ERROR_SHARE * max(1 - self._problem(search.x) / level, SUM_ROUNDING)
+        # (a + b)^2 <= (1 + share) a^2 + (1 + 1 / share) b^2
+        with np.errstate(invalid="ignore", over="ignore"):
+            weight = (1 + 1 / share) / self._problem.least_denominator
+            heights = (1 + share) * gram + errors[:, :, None] * errors[:, None, :] * weight
+        is_usable = np.isfinite(heights.sum(axis=(1, 2)))
+        heights[~is_usable] = 2 * level
+        failed, witness = violations(cosines - heights / level - SUM_ROUNDING)
+        if self._record is None:
+            bounds = np.where(is_usable[failed], _bounds(heights[failed], cosines[failed]), np.inf)
+            bounds = np.minimum(bounds, inherited[failed])
+        else:  # a file needs every cell to pass the checker's own test, so no bound may close one
+            failed, witness = unconvincing(
+                cosines - gram / level - share * np.eye(self._rank), failed, witness
+            )
+            bounds = np.full(len(failed), np.inf)
+        cells = cells[failed]
+        lengths = 1 - cosines[failed]
+        scores = np.where(lengths > SUM_ROUNDING, lengths, 0.0) * witness[:, :, None] * witness[:, None, :]
+        scores = scores.reshape(len(cells), self._rank**2)
+        edges = np.column_stack(np.divmod(scores.argmax(axis=1), self._rank))
+        can_cut = scores.max(axis=1) > 0
+        self._suggest(search)
+        return [
+            Block(cells[can_cut], bounds[can_cut], edges=edges[can_cut], cut_off=level),
+            Block(cells[~can_cut], bounds[~can_cut]),
+        ]
+
+    def branch(self, nodes: list[Block], search: LevelTest) -> list[list[Block] | None]:
+        families = [None if block.edges is None else [self._halves(block, *block.edges.T)] for block in nodes]
+        self._suggest(search)
+        return families
+
+    def portable(self, node: Block) -> Block:
+        if node.directions is not None:
+            return node
+        numbers, cells = np.unique(node.cells, return_inverse=True)
+        cells = cells.reshape(node.cells.shape).astype(np.int32)
+        return replace(node, cells=cells, directions=self._vertices.directions[numbers])
+
+    def _in_own_numbers(self, block: Block) -> Array:
+        """Its cells. Vertices that only another process has solved are solved here, from the nearest."""
+        if block.directions is None:
+            return block.cells
+        vertices = self._vertices
+        if not vertices.count:
+            self._add_vertices(block.directions[:1], [self._face], np.array([self._typical_scale]))
+        used = np.unique(block.cells)
+        keys = [direction.tobytes() for direction in block.directions[used]]
+        missing = block.directions[used[[key not in self._numbers for key in keys]]]
+        for start in range(0, len(missing), self._width):
+            directions = missing[start : start + self._width]
+            nearest = (directions @ vertices.directions[: vertices.count].T).argmax(axis=1)
+            faces = [vertices.faces[vertex] for vertex in nearest]
+            self._add_vertices(directions, faces, self._scales(1.0, vertices.weights[nearest]))
+        numbers = np.zeros(len(block.directions), dtype=np.int32)
+        numbers[used] = [self._numbers[key] for key in keys]
+        return numbers[block.cells]
+
+    @property
+    def _width(self) -> int:
+        return max(_BLOCK_ENTRIES // self._problem.feasible.size, _LEAST_BLOCK)
+
+    def _scales(self, lengths: Array | float, weights: Array) -> Array:
+        """A first guess at the scale s of each new tangency program, from those of its neighbours."""
+        return np.where(weights > 0, lengths / np.where(weights > 0, weights, 1.0), self._typical_scale)
+
+    def _halves(self, block: Block, first: Array, second: Array) -> Block:
+        each = np.arange(block.size)
+        middles = self._middles(block.cells[each, first], block.cells[each, second])
+        if self._record is not None:
+            self._record.add_cuts(block.cells, first, second)
+        halves = np.repeat(block.cells, 2, axis=0)
+        halves[2 * each, first] = halves[2 * each + 1, second] = middles
+        return Block(halves, np.repeat(block.bounds, 2))
+
+    def _middles(self, first: Array, second: Array) -> Array:
+        """The vertex in the middle of each edge. Neighbouring cells share it."""
+        vertices = self._vertices
+        keys, inverse = np.unique(
+            np.minimum(first, second) * np.int64(vertices.count) + np.maximum(first, second),
+            return_inverse=True,
+        )
+        edges = [divmod(key, vertices.count) for key in keys.tolist()]
+        missing = [edge for edge in edges if edge not in self._midpoints]
+        for start in range(0, len(missing), self._width):
+            block = missing[start : start + self._width]
+            ends = np.array(block)
+            sums = vertices.directions[ends].sum(axis=1)
+            lengths = np.linalg.norm(sums, axis=1)
+            scales = self._scales(lengths, vertices.weights[ends].sum(axis=1))
+            faces = [vertices.faces[i].shared_with(vertices.faces[j]) for i, j in block]
+            numbers = range(vertices.count, vertices.count + len(block))
+            self._add_vertices(sums / lengths[:, None], faces, scales)
+            self._midpoints.update(zip(block, numbers, strict=True))
+        return np.array([self._midpoints[edge] for edge in edges], dtype=np.int32)[inverse]
+
+    def _add_vertices(self, directions: Array, faces: list[Face], scales: Array) -> None:
+        solved = self._program.solve_many(directions @ self._factors, faces, scales)
+        for tangency in solved:
+            if tangency.x is not None:
+                image = self._factors @ tangency.p
+                value = float(image @ image) / (tangency.height or np.inf)
+                self._best = max(self._best, (value, tangency.x), key=lambda pair: pair[0])
+        self._run.iterations += len(solved)
+        self._numbers.update((each.tobytes(), k) for k, each in enumerate(directions, self._vertices.count))
+        self._vertices.add(directions, solved)
+        if self._record is not None:
+            self._record.add_vertices(solved)
+
+    def _suggest(self, search: LevelTest) -> None:
+        """A vertex's point that beats the level. Others are as cheap to cut away as to solve locally from."""
+        (value, x), self._best = self._best, (-np.inf, None)
+        if x is not None and value > search.level():
+            search.suggestions.append((value - search.level(), x))
+
+
+def _bounds(heights: Array, cosines: Array) -> Array:
+    """For each cell, a bound on t'(heights)t / t'(cosines)t: entry by entry, or from the widest angle."""
+    order = heights.shape[1]
+    least = np.maximum(cosines.min(axis=(1, 2)) - SUM_ROUNDING, 0.0)
+    by_angle = heights.max(axis=(1, 2)) / (least + (1 - least) / order)
+    by_entry = (heights / np.maximum(cosines, SUM_ROUNDING)).max(axis=(1, 2))
+    return np.where(least > 0, np.minimum(by_angle, by_entry), by_angle) * (1 + order * SUM_ROUNDING)

@@ -1,0 +1,69 @@
+"""Parts of the feasible set of nonlinear ratios. Each is split until its hull no longer beats the level."""
+
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ...core.problem import Form
+from ...core.run import Run
+from ...core.search import Search
+from ...core.trust import Fidelity
+from ...local.sums import Climber
+from ...tree.node import Node, Split
+from ...tree.relaxation import SubproblemRelaxation
+from ...tree.search import Tree
+from .hull import Hull, Mixture, Ranges
+from .outcomes import OutcomeNodes, improving
+
+
+@dataclass(eq=False, slots=True)
+class _HullNode(Node):
+    hull: Hull
+
+
+class HullNodes(SubproblemRelaxation[_HullNode]):
+    def __init__(self, hull: Hull, ranges: Ranges, run: Run) -> None:
+        super().__init__(run)
+        self._whole = hull
+        self._ranges = ranges
+
+    def root(self, search: Search) -> _HullNode:
+        return _HullNode(self._whole)
+
+    def visit(self, node: _HullNode, search: Search) -> tuple[Search, list[Split]]:
+        hull = node.hull
+        piece = search.reduced(
+            hull.problem, fidelity=Fidelity.EXACT if hull is self._whole else Fidelity.RESTRICTION
+        )
+        piece.x, piece.value = search.x, search.value  # it need not lie in this part to set the level
+        if hull.problem.form is Form.MINIMUM and not any(ratio.root for ratio in hull.problem.ratios):
+            mixture = _by_one_cut(piece, hull)
+        else:
+            mixture = _by_outcomes(piece, hull, self._ranges)
+        if mixture is None:
+            return piece, []
+        piece.value = -np.inf
+        halves = [_HullNode(half) for half in hull.halves(mixture)]
+        return piece, [Split(halves.copy)] if halves else []
+
+
+def _by_outcomes(search: Search, hull: Hull, ranges: Ranges) -> Mixture | None:
+    assert search.x is not None
+    with closing(Tree(search, partial(OutcomeNodes, hull, ranges, search.x))) as tree:
+        while tree.is_open and tree.relaxation.mixture is None and not search.patience.is_spent:
+            tree.step()
+        return tree.relaxation.mixture
+
+
+def _by_one_cut(search: Search, hull: Hull) -> Mixture | None:
+    climber = Climber(hull.problem, search.run)
+    while not search.closed and not search.patience.is_spent:
+        level = search.level()
+        found = improving(search, climber, partial(hull.separate_level, search, level))
+        if not isinstance(found, Mixture):
+            search.tighten(level, "outcomes")
+        elif not search.value > level:
+            return found
+    return None
