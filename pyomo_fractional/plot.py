@@ -10,12 +10,10 @@ from .transformation.outlines import region_outlines
 
 __all__ = ["plot_progress", "plot_region_values", "plot_regions"]
 
-_LEAST_SPAN = 0.1  # of the value, so that a solve which starts at its optimum still has a scale
 _PADDING = 1.1  # keeps the lines off the frame
 _MOST_BARS = 32  # more leave no room for their labels
 _BEST, _OTHER = "tab:red", "tab:blue"
 _MOST_SIGNS = 12  # that fit under a bar
-_NO_AREA = 1e-9  # of the terms that add up to it: the polygon is a line
 
 
 def plot_progress(results: Any, axes: Any = None) -> Any:
@@ -44,7 +42,7 @@ def plot_progress(results: Any, axes: Any = None) -> Any:
         # The first bounds are crude, and would flatten all that follows.
         last = values[-1]
         bound = history[-1].bound
-        span = max(abs(last - values[0]), 2 * abs(bound - last), _LEAST_SPAN * abs(last)) or 1.0
+        span = max(abs(last - values[0]), 2 * abs(bound - last), 0.1 * abs(last)) or 1.0
         axes.set_ylim(last - _PADDING * span, last + _PADDING * span)
     axes.set(xlabel="seconds", ylabel="objective", title=f"Final gap {history[-1].gap:.1e}")
     axes.set_xlim(left=0)
@@ -63,12 +61,12 @@ def plot_region_values(results: Any, axes: Any = None) -> Any:
         The axes.
 
     Raises:
-        ModelError: The results are not regioncheck's, or the solve climbed in no region.
+        ModelError: The results are not regioncheck's, or the solve entered no region.
         BackendError: A figure is needed, and matplotlib is missing.
     """
     details = _details(results)
     if not details.region_values:
-        raise ModelError("These results hold no regions: the solve ended without climbing in any.")
+        raise ModelError("These results hold no regions: the solve ended without entering any.")
     maximised = _is_maximised(results)
     ranked = sorted(details.region_values.items(), key=lambda item: item[1], reverse=maximised)
     labels = [label for label, _ in ranked]
@@ -138,7 +136,7 @@ def _typeset(signs: str) -> str:
 def _centre(corners: Array) -> Array:
     following = np.roll(corners, -1, axis=0)
     areas = corners[:, 0] * following[:, 1] - corners[:, 1] * following[:, 0]
-    if abs(areas.sum()) <= _NO_AREA * np.abs(areas).sum():
+    if abs(areas.sum()) <= 1e-9 * np.abs(areas).sum():  # the polygon is a line
         return corners.mean(axis=0)
     return areas @ (corners + following) / (3 * areas.sum())
 

@@ -33,3 +33,17 @@ def test_stored_results_load_and_draw():
     assert (condition(results), results.extra_info.history[-1].value) == ("optimal", pytest.approx(OPTIMUM))
     assert plot_progress(results, Figure().subplots()).lines
     assert plot_region_values(results, Figure().subplots()).patches[0].get_height() == pytest.approx(OPTIMUM)
+
+
+def test_a_stored_transformed_model_loads_and_solves():
+    m = load("transformed")
+    regions, values = m.fractional_regions, []
+    for index in regions.region:
+        regions.activate_region(index)
+        for _ in range(3):
+            solve(m)
+            regions.update_y()
+        values.append(pyo.value(m.obj))
+    assert sorted(values) == pytest.approx([1, 2])  # of (a - 2b)^2 / (a^2 + 2b^2), at each end of a + b = 1
+    regions.restore()
+    assert_proved(m, solve(m), 2)

@@ -9,15 +9,12 @@ from ..core.arrays import Array, Rows, dense
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, Structured
 from ..core.run import Run
+from ..core.tolerances import QP_TOLERANCE
 from .answer import Answer
 from .lazy import LazyModule
 from .waiting import waited_for
 
 clarabel = LazyModule("clarabel")
-_LARGE = 10_000  # nonzeros, from which one factorisation can take a noticeable time
-_TOLERANCE = 1e-11  # far finer than its default, since the answer must pass our own check
-_ABSOLUTE_GAP = 1e-13  # on data scaled to 1, so that an optimum near 0 is resolved too
-_REGULARISATION = 1e-10  # its default of 1e-8 would limit the accuracy
 
 
 def maximize(
@@ -52,7 +49,7 @@ def maximize(
     cost = np.pad(-linear_term, (0, images))
     limits.append(np.zeros(images))
     kinds.append(clarabel.ZeroConeT(images))
-    is_large = curvature.nnz + matrix.nnz >= _LARGE
+    is_large = curvature.nnz + matrix.nnz >= 10_000  # a factorisation then takes a noticeable time
 
     def solve() -> Any:
         options = _options(run.remaining())
@@ -98,7 +95,7 @@ def _options(seconds: float) -> Any:
     options.verbose = False
     options.time_limit = seconds
     options.max_threads = 1
-    options.tol_feas = options.tol_gap_rel = _TOLERANCE
-    options.tol_gap_abs = _ABSOLUTE_GAP
-    options.static_regularization_constant = _REGULARISATION
+    options.tol_feas = options.tol_gap_rel = QP_TOLERANCE
+    options.tol_gap_abs = 1e-13  # so that an optimum near 0 is resolved too
+    options.static_regularization_constant = 1e-10  # its default of 1e-8 would limit the accuracy
     return options

@@ -12,7 +12,6 @@ daqp = LazyModule("daqp")
 INEQUALITY, EQUALITY, ELASTIC = 0, 5, 8  # DAQP's codes
 # Far finer than its defaults, since each answer must pass our own check.
 _TOLERANCES = {"primal_tol": 1e-11, "rho_soft": 1e-6, "eq_reduction": -1, "eta_prox": 1e-11}
-_SHORTEST = 1e-3  # seconds: the least limit that is not 0
 
 
 def solve(
@@ -65,4 +64,4 @@ class WarmSolver:
 
 
 def _limit(seconds: float) -> float:
-    return max(seconds, _SHORTEST) if seconds < np.inf else 0.0  # DAQP reads 0 as no limit
+    return max(seconds, 1e-3) if seconds < np.inf else 0.0  # DAQP reads 0 as no limit

@@ -19,8 +19,6 @@ from .allocator import keeping_freed_memory
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
-_TRIES = 3  # a task that is lost so often is run here
-_KEPT_PER_WORKER = 4  # payloads, since the trees of one solve may take turns
 
 _workers: dict[int, dict[str, Any]] = {}  # in a worker: by thread, the latest payloads, built
 
@@ -102,7 +100,7 @@ class TaskPool(Generic[Task, Result]):
         self._flying.clear()
 
     def _send(self, task: Task, losses: int, with_payload: bool) -> None:
-        if losses < _TRIES:
+        if losses < 3:  # a task that is lost so often is run here
             settings = replace(self._run.settings, executor=None, threads=1, time_limit=self._run.remaining())
             # As bytes, since Dask would otherwise walk and hash every node in them.
             try:
@@ -130,7 +128,7 @@ def _work(token: str, build: Callable[[Any, Run], Any], payload: Any, settings: 
             if token not in built:
                 if payload is None:
                     return _Reply(name, needs_payload=True)
-                while len(built) >= _KEPT_PER_WORKER:
+                while len(built) >= 4:  # several, since the trees of one solve may take turns
                     del built[next(iter(built))]
                 data, pipeline = pickle.loads(payload)
                 built[token] = build(data, Run(settings, pipeline))

@@ -19,10 +19,8 @@ from ..core.run import Run
 from ..core.tolerances import BACKEND_TOLERANCE
 from .answer import GlobalAnswer
 
-_TOO_LARGE = 10010  # Gurobi's error code for a size-limited licence
 _TOLERANCES = ("FeasibilityTol", "OptimalityTol", "IntFeasTol")
 _LIMITS = ("TimeLimit", "NodeLimit", "WorkLimit")
-_SEEDS = 2_000_000_000  # Gurobi takes no larger seed
 
 
 def _library() -> Any:
@@ -39,7 +37,7 @@ def _translated() -> Iterator[Any]:
     try:
         yield library
     except library.GurobiError as error:
-        if error.errno == _TOO_LARGE:
+        if error.errno == 10010:  # the code for a size-limited licence
             raise BackendError(
                 "the model is too large for Gurobi's size-limited licence, which allows 200 variables "
                 "with quadratic terms (install a full licence)"
@@ -93,7 +91,7 @@ class GlobalModel:
             if run.settings.threads:
                 model.Params.Threads = run.settings.threads
             if run.settings.seed:
-                model.Params.Seed = run.settings.seed % _SEEDS
+                model.Params.Seed = run.settings.seed % 2_000_000_000  # Gurobi takes no larger seed
             self._user_limits = {name: getattr(model.Params, name) for name in _LIMITS}
             self._is_nonconvex = False
             self.tolerance = max(getattr(model.Params, name) for name in _TOLERANCES)
@@ -139,15 +137,15 @@ class GlobalModel:
             model = self._model
             terms = self._free(len(ratios))
             for term, ratio, floor in zip(terms.tolist(), ratios, floors, strict=True):
-                bottom = model.addVar(lb=floor)
-                model.addConstr(bottom == self._expression(ratio.denominator))
+                denominator = model.addVar(lb=floor)
+                model.addConstr(denominator == self._expression(ratio.denominator))
                 if ratio.root:
-                    square = bottom
-                    bottom = model.addVar(lb=floor**0.5)
-                    model.addConstr(bottom * bottom == square)
-                top = model.addVar(lb=-np.inf)
-                model.addConstr(top == self._expression(ratio.numerator))
-                model.addConstr(term * bottom == top)
+                    square = denominator
+                    denominator = model.addVar(lb=floor**0.5)
+                    model.addConstr(denominator * denominator == square)
+                numerator = model.addVar(lb=-np.inf)
+                model.addConstr(numerator == self._expression(ratio.numerator))
+                model.addConstr(term * denominator == numerator)
             model.setObjective(np.array(weights) @ terms, self._library.GRB.MAXIMIZE)
 
     def solve(

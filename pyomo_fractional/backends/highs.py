@@ -13,11 +13,7 @@ from .answer import Answer, GlobalAnswer
 from .lazy import LazyModule
 
 highspy = LazyModule("highspy")
-_DUAL_TOLERANCE = 1e-10  # the finest that HiGHS takes
-_SMALLEST_ENTRY = 1e-12  # likewise; it drops smaller coefficients
 _DUAL, _PRIMAL = 1, 4  # its codes for the simplex methods
-_WATCHED_FROM = 10_000  # nonzeros; a smaller program ends soon, and a call at each pivot would slow it
-_PRESOLVE_FROM = 500  # rows; below that a warm start saves more than presolving
 
 
 class LinearSolver:
@@ -29,17 +25,17 @@ class LinearSolver:
         self._set(
             output_flag=False,
             primal_feasibility_tolerance=BACKEND_TOLERANCE,
-            dual_feasibility_tolerance=_DUAL_TOLERANCE,
-            small_matrix_value=_SMALLEST_ENTRY,
+            dual_feasibility_tolerance=1e-10,  # the finest that HiGHS takes
+            small_matrix_value=1e-12,  # it drops smaller coefficients
         )
         row, column, value = entries(feasible.rows)
         count = len(feasible.row_lower)
         watched = [highs.cbMipInterrupt] if feasible.integers else []
-        if len(value) >= _WATCHED_FROM:
+        if len(value) >= 10_000:  # a smaller program ends soon, and callbacks would slow it
             watched += [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
         for callback in watched:
             callback.subscribe(lambda event: event.interrupt(not keep_going()))
-        if not feasible.integers and count < _PRESOLVE_FROM:
+        if not feasible.integers and count < 500:  # a warm start then saves more than presolving
             self._set(presolve="off")
         _require(highs.addVars(feasible.size, feasible.lower, feasible.upper), "the variables' bounds")
         starts = np.searchsorted(row, np.arange(count)).astype(np.int32)

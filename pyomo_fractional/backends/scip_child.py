@@ -17,7 +17,6 @@ from typing import Any
 
 _FEASIBILITY = 1e-7  # in trouble it tries a thousandth of this, and its linear programs take no less
 _NO_BOUND = 1e19  # its infinity is 1e20, and comes back a little short
-_REPORT_INTERVAL = 0.1  # seconds between two reports of the bound alone
 _LIBRARIES = 2**31  # bytes of address space beside the memory limit
 _MIB = 2**20  # bytes
 _MOST = {"limits/time": 1e20, "limits/memory": 2**40, "limits/totalnodes": 2**62}  # that SCIP takes
@@ -83,8 +82,8 @@ class _Builder:
         self.model.addCons(sign * self._results[place] - value == 0)
         return value
 
-    def _division(self, top: int, bottom: int) -> Any:
-        return self._named(top) / self._named(bottom)
+    def _division(self, numerator: int, denominator: int) -> Any:
+        return self._named(numerator) / self._named(denominator)
 
     def _power(self, base: int, exponent: float) -> Any:
         return self._named(base) ** (int(exponent) if exponent == 2 else exponent)
@@ -156,7 +155,7 @@ def _solve(pyscipopt: Any, task: dict[str, Any], send: Any) -> None:
             # The root's bound is always sent, so that what we make of it does not depend on the clock.
             leaves_root = not self.is_past_root and model.getNTotalNodes() > 1
             self.is_past_root |= leaves_root
-            if is_better or leaves_root or time.perf_counter() > self.last + _REPORT_INTERVAL:
+            if is_better or leaves_root or time.perf_counter() > self.last + 0.1:
                 self.last = time.perf_counter()
                 send(state(is_better))
 

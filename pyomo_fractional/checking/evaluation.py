@@ -9,14 +9,13 @@ from pyomo.core import expr as nodes
 from pyomo.core.expr.numvalue import native_types, value
 
 from ..core.arrays import Array
+from ..core.tolerances import LAST_DIGITS
 from ..modeling.objective import FractionalObjectiveData, compact_expression
 from ..modeling.quadratic_form import QuadraticForm
 
 Estimate = tuple[float, float]  # a value, and how far the variables' tolerances and rounding can move it
-_ROUNDING = 4e-16  # of an operation on two rounded values
 _DATA_ROUNDING = 1e-12  # of a sum's terms, whose coefficients are rounded decimals
 _MOST_DATA_ROUNDING = 1e-9  # beyond this it would be a big-M that hides a violation
-_NEAR_POLE = 10.0  # times its error: a divisor this small is taken as it stands
 _UNDEFINED = (math.nan, math.inf)
 
 
@@ -135,7 +134,7 @@ class Evaluator:
         x, tolerances = np.array([get(id(v)) or (value(v), 0.0) for v in variables]).T
         height, slope = form.with_gradient(x)
         error = np.abs(slope) @ tolerances + (form.term_sizes @ tolerances) ** 2
-        return height, float(error + _ROUNDING * form.magnitude(x))
+        return height, float(error + LAST_DIGITS * form.magnitude(x))
 
 
 def _weighted_square(term: Any) -> tuple[float, Any] | None:
@@ -165,7 +164,7 @@ def _sum(values: list[float], error: float, estimates: list[Estimate]) -> Estima
         return _UNDEFINED
     total = math.fsum(values)
     if not (total.is_integer() and float(size).is_integer()):
-        error += _ROUNDING * size + min(_DATA_ROUNDING * size, _MOST_DATA_ROUNDING)
+        error += LAST_DIGITS * size + min(_DATA_ROUNDING * size, _MOST_DATA_ROUNDING)
     return total, error
 
 
@@ -190,8 +189,8 @@ def _perturbed(node: Any, estimates: list[Estimate]) -> Estimate:
     arguments = [held for held, _ in estimates]
     result = at(arguments)
     pole = _pole_of(node, arguments)
-    if pole is not None and abs(arguments[pole]) <= _NEAR_POLE * estimates[pole][1]:
-        return result, _ROUNDING * abs(result)  # here an error would excuse any value at all
+    if pole is not None and abs(arguments[pole]) <= 10.0 * estimates[pole][1]:
+        return result, LAST_DIGITS * abs(result)  # here an error would excuse any value at all
     error = 0.0
     for place, (held, own) in enumerate(estimates):
         if own:
@@ -201,4 +200,4 @@ def _perturbed(node: Any, estimates: list[Estimate]) -> Estimate:
                 result = moved[0]
                 error = abs(moved[0])
             error += max((abs(each - result) for each in moved), default=0.0)
-    return result, error + _ROUNDING * abs(result)
+    return result, error + LAST_DIGITS * abs(result)

@@ -10,16 +10,14 @@ from ..core.arrays import Array
 from ..core.errors import DenominatorError
 from ..core.problem import Outcome, Status
 from ..core.run import Run
+from ..core.tolerances import FINEST_GAP, POINT_GAIN, PRODUCT_ROUNDING
 from ..core.trust import WITHDRAWN, reconciled
 from ..reading.model import Reading
 from .typed_point import TypedPoint, changes_sign
 
-_SAME = 1e-14  # two ways to add up one value; the log has already shown the first
-_FINEST_GAP = 1e-9  # a finer rel_gap than this is met only as far as the search's aim
 _ZERO = 10.0  # times its error, a value still counts as 0
 _CLAIMS = (Status.OPTIMAL, Status.NOT_ATTAINED, Status.UNBOUNDED, Status.LOCAL, Status.UNPROVED)
 _SPARE = 0.02  # of the gap, for the rounding between the typed value and that of the arrays
-_GAIN = 1e-6  # of its value: what a point may gain by missing its constraints within their tolerance
 
 
 def checked(outcome: Outcome, reading: Reading, run: Run) -> Outcome:
@@ -39,9 +37,9 @@ def checked(outcome: Outcome, reading: Reading, run: Run) -> Outcome:
         bound = np.inf if outcome.status == Status.UNBOUNDED else outcome.bound
         return replace(_weakened(outcome, Status.FAILED), x=None, value=-np.inf, bound=bound)
 
-    if abs(value - outcome.value) <= _SAME * abs(value):
+    if abs(value - outcome.value) <= PRODUCT_ROUNDING * abs(value):
         value = outcome.value
-    bound = reconciled(outcome.bound, value, error + _GAIN * abs(value) + outcome.room, run)
+    bound = reconciled(outcome.bound, value, error + POINT_GAIN * abs(value) + outcome.room, run)
     judged = replace(outcome, value=value, bound=bound)
     if run.has_invalid_bound:
         run.has_invalid_bound = False
@@ -66,7 +64,7 @@ def is_within_gap(outcome: Outcome, reading: Reading, run: Run) -> bool:
         return False
     settings = run.settings
     excess = outcome.bound - outcome.value
-    asked = max(max(settings.rel_gap, _FINEST_GAP) * abs(outcome.value), settings.abs_gap or 0.0)
+    asked = max(max(settings.rel_gap, FINEST_GAP) * abs(outcome.value), settings.abs_gap or 0.0)
     if excess <= asked:
         return True
     if excess > outcome.room * (1 + _SPARE):

@@ -7,7 +7,6 @@ from ..core.arrays import Array
 from ..core.problem import Outcome, Status
 from ..core.run import Run
 from ..core.trust import Fidelity
-from ..graph.algebra import variables_of
 from ..graph.statement import Statement
 from ..reading.model import unread
 from . import gate
@@ -21,7 +20,7 @@ class Ledger:
 
     def __init__(self, statement: Statement, run: Run) -> None:
         self.statement = statement
-        self.reading = unread(statement, variables_of(statement))
+        self.reading = unread(statement.components(), statement.variables())
         self.best = Outcome(Status.FAILED, None, -math.inf, math.inf)
         self._run = run
         self._is_final = False

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..graph.statement import goals_of
+from ..core.tolerances import DATA_ROUNDING
+from ..graph.statement import Goal
+from ..graph.walks import as_typed
 from ..modeling.constants import number
-from ..modeling.walking import is_fixed
+from ..modeling.objective import compact_expression
+from ..modeling.walking import free_variables
 from ..reading.model import Reading
 from .evaluation import Estimate, Evaluator
 
 _FLOOR = 0.1  # of a variable's natural size is added to its distance, for the noise in a value of 0
 _ULP = 3e-16  # of a value: the rounding in adding the origin
-_DATA_ROUNDING = 1e-9  # as in the reading
 
 
 class TypedPoint:
@@ -41,7 +43,7 @@ class TypedPoint:
             if miss <= error + _ULP * abs(height):
                 continue
             # The reading lets a row without free variables miss its limit by the rounding of its data.
-            if not (miss <= _DATA_ROUNDING * (1 + abs(height)) and is_fixed(body)):
+            if not (miss <= DATA_ROUNDING * (1 + abs(height)) and not free_variables(body)):
                 return f"it misses the constraint '{constraint.name}' by {miss:.3g}"
         return None
 
@@ -50,7 +52,9 @@ class TypedPoint:
         reading = self._reading
         if reading.objective is None:
             return 0.0, 0.0
-        heights, errors = np.array([self._evaluate(goal) for goal in goals_of(reading.objective)]).T
+        goal = reading.objective
+        typed = map(as_typed, goal.args) if isinstance(goal, Goal) else [compact_expression(goal)]
+        heights, errors = np.array([self._evaluate(each) for each in typed]).T
         return float((reading.sign * heights).min()), float(errors.max())
 
     def closely(self, expression: Any) -> Estimate:

@@ -13,8 +13,6 @@ from .cones import with_at_most_zero
 from .extent import bounded
 from .propagation import implied_box
 
-_MARGIN = 1e-3  # of the box's size, which is far more than a backend's error
-
 
 def box_where_reached(problem: Problem, lowest: Array, run: Run) -> FeasibleSet | None:
     """The set, with finite bounds that keep every point whose ratios are at least `lowest`; else None.
@@ -35,7 +33,7 @@ def box_where_reached(problem: Problem, lowest: Array, run: Run) -> FeasibleSet 
     box = bounded(kept, problem.used, run)
     if box is None or box.has_crossed_limits:
         return None
-    room = _MARGIN * np.maximum(np.abs(box.lower), np.abs(box.upper))
+    room = 1e-3 * np.maximum(np.abs(box.lower), np.abs(box.upper))  # far more than a backend's error
     feasible = problem.feasible
     return replace(
         feasible,

@@ -9,13 +9,10 @@ import numpy as np
 
 from ..core.arrays import Array, row_products
 from ..core.feasible_set import FeasibleSet
+from ..core.tolerances import BACKEND_TOLERANCE, BOUND_ROUNDING, INTERIOR_NOISE, PRODUCT_ROUNDING
 
-_ROUNDING = 2e-15  # of the bound's terms: about ten roundings
-_STATIONARY = 1e-8  # of the gradient's size: the reduced cost that an interior-point solver leaves
 _REACH = 10.0  # times the point's size: how far such a reduced cost is charged for
 _OWN_COST = 1e-3  # a linear cost is no rounding error, however small it is beside the others
-_CANCELLED = 1e-9  # of a column's terms, in a certificate of emptiness
-_PRODUCT_ROUNDING = 1e-14  # of the Hessian's product with the point
 
 
 class DualBound:
@@ -68,18 +65,20 @@ class DualBound:
             endless = np.isinf(corner)
             reach = np.abs(points).max(axis=1, keepdims=True)
             scale = (np.abs(linear_terms) + np.abs(pull) + np.abs(curved)).max(axis=1, keepdims=True)
-            forgiven = _STATIONARY * scale + _PRODUCT_ROUNDING * self._curvature_size * reach
+            forgiven = INTERIOR_NOISE * scale + PRODUCT_ROUNDING * self._curvature_size * reach
             if proves_emptiness or not self._curvature_size:
                 terms = np.abs(linear_terms) + np.abs(multipliers) @ abs(feasible.rows) + sum(planes)
                 own = np.where(
-                    linear_terms != 0, _OWN_COST * np.abs(linear_terms) + _CANCELLED * terms, np.inf
+                    linear_terms != 0, _OWN_COST * np.abs(linear_terms) + BACKEND_TOLERANCE * terms, np.inf
                 )
                 forgiven = (
-                    _CANCELLED * terms if proves_emptiness else np.minimum(forgiven, own + _ROUNDING * scale)
+                    BACKEND_TOLERANCE * terms
+                    if proves_emptiness
+                    else np.minimum(forgiven, own + BOUND_ROUNDING * scale)
                 )
             bound[(endless & (np.abs(reduced) > forgiven)).any(axis=1)] = np.inf
             corner = np.where(endless, np.sign(reduced) * _REACH * np.where(reach > 0, reach, 1.0), corner)
         reduced *= corner
         size += np.abs(reduced).sum(axis=1) + np.abs(linear_terms * points).sum(axis=1)
-        bound += reduced.sum(axis=1) + _ROUNDING * size
+        bound += reduced.sum(axis=1) + BOUND_ROUNDING * size
         return np.where(np.isnan(bound), np.inf, bound), size

@@ -8,25 +8,19 @@ from ..core.arrays import Array, largest, row_and_null_space
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, Structured
 from ..core.run import Run
+from ..core.tolerances import BACKEND_TOLERANCE, PRODUCT_ROUNDING
 from .program import ConvexProgram
 from .propagation import implied_box
 
 _SAVED_PROGRAMS = 10  # the linear programs that a factorisation must save
-_DEPENDENT = 1e-8  # of the largest pivot: an equality this weak would blow the box up
-_BOX_MARGIN = 1e-6  # of the box's size, for the digits that the pseudo-inverse loses
-_FLAT = 1e-14  # of the largest curvature: rounding error
-_RISING_ON_CONES = 1e-4  # of the largest coefficient; a direction in a cone is only good to the root of 1e-8
-_RISING = 1e-9  # of the slope's terms: the tolerance of HiGHS
-_ROW_NOISE = 1e-10  # of its largest coefficient: in a computed row, even the sign of less is chance
-_MARGIN = 1e-3  # of a new bound, which keeps it inactive
-_LEAST_MARGIN = 1e-9  # likewise, for a bound of 0
 
 
 def with_implied_bounds(feasible: FeasibleSet) -> FeasibleSet:
     """The same set, with the finite bounds that single rows and ellipsoids imply for infinite ones."""
     if feasible.is_boxed:
         return feasible
-    return _with_bounds(feasible, *implied_box(feasible.relaxed(), _ROW_NOISE))
+    # In a computed row, even the sign of so small a share of its largest coefficient is chance.
+    return _with_bounds(feasible, *implied_box(feasible.relaxed(), 1e-10))
 
 
 def bounded(feasible: FeasibleSet, needed: Array, run: Run) -> FeasibleSet | None:
@@ -60,7 +54,7 @@ def _box_from_equalities(feasible: FeasibleSet, program: ConvexProgram) -> tuple
     """Where the equalities leave few directions free, bounding those bounds every variable."""
     rows = feasible.equalities[:, :-1]
     sides = -feasible.equalities[:, -1]
-    fixed, free = row_and_null_space(rows, _DEPENDENT)
+    fixed, free = row_and_null_space(rows, 1e-8)  # a weaker equality would blow the box up
     ends = np.array([[sign * _reach(program, sign * axis) for axis in free.T] for sign in (-1.0, 1.0)])
     if not np.isfinite(ends).all():
         return None
@@ -69,7 +63,7 @@ def _box_from_equalities(feasible: FeasibleSet, program: ConvexProgram) -> tuple
     centre = fixed @ inverse @ sides
     centre = centre + axes @ ends.mean(axis=0)
     radius = np.abs(axes) @ (ends[1] - ends[0]) / 2
-    radius += _BOX_MARGIN * largest(np.abs(centre) + radius)  # for rounding
+    radius += 1e-6 * largest(np.abs(centre) + radius)  # for rounding
     return centre - radius, centre + radius
 
 
@@ -86,18 +80,19 @@ def rising_direction(
     if isinstance(hessian, Structured):
         rays = rays.with_rows(hessian.factors, 0.0, 0.0).with_rows(hessian.rest, 0.0, 0.0)
     elif hessian is not None:
-        rays = rays.with_rows(row_and_null_space(hessian, _FLAT)[0].T, 0.0, 0.0)
+        rays = rays.with_rows(row_and_null_space(hessian, PRODUCT_ROUNDING)[0].T, 0.0, 0.0)
     ray = ConvexProgram(rays, None, run).maximize(linear_term).x
     if ray is None:
         return None
     if feasible.cones:
-        return ray if linear_term @ ray > _RISING_ON_CONES * largest(linear_term) else None
-    return ray if linear_term @ ray > _RISING * (np.abs(linear_term) @ np.abs(ray)) else None
+        # A direction in a cone is only good to the root of the solver's noise.
+        return ray if linear_term @ ray > 1e-4 * largest(linear_term) else None
+    return ray if linear_term @ ray > BACKEND_TOLERANCE * (np.abs(linear_term) @ np.abs(ray)) else None
 
 
 def _loosely(lower: Array, upper: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """Replace infinite bounds, with a margin so that the new ones are never active."""
     sizes = np.abs([np.where(np.isinf(lower), low, lower), np.where(np.isinf(upper), high, upper)])
-    margin = _MARGIN * np.where(np.isfinite(sizes), sizes, 0.0).max(axis=0) + _LEAST_MARGIN
+    margin = 1e-3 * np.where(np.isfinite(sizes), sizes, 0.0).max(axis=0) + 1e-9
     low, high = np.minimum(low, upper) - margin, np.maximum(high, lower) + margin
     return np.where(np.isinf(lower), low, lower), np.where(np.isinf(upper), high, upper)

@@ -15,8 +15,6 @@ from ..core.matrices import Structured
 from ..core.run import Run
 from ..core.tolerances import TINY
 
-_RIDGE = 1e-13  # of the rows' system, for a face with fewer free variables than active rows
-
 
 @dataclass(frozen=True, eq=False)
 class Batch:
@@ -90,7 +88,8 @@ class FactorFaces:
         self._columns = np.ascontiguousarray((np.vstack([hessian.factors, rows]) / self._root).T)
         self._whole = self._columns.T @ self._columns
         self._is_factor = np.arange(len(self._whole)) < self._rank
-        self._shift = np.diag(np.where(self._is_factor, 1.0, _RIDGE * self._whole.diagonal() + TINY))
+        # The ridge is for a face with fewer free variables than active rows.
+        self._shift = np.diag(np.where(self._is_factor, 1.0, 1e-13 * self._whole.diagonal() + TINY))
 
     def times(self, columns: Array, x: Array) -> Array:
         root = self._root[columns]

@@ -14,13 +14,9 @@ from ..core.effort import FACTOR_PASS
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, Structured
 from ..core.run import Run
-from ..core.tolerances import TINY
+from ..core.tolerances import FEW_ROUNDINGS, TINY
 
-_MOST_MULTIPLIERS = 400  # beyond this the dense Newton system costs more than a sparse solver
-_LEAST_DIAGONAL = 1e-9  # of a variable's whole curvature: dividing by less would lose the answer's digits
-_MOST_STEPS = 100  # it mostly ends in under ten, so more means an empty set
-_SOLVED = 1e-15  # of a row's terms: rounding error, since the bound multiplies it by every variable's range
-_STALLED = 1e-10  # and one that is accepted when a further step does not halve it
+_STALLED = 1e-10  # of a row's terms: a miss that is accepted when a further step does not halve it
 _RIDGE = 1e-12  # of the Newton matrix's diagonal with every variable free, for faces with too few
 
 
@@ -28,8 +24,10 @@ def suits(hessian: Hessian | None, feasible: FeasibleSet) -> bool:
     if not isinstance(hessian, Structured) or hessian.rest_diagonal is None or feasible.cones:
         return False
     count = len(hessian.factors) + len(feasible.row_lower)
-    is_positive = (hessian.rest_diagonal > _LEAST_DIAGONAL * hessian.diagonal()).all()
-    return count <= min(_MOST_MULTIPLIERS, feasible.size // 2) and bool(is_positive)
+    # Dividing by a smaller diagonal would lose the answer's digits.
+    is_positive = (hessian.rest_diagonal > 1e-9 * hessian.diagonal()).all()
+    # With more multipliers the dense Newton system costs more than a sparse solver.
+    return count <= min(400, feasible.size // 2) and bool(is_positive)
 
 
 class FactorDual:
@@ -55,7 +53,7 @@ class FactorDual:
         # Updated and never recomputed, so that the steps also correct its rounding.
         unclipped = linear_term / (2 * self._root) - self._columns @ dual
         miss = np.inf
-        for _ in range(_MOST_STEPS):
+        for _ in range(100):  # it mostly ends in under ten, so more means an empty set
             self._run.spend(FACTOR_PASS(self._columns.size))
             x = np.clip(unclipped, self._lower, self._upper)
             activity = x @ self._columns - dual * self._is_factor
@@ -65,7 +63,7 @@ class FactorDual:
             sizes = self._lengths * np.linalg.norm(x) + np.abs(limit) + TINY
             before = miss
             miss = largest(residual / sizes)
-            if miss <= _SOLVED or before / 2 <= miss <= _STALLED:
+            if miss <= FEW_ROUNDINGS or before / 2 <= miss <= _STALLED:
                 self._dual = dual
                 return Answer(x / self._root, 2 * dual[self._rank :])
             signs = np.where(low == high, 0.0, np.sign(np.where(dual != 0, dual, residual)))

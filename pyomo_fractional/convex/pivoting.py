@@ -15,12 +15,7 @@ from ..core.arrays import Array, cholesky, dense, largest
 from ..core.effort import PIVOT
 from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
-
-_MOST_ROUNDS = 25  # it mostly settles in under ten, so more means a cycle
-_MOST_ROWS = 200  # the rows' own QP is dense, and beyond this costs more than the factorisation
-_MOST_CREDIT = 10  # failures in a row that a good record buys
-_SLOPE_NOISE = 1e-11  # of the largest coefficient, as for DAQP
-_BOUND_NOISE = 1e-13  # a scaled variable this far past its bound is on it
+from ..core.tolerances import QP_TOLERANCE, SUM_ROUNDING
 
 
 class BlockPivoting:
@@ -32,7 +27,8 @@ class BlockPivoting:
         self._kinds = kinds
         self._run = run
         self._unit = largest(hessian.diagonal()) or 1.0
-        self._credit = 3 if len(kinds) <= _MOST_ROWS and (hessian.diagonal() > 0).all() else 0
+        # The rows' own QP is dense, so with many it costs more than the factorisation.
+        self._credit = 3 if len(kinds) <= 200 and (hessian.diagonal() > 0).all() else 0
         self._rows = dense(feasible.rows) if self._credit else np.zeros((0, feasible.size))
 
     @property
@@ -42,22 +38,23 @@ class BlockPivoting:
     def solve(self, linear_term: Array, low: Array, high: Array, free: Array, rest: Array) -> Answer | None:
         """Start with all but the `free` columns at `rest`. `low` and `high` limit the rows."""
         answer = self._pivot(linear_term, low, high, free, rest)
-        self._credit = min(self._credit + 1, _MOST_CREDIT) if answer is not None else self._credit - 1
+        # A good record buys up to ten failures in a row.
+        self._credit = min(self._credit + 1, 10) if answer is not None else self._credit - 1
         return answer
 
     def _pivot(self, linear_term: Array, low: Array, high: Array, free: Array, rest: Array) -> Answer | None:
         x = rest.copy()
         lower = self._feasible.lower
         upper = self._feasible.upper
-        tolerance = _SLOPE_NOISE * largest(linear_term)
-        for _ in range(_MOST_ROUNDS):
+        tolerance = QP_TOLERANCE * largest(linear_term)
+        for _ in range(25):  # it mostly settles in under ten, so more means a cycle
             multipliers = self._solve_face(linear_term, low, high, free, x)
             if multipliers is None:
                 return None
             slope = linear_term - 2 * x @ self._hessian - multipliers @ self._rows
             is_free = np.zeros(len(x), dtype=bool)
             is_free[free] = True
-            leaving = (x < lower - _BOUND_NOISE) | (x > upper + _BOUND_NOISE)
+            leaving = (x < lower - SUM_ROUNDING) | (x > upper + SUM_ROUNDING)
             entering = ~is_free & (((slope > tolerance) & (x < upper)) | ((slope < -tolerance) & (x > lower)))
             if not (leaving | entering).any():
                 return Answer(x, multipliers, (), np.flatnonzero(is_free | (x != rest)))

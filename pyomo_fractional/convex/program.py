@@ -16,23 +16,16 @@ from ..core.effort import CLARABEL
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, Structured, symmetric_times
 from ..core.run import Run, Stopped
-from ..core.tolerances import FEASIBILITY
+from ..core.tolerances import FEASIBILITY, INTERIOR_NOISE, NEGLIGIBLE, NOISE_FLOOR, SUM_ROUNDING
 from . import factor_dual
 from .duality import DualBound
 from .working_set import WorkingSet
 
 Box = tuple[Array, Array]
 Result = TypeVar("Result")
-_MOST_DENSE_ROWS = 2_500_000  # entries; with more, a sparse solver beats DAQP on a working set
-_INTERIOR_FROM = 4000  # rows; the simplex method takes a pivot or more for each, at a cost that grows too
-_ACCURACY = 1e-8  # of the terms: a duality gap that no other backend would improve on
 _NOISE = 1e-10  # multipliers below this share of the largest are an interior point's noise
 _MAGNIFIED = 1e6  # a second try, for costs that were below the tolerance of HiGHS
-_MOST_FOR_COLD_DAQP = 400  # variables; beyond that Clarabel is faster
 _GARBAGE = 1e100  # a backend's number this large would overflow when squared and summed
-_NOISE_FLOOR = 1e-3  # is added to each variable's size, for the noise in a value of 0
-_CURVATURE_ROUNDING = 1e-13  # of the Hessian's size, for an optimum whose terms all vanish
-_CONTRADICTION = 1e-12  # of its terms: how far below 0 a certificate of emptiness must be
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +49,7 @@ class Solution:
 
 def is_large_lp(feasible: FeasibleSet) -> bool:
     """Whether an interior-point solver goes first. HiGHS then settles what that leaves inexact."""
-    return len(feasible.row_lower) >= _INTERIOR_FROM
+    return len(feasible.row_lower) >= 4000  # the simplex method takes a pivot or more for each
 
 
 class ConvexProgram:
@@ -82,7 +75,8 @@ class ConvexProgram:
         self._extended = feasible.with_rows(self._directions, -np.inf, np.inf)
         self._curvature_size = 0.0 if hessian is None else largest(hessian.diagonal())
         self._dual_bound = DualBound(feasible, self._curvature_size)
-        is_small = len(self._extended.row_lower) * feasible.size <= _MOST_DENSE_ROWS
+        # With more entries a sparse solver beats DAQP on a working set.
+        is_small = len(self._extended.row_lower) * feasible.size <= 2_500_000
         self._suits_daqp = isinstance(hessian, np.ndarray) and not feasible.cones and is_small
 
     def maximize(self, linear_term: Array, box: Box | None = None, columns: Array | None = None) -> Solution:
@@ -121,7 +115,7 @@ class ConvexProgram:
             ]
             if is_large_lp(self._feasible):
                 backends.insert(0, backends.pop())
-        elif self._suits_daqp and len(linear_term) <= _MOST_FOR_COLD_DAQP:
+        elif self._suits_daqp and len(linear_term) <= 400:  # on more, Clarabel is faster
             backends.insert(0, self._by_cold_daqp)
         elif self._factor_dual is not None:
             backends.insert(0, self._by_factor_dual)
@@ -242,10 +236,10 @@ class ConvexProgram:
         values = row_products(linear_terms - curved, points)
         inside = self._feasible.contains(points)
         if not self._elastic and images.size:
-            room = FEASIBILITY * (np.abs(points) + _NOISE_FLOOR) @ np.abs(self._directions.T)
+            room = FEASIBILITY * (np.abs(points) + NOISE_FLOOR) @ np.abs(self._directions.T)
             inside &= ((images >= lows[chosen] - room) & (images <= highs[chosen] + room)).all(axis=1)
         slack = dual_bounds - values + row_products(box_duals, images)
-        accurate = inside & (slack <= _ACCURACY * sizes + _CURVATURE_ROUNDING * self._curvature_size)
+        accurate = inside & (slack <= INTERIOR_NOISE * sizes + SUM_ROUNDING * self._curvature_size)
         for row in np.flatnonzero(usable):
             point = points[row]
             answer = given[chosen[row]]
@@ -277,7 +271,7 @@ class ConvexProgram:
         (dual_bound,), (size,) = self._dual_bound(
             linear_term, origin, origin, multipliers[None], tuple(on_cones), proves_emptiness=True
         )
-        if not dual_bound + terms.sum() < -_CONTRADICTION * (size + np.abs(terms).sum()):
+        if not dual_bound + terms.sum() < -NEGLIGIBLE * (size + np.abs(terms).sum()):
             return None
         return Solution(None, dual_bound, box_dual, origin[0], multipliers, accurate=True, empty=True)
 

@@ -5,13 +5,7 @@ from scipy import sparse
 
 from ..core.arrays import Array, cholesky, entries, largest_in_groups
 from ..core.feasible_set import FeasibleSet
-
-_MOST_ROUNDS = 20  # a long chain of rows is cheaper to settle by a linear program
-_ROUNDING = 4e-16  # of a row's terms, for each term in the sum
-_SLACK = 1e-9  # of a new bound: the data's own rounding must not make a set look empty
-_PROGRESS = 0.7  # a round is worth repeating if it shrinks some range to this share
-_DEFINITE = 1e-9  # of the diagonal: a flatter ellipsoid bounds nothing usefully
-_BOX_MARGIN = 1e-6  # of the box's size, for the nine digits that the inverse may lose
+from ..core.tolerances import DATA_ROUNDING, LAST_DIGITS
 
 
 class HalfRows:
@@ -52,7 +46,7 @@ class HalfRows:
             others = self.sums(rest)[row] + np.where(is_largest, 0.0, apart[row] - least)
         terms = (self.sums(np.abs(rest)) + np.abs(self.limit))[row] + np.where(is_largest, 0.0, largest[row])
         room = self.limit[row] - np.nan_to_num(others, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-        room += _ROUNDING * (self.sums(np.ones(len(row)))[row] + 2) * terms + _SLACK * np.abs(room)
+        room += LAST_DIGITS * (self.sums(np.ones(len(row)))[row] + 2) * terms + DATA_ROUNDING * np.abs(room)
         reach = room / self.value
         rising = usable & (self.value > 0)
         falling = usable & (self.value < 0)
@@ -78,12 +72,12 @@ def implied_box(feasible: FeasibleSet, noise: float = 0.0) -> tuple[Array, Array
     halves = HalfRows(feasible)
     sizes = np.abs(halves.value)
     usable = sizes > noise * largest_in_groups(halves.row, sizes, len(halves.limit))[halves.row]
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(20):  # a longer chain of rows is cheaper to settle by a linear program
         low, high = halves.implied(lower, upper, usable)
         if (low > high)[~whole].any():
             break  # a linear program will say so, with a certificate
-        low[whole], high[whole] = np.ceil(low[whole] - _SLACK), np.floor(high[whole] + _SLACK)
-        shrunk = (high - low < _PROGRESS * (upper - lower)).any()
+        low[whole], high[whole] = np.ceil(low[whole] - DATA_ROUNDING), np.floor(high[whole] + DATA_ROUNDING)
+        shrunk = (high - low < 0.7 * (upper - lower)).any()
         shrunk |= np.isinf([low, high]).sum() < np.isinf([lower, upper]).sum()
         lower, upper = low, high
         if not shrunk or (low > high).any():
@@ -101,11 +95,11 @@ def _ellipsoid_box(cone: Array, size: int) -> tuple[Array, Array]:
     factors = cone[1:, used]
     offsets = cone[1:, -1]
     gram = factors.T @ factors
-    if cholesky(gram, -_DEFINITE * gram.diagonal()) is None:
+    if cholesky(gram, -1e-9 * gram.diagonal()) is None:  # a flatter ellipsoid bounds nothing usefully
         return low, high
     inverse = np.linalg.inv(gram)
     centre = -inverse @ (offsets @ factors)
     radius = abs(cone[0, -1]) * np.sqrt(inverse.diagonal())
-    radius += _BOX_MARGIN * (radius + np.abs(centre))  # the inverse has lost up to nine digits
+    radius += 1e-6 * (radius + np.abs(centre))  # the inverse has lost up to nine digits
     low[used], high[used] = centre - radius, centre + radius
     return low, high

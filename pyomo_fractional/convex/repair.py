@@ -8,11 +8,6 @@ from ..core.arrays import Array, as_rows, largest
 from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
 
-_LONGEST = 1e4  # times the largest miss: a longer move is no repair
-_NEAR = 1e-4  # of the point's size: no repair reaches a constraint with more slack
-_LEAST_TIME = 0.1  # seconds for a move, which may otherwise take as long as the solve has so far
-_OFF_A_BOUND = 10.0  # times the cost of moving a variable that is between its bounds
-
 
 def moves_from(x: Array, feasible: FeasibleSet, near: float) -> FeasibleSet:
     """The moves that end in the set, but for constraints with more slack than `near`. Cones are planes."""
@@ -35,7 +30,8 @@ def shortest_move(moves: FeasibleSet, costs: Array, run: Run) -> Array | None:
     if not unit:
         return np.zeros(moves.size)
     rows = sparse.csr_array(moves.rows)
-    reach = np.minimum(np.append(moves.upper, -moves.lower) / unit, _LONGEST)
+    # A move far longer than the largest miss is no repair.
+    reach = np.minimum(np.append(moves.upper, -moves.lower) / unit, 1e4)
     ups_and_downs = FeasibleSet(
         as_rows(sparse.hstack([rows, -rows])),
         moves.row_lower / unit,
@@ -43,7 +39,7 @@ def shortest_move(moves: FeasibleSet, costs: Array, run: Run) -> Array | None:
         0 * reach,
         reach,
     )
-    seconds = max(min(run.remaining(), run.elapsed()), _LEAST_TIME)
+    seconds = max(min(run.remaining(), run.elapsed()), 0.1)  # a move may take as long as the solve has so far
     answer = highs.LinearSolver(ups_and_downs).maximize(-np.tile(costs, 2), seconds)
     return None if answer is None or answer.x is None else unit * np.subtract(*np.split(answer.x, 2))
 
@@ -53,6 +49,8 @@ def repaired(x: Array, feasible: FeasibleSet, run: Run, costs: Array | None = No
     x = feasible.snapped(x)
     rest = feasible.with_integers_at(x).relaxed()
     if costs is None:
-        costs = np.where((rest.lower < x) & (x < rest.upper), 1.0, _OFF_A_BOUND)
-    move = shortest_move(moves_from(x, rest, _NEAR * largest(x)), costs, run)
+        # Variables on a bound should stay there.
+        costs = np.where((rest.lower < x) & (x < rest.upper), 1.0, 10.0)
+    # No repair reaches a constraint with more slack.
+    move = shortest_move(moves_from(x, rest, 1e-4 * largest(x)), costs, run)
     return None if move is None else x + move

@@ -9,8 +9,6 @@ from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
 from .program import ConvexProgram
 
-_ON_BOUND = 1e-6  # of the point's size: interior-point solvers stop this far inside
-
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
@@ -38,7 +36,8 @@ def sensitivity(feasible: FeasibleSet, gradient: Array, x: Array, run: Run) -> S
     if solution.empty or not solution.accurate:
         return None
     rows, cones = np.split(solution.multipliers, [len(feasible.row_lower)])
-    at_bound = np.minimum(x - feasible.lower, feasible.upper - x) <= _ON_BOUND * reach
+    # Interior-point solvers stop this far inside.
+    at_bound = np.minimum(x - feasible.lower, feasible.upper - x) <= 1e-6 * reach
     return Sensitivity(
         rows, cones, planes[:, :-1], (gradient - solution.multipliers @ linear.rows) * at_bound
     )

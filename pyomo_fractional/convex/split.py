@@ -43,12 +43,12 @@ class Split:
 
 def rising_factors(problem: Problem, level: float) -> Array:
     """Rows whose squares make up the convex terms of N - level * D."""
-    top, bottom = problem.ratio.numerator.factored, problem.ratio.denominator
-    rising = top.factors[top.signs > 0]
-    if level == 0 or (level > 0 and bottom.is_convex):
+    numerator, denominator = problem.ratio.numerator.factored, problem.ratio.denominator
+    rising = numerator.factors[numerator.signs > 0]
+    if level == 0 or (level > 0 and denominator.is_convex):
         return rising
-    bottom = bottom.factored
-    return np.vstack([rising, np.sqrt(abs(level)) * bottom.factors[level * bottom.signs < 0]])
+    denominator = denominator.factored
+    return np.vstack([rising, np.sqrt(abs(level)) * denominator.factors[level * denominator.signs < 0]])
 
 
 def split_at(problem: Problem, level: float) -> Split:
@@ -58,22 +58,22 @@ def split_at(problem: Problem, level: float) -> Split:
     secants are closer than those of the numerator itself. Squared equalities, which are zero
     on the set, make room for more.
     """
-    top, bottom = problem.ratio.numerator, problem.ratio.denominator
+    numerator, denominator = problem.ratio.numerator, problem.ratio.denominator
     rising = rising_factors(problem, level)
     equalities = problem.feasible.equalities
     lengths = np.einsum("ij,ij->i", equalities[:, :-1], equalities[:, :-1])
     penalties = np.sum(rising**2) * (lengths > 0) / np.where(lengths > 0, lengths, 1.0)
     penalty = Quadratic.of_squares(np.sqrt(penalties)[:, None] * equalities)
     hessian = penalty.factors.T @ penalty.factors
-    if not top.is_convex:
-        _add(hessian, 1.0, top.negated.convex_part)
-    _add(hessian, abs(level), (bottom if level >= 0 else bottom.negated).convex_part)
+    if not numerator.is_convex:
+        _add(hessian, 1.0, numerator.negated.convex_part)
+    _add(hessian, abs(level), (denominator if level >= 0 else denominator.negated).convex_part)
     return Split(
         level,
         _principal(_absorb(rising, hessian)),
         hessian if hessian.diagonal().any() else None,
-        top.linear - level * bottom.linear - penalty.linear,
-        top.constant - level * bottom.constant - penalty.constant,
+        numerator.linear - level * denominator.linear - penalty.linear,
+        numerator.constant - level * denominator.constant - penalty.constant,
         penalties,
     )
 

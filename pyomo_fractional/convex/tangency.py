@@ -20,21 +20,14 @@ from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Structured, symmetric_times
 from ..core.quadratic import Quadratic
 from ..core.run import Run
+from ..core.tolerances import BOUND_ROUNDING, NEGLIGIBLE, QP_TOLERANCE
 from . import factor_dual
 from .duality import DualBound
 from .faces import Batch, DenseFaces, FactorFaces
 from .program import Box, ConvexProgram
 
-_MOST_ROUNDS = 12  # from a neighbour's face it mostly settles in three
-_MOST_PROGRAMS = 30  # each at least halves the bracket on s, or quadruples s
-_MOST_ROWS = 200  # the face's system in the rows is dense
 _GROWTH = 4.0  # the most that s changes in a round, while its face is still a guess
-_ON_BOUND = 1e-11  # of the point's size: the accuracy of the convex programs
-_ROW_NOISE = 1e2  # times that, since a row adds up many entries
-_SLOPE_NOISE = 1e-11  # of the largest slope: a reduced cost that is rounding error
-_HEIGHT_ROUNDING = 1e-12  # of a sum over the variables
-_BALANCED = 1e-9  # of D: a mismatch between s * g @ z and D that costs nothing
-_ROUNDING = 2e-15  # of the terms in e
+_ROW_NOISE = 1e2  # times the noise of a variable, since a row adds up many entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +63,7 @@ class Tangency:
         """On the ratio, where D is at least `floor`. It is not below 0, unless the set is empty."""
         if self.error == -np.inf:
             return -np.inf
-        return self.height**0.5 * (1 + _HEIGHT_ROUNDING) + max(self.error, 0.0) / floor**0.5
+        return self.height**0.5 * (1 + NEGLIGIBLE) + max(self.error, 0.0) / floor**0.5
 
 
 class TangencyProgram:
@@ -85,7 +78,7 @@ class TangencyProgram:
         self._linear = ConvexProgram(feasible, None, run)
         self._dual_bound = DualBound(feasible, largest(hessian.diagonal()))
         self._faces: DenseFaces | FactorFaces | None = None
-        if len(feasible.row_lower) <= _MOST_ROWS and not feasible.cones:
+        if len(feasible.row_lower) <= 200 and not feasible.cones:  # the face's system in the rows is dense
             self._rows = dense(feasible.rows)
             if not isinstance(hessian, Structured):
                 self._faces = DenseFaces(hessian, self._rows, run)
@@ -95,7 +88,7 @@ class TangencyProgram:
 
     def face_of(self, x: Array) -> Face:
         feasible = self._feasible
-        near = _ON_BOUND * largest(x)
+        near = QP_TOLERANCE * largest(x)
         activity = feasible.rows @ x
 
         def sides(values: Array, lower: Array, upper: Array) -> Array:
@@ -120,7 +113,7 @@ class TangencyProgram:
         best = None
         last: tuple[float, float] | None = None
         hint = None
-        for _ in range(_MOST_PROGRAMS):
+        for _ in range(30):  # each at least halves the bracket on s, or quadruples s
             solution = self._program.maximize(2 * s * g[:-1] - self._denominator.linear, columns=hint)
             x = solution.point
             hint = solution.columns
@@ -137,7 +130,7 @@ class TangencyProgram:
             risk = self._denominator(x)
             mean = g[:-1] @ x + g[-1]
             excess = s * mean - risk
-            if abs(excess) <= _BALANCED * risk:
+            if abs(excess) <= 1e-9 * risk:
                 return best
             if mean <= 0 and (nothing := self._nowhere_positive(g, face)) is not None:
                 return nothing
@@ -153,7 +146,7 @@ class TangencyProgram:
         solution = self._linear.maximize(g[:-1])
         if solution.value + g[-1] > 0 or solution.x is None:
             return None
-        error = solution.dual_bound + g[-1] + _ROUNDING * abs(g[-1])
+        error = solution.dual_bound + g[-1] + BOUND_ROUNDING * abs(g[-1])
         return Tangency(None, np.zeros(len(g)), np.zeros(len(g)), error, face, solution.multipliers)
 
     def pivot(
@@ -164,30 +157,30 @@ class TangencyProgram:
         if self._faces is None:
             return found
         feasible = self._feasible
-        bottom = self._denominator
+        denominator = self._denominator
         rows = self._rows
         lower, upper = box or (feasible.lower[None], feasible.upper[None])
         todo = np.arange(len(faces))
         sides = np.array([face.sides for face in faces])
         row_sides = np.where(self._is_equality, 1, np.array([face.row_sides for face in faces]))
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(12):  # from a neighbour's face it mostly settles in three
             batch = self._batch(vectors, sides, row_sides, lower, upper)
             columns = batch.columns
             points, duals, risks = self._faces.solve(batch)
             means = row_products(batch.targets[:, 1], points[:, 0]) + vectors[:, -1]
-            risks += points[:, 0] @ bottom.linear[columns] + bottom.constant
+            risks += points[:, 0] @ denominator.linear[columns] + denominator.constant
             wanted = np.where((means > 0) & (risks > 0), risks / np.where(means > 0, means, 1.0), np.inf)
             s = np.clip(wanted, s / _GROWTH, s * _GROWTH)
             x = points[:, 0] + s[:, None] * points[:, 1]
             duals = duals[:, 0] + s[:, None] * duals[:, 1]
             curved = self._faces.times(columns, x)
-            pull = s[:, None] * vectors[:, :-1] - bottom.linear / 2
+            pull = s[:, None] * vectors[:, :-1] - denominator.linear / 2
             reduced = pull - curved
             reduced -= duals @ rows
             reduced *= sides
-            noise = _SLOPE_NOISE * np.abs(pull[:, columns]).max(axis=1, keepdims=True, initial=0.0)
+            noise = QP_TOLERANCE * np.abs(pull[:, columns]).max(axis=1, keepdims=True, initial=0.0)
             moved = sides * ((reduced >= -noise) | (lower == upper))
-            near = _ON_BOUND * np.abs(x).max(axis=1, keepdims=True, initial=0.0)
+            near = QP_TOLERANCE * np.abs(x).max(axis=1, keepdims=True, initial=0.0)
             moved[:, columns] += _beyond(x, lower[:, columns], upper[:, columns], near)
             missed = _beyond(
                 x @ rows[:, columns].T, feasible.row_lower, feasible.row_upper, _ROW_NOISE * near
@@ -235,10 +228,10 @@ class TangencyProgram:
         self, g: Array, x: Array, s: float, bound: float, face: Face, curved: Array, multipliers: Array
     ) -> Tangency:
         """`bound` is x'Hx plus a bound on the tangent plane's linear part, at x, of 2 s g @ z - D."""
-        bottom = self._denominator
-        image = np.append(curved + bottom.linear / 2, bottom.linear @ x / 2 + bottom.constant)
+        denominator = self._denominator
+        image = np.append(curved + denominator.linear / 2, denominator.linear @ x / 2 + denominator.constant)
         terms = bound / 2, -float(curved @ x) / 2, s * g[-1], -image[-1]
-        error = (sum(terms) + _ROUNDING * sum(map(abs, terms))) / s
+        error = (sum(terms) + BOUND_ROUNDING * sum(map(abs, terms))) / s
         return Tangency(x, np.append(x, 1.0) / s, image / s, error, face, multipliers / (2 * s))
 
 

@@ -12,10 +12,7 @@ from ..core.arrays import Array, as_rows
 from ..core.effort import WARM_LP
 from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
-
-_ROUNDING = 1e-14  # of the bound's terms
-_PRICED_IN = 1e-9  # of the multipliers' size: a smaller reduced cost is HiGHS's tolerance
-_NEW_COLUMNS = 10  # the most promising ones are taken in at once
+from ..core.tolerances import BACKEND_TOLERANCE, PRODUCT_ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +81,7 @@ class WarmLP:
             wanted = np.flatnonzero(~self._is_in & (reduced > noise) & (upper > 0))
             if not len(wanted):
                 break
-            self._take_in(wanted[np.argsort(-reduced[wanted])[:_NEW_COLUMNS]], lower, upper)
+            self._take_in(wanted[np.argsort(-reduced[wanted])[:10]], lower, upper)
         if answer.x is None:
             return Vertex(np.inf)
         z = np.zeros(len(lower))
@@ -102,10 +99,10 @@ class WarmLP:
         reduced[column] += cost
         scale = float(np.abs(multipliers).sum())
         corner = np.where(reduced > 0, upper, lower)
-        corner[np.isinf(corner) & (np.abs(reduced) <= _PRICED_IN * scale)] = 0.0
+        corner[np.isinf(corner) & (np.abs(reduced) <= BACKEND_TOLERANCE * scale)] = 0.0
         size = np.abs(multipliers) @ np.abs(limits) + (scale + 1) * np.abs(corner).sum()
-        bound = multipliers @ limits + reduced @ corner + _ROUNDING * size
-        return float(np.inf if np.isnan(bound) else bound), reduced, _PRICED_IN * scale
+        bound = multipliers @ limits + reduced @ corner + PRODUCT_ROUNDING * size
+        return float(np.inf if np.isnan(bound) else bound), reduced, BACKEND_TOLERANCE * scale
 
     def _take_in(self, columns: Array, lower: Array, upper: Array) -> None:
         if len(columns):

@@ -17,18 +17,13 @@ from ..core.effort import DAQP_SETUP, DAQP_WARM
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import symmetric_times
 from ..core.run import Run
+from ..core.tolerances import NEGLIGIBLE, QP_TOLERANCE, SUM_ROUNDING
 from .pivoting import BlockPivoting
 
-_LONG = 0.3  # nominal seconds, which Ctrl-C should not have to wait for
 _SMALL = 60  # up to here the whole problem, kept warm, is faster than pricing
-_MEDIUM = 160  # and up to here it is faster than pivoting
-_PIVOT_FROM = 80  # columns in use, from which block pivoting beats DAQP
+_MEDIUM = 160  # up to this many variables the whole problem is also faster than pivoting
 _CANDIDATES = 10  # columns that enter at once: few enough to keep the QP small, and to save rounds
-_FEW_ROWS = 60  # up to here all rows are used from the start
 _DENSE = 0.6  # with this share of the columns in use, pricing saves nothing
-_PRICE_NOISE = 1e-12  # of the largest coefficient: a reduced cost that is rounding error
-_STEP_NOISE = 1e-13  # of the largest step, likewise
-_ROW_NOISE = 1e-11  # DAQP's own tolerance
 
 
 class WorkingSet:
@@ -57,7 +52,7 @@ class WorkingSet:
         ).astype(np.intc)
         if elastic and boxed:
             self._kinds[-boxed:] = daqp.ELASTIC
-        self._in_use = equal | (self._first_boxed <= _FEW_ROWS)
+        self._in_use = equal | (self._first_boxed <= 60)  # a few rows are all used from the start
         self._in_use[self._first_boxed :] = True
         self._take_rows()
         self._whole: daqp.WarmSolver | None = None
@@ -82,7 +77,8 @@ class WorkingSet:
         effort = DAQP_WARM(feasible.size) + (0 if self._whole.is_warm else DAQP_SETUP(feasible.size))
         self._run.spend(effort)
         solve = partial(self._whole.solve, linear_term / -self._unit, lower, upper, self._run.remaining())
-        found = waited_for(solve, self._run) if effort > _LONG else solve()
+        # Ctrl-C should not wait for a long one.
+        found = waited_for(solve, self._run) if effort > 0.3 else solve()
         return None if found is None else Answer(found[0], found[1] * self._unit)
 
     def solve(
@@ -98,7 +94,8 @@ class WorkingSet:
         entering = _CANDIDATES
         while len(todo):
             for index in todo:
-                if len(columns[index]) > _PIVOT_FROM and index not in pivoted:
+                # From here on block pivoting beats DAQP.
+                if len(columns[index]) > 80 and index not in pivoted:
                     pivoted.add(index)
                     answers[index] = self._by_pivoting(
                         given[index], lows[index], highs[index], columns[index]
@@ -114,7 +111,7 @@ class WorkingSet:
                 continue
             merit = linear_terms[todo] - 2 * symmetric_times(self._hessian, steps) - duals @ self._rows
             merit *= self._inward
-            tolerance = _PRICE_NOISE * np.abs(linear_terms[todo]).max(axis=1)
+            tolerance = NEGLIGIBLE * np.abs(linear_terms[todo]).max(axis=1)
             unfinished = []
             for row, index in enumerate(todo):
                 used = columns[index]
@@ -151,7 +148,7 @@ class WorkingSet:
 
     def _answer(self, step: Array, duals: Array, merit: Array, columns: Array) -> Answer:
         sizes = np.abs(step[columns])
-        moved = columns[(sizes > _STEP_NOISE * sizes.max()) | self._restless[columns]]
+        moved = columns[(sizes > SUM_ROUNDING * sizes.max()) | self._restless[columns]]
         x = self._rest.copy()
         x[moved] += step[moved]
         merit[moved] = np.inf
@@ -202,7 +199,7 @@ class WorkingSet:
             return False
         activity = points @ self._feasible.rows.T
         miss = np.maximum(activity - self._feasible.row_upper, self._feasible.row_lower - activity)
-        violated = (miss > _ROW_NOISE).any(axis=0) & ~self._in_use
+        violated = (miss > QP_TOLERANCE).any(axis=0) & ~self._in_use
         if violated.any():
             self._in_use |= violated
             self._take_rows()

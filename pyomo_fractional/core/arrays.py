@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from .errors import TooLargeError
+from .tolerances import NEGLIGIBLE
 
 Array: TypeAlias = NDArray[Any]
 Rows: TypeAlias = Any  # a two-dimensional ndarray, or a csr_array when that would be large
 
 MOST_DENSE_VARIABLES = 10_000  # one square matrix then takes 800 MB
 _MOST_DENSE_ENTRIES = 200_000  # below this dense rows are faster, however many zeros they hold
-_RANK_TOLERANCE = 1e-12  # of the largest pivot: some thousand roundings
 
 
 def as_rows(matrix: Rows) -> Rows:
@@ -110,7 +110,7 @@ def unit_rows(rows: Array) -> Array:
     return rows / np.where(lengths > 0, lengths, 1.0)[:, None]
 
 
-def row_and_null_space(rows: Array, tolerance: float = _RANK_TOLERANCE) -> tuple[Array, Array]:
+def row_and_null_space(rows: Array, tolerance: float = NEGLIGIBLE) -> tuple[Array, Array]:
     """Orthonormal bases, as columns, of the span of `rows` and of its complement."""
     size = rows.shape[1]
     require_dense(size)

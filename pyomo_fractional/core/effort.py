@@ -28,6 +28,6 @@ BOX_NODE = Effort(7e-5, 1.6e-7)  # the work around a node's convex program
 SEMIDEFINITE_STEP = Effort(1e-4, square=6e-8, cube=1.5e-10)  # an eigendecomposition, by the rows in use
 FACTOR_PASS = Effort(1e-4, 2e-9)  # a Newton step on factors and rows with this many entries
 CELL_TEST = Effort(3e-4, 6e-8)  # a batch of tests of copositivity, by its eliminations
-SELECTION_NODE = Effort(1e-4, 2e-7)  # the work around its relaxation, by the switches
+INDICATOR_NODE = Effort(1e-4, 2e-7)  # the work around its relaxation, by the indicators
 WARM_LP = Effort(2e-4, 5e-8)  # a solve from the last basis, by the entries of its matrix
-RATIO_NODE = Effort(2e-3, 2e-5)  # to set up a node's problem, its climb and its provers, by the variables
+RATIO_NODE = Effort(2e-3, 2e-5)  # to set up a node's problem, its ascent and its provers, by the variables

@@ -4,6 +4,8 @@ import difflib
 from collections.abc import Callable, Collection
 from typing import Any
 
+MOST_NAMED = 5  # components or labels in one message
+
 
 class FractionalError(Exception):
     """Base of every error that this package raises on purpose."""

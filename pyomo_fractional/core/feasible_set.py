@@ -8,16 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array, Rows, as_rows, dense, entries, from_entries, largest, scaled, stack, widened
-from .tolerances import FAR_OUT, FEASIBILITY
+from .tolerances import FAR_OUT, FEASIBILITY, SUM_ROUNDING
 
-_CONE_SHARE = 0.2  # of that share, since a constraint that was typed as squares doubles a cone's miss
-_DUST_SHARE = 0.2  # of that share: twice what the backends aim at
-_EXACT = 1e-5  # of that share: an integer carries no error, so its terms allow only for rounding
-_BIG_M = 1e3  # and beyond this many times the row's least coefficient, for none
+_CONE_SHARE = 0.2  # of the tolerance, since a constraint that was typed as squares doubles a cone's miss
+_DUST_SHARE = 0.2  # of the tolerance: twice what the backends aim at
+_EXACT = 1e-5  # of the tolerance: an integer carries no error, so its terms allow only for rounding
+_BIG_M = 1e3  # times the row's least coefficient: an integer's counts for no more than this
 _NOISE_FLOOR = 1e-2  # of the point's size, up to 1, is added to each entry's
 _MUCH = 1e-3  # of a row's terms
-_ROUNDING = 1e-13  # of a row's coefficients
-_LEAST_SIZE = 1e-5  # and this much, for a point that is 0 throughout
+_LEAST_SIZE = 1e-5  # is added to each entry too, for a point that is 0 throughout
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,7 +206,7 @@ class FeasibleSet:
                 return True
         misses = self.misses(x)
         is_much = misses > _MUCH * (self._row_sizes @ np.abs(x))
-        return bool((is_much & (misses > _ROUNDING * self.row_weights)).any())
+        return bool((is_much & (misses > SUM_ROUNDING * self.row_weights)).any())
 
     @cached_property
     def equalities(self) -> Array:

@@ -14,8 +14,6 @@ from .arrays import Array, Rows, as_rows, cholesky, dense, entries, from_entries
 
 ROUNDING = 1e-12  # curvature below this share of the largest is rounding error
 DENSE_UP_TO = 200  # variables; up to here dense algebra beats any use of structure
-_SKIP_ZEROS_FROM = 100  # variables; below that finding the zeros costs more than multiplying them
-_PIVOT_MARGIN = 30  # pivots stop this far below the noise, since the errors of many add up
 _BLOCK = 256  # rows at a time, so that no second matrix is formed
 
 
@@ -87,7 +85,7 @@ def symmetric_times(matrix: Rows, x: Array) -> Array:
     """x @ matrix for a point or for rows of points, reading only what sparse points need."""
     if not isinstance(matrix, np.ndarray):
         return x @ matrix if isinstance(matrix, Structured) else (matrix @ x.T).T
-    if len(matrix) > _SKIP_ZEROS_FROM:
+    if len(matrix) > 100:  # in a smaller one, finding the zeros costs more than multiplying them
         support = np.flatnonzero(x if x.ndim == 1 else x.any(axis=0))
         if 3 * len(support) < len(matrix):
             return x[..., support] @ matrix[support]
@@ -116,7 +114,8 @@ def semidefinite_factors(matrix: Array, sign: float = 1.0, noise: float = ROUNDI
     sizes[sizes == 0] = 1.0
     work = matrix / sizes
     work /= sign * sizes[:, None]
-    triangle, order, rank, _ = linalg.lapack.dpstrf(work.T, tol=noise / _PIVOT_MARGIN, overwrite_a=True)
+    # Pivots stop far below the noise, since the errors of many add up.
+    triangle, order, rank, _ = linalg.lapack.dpstrf(work.T, tol=noise / 30, overwrite_a=True)
     factors = np.zeros((rank, len(matrix)))
     factors[:, order - 1] = np.triu(triangle[:rank])
     factors *= sizes

@@ -15,9 +15,8 @@ from .feasible_set import FeasibleSet
 from .norms import Norm
 from .penalty import Penalty
 from .quadratic import Quadratic
-from .tolerances import TINY, TYPED_TOLERANCE
+from .tolerances import FEW_ROUNDINGS, TINY, TYPED_TOLERANCE
 
-_LOST = 1e-15  # of a denominator's terms: a smaller value is rounding error
 _LEAST = 1e-100  # of a denominator; with less, the ratio's second derivatives overflow
 
 
@@ -37,12 +36,14 @@ class Ratio:
     def power(self) -> float:
         return 0.5 if self.root else 1.0
 
-    def __call__(self, x: Array, top_penalty: float = 0.0, bottom_penalty: float = 0.0) -> float:
+    def __call__(self, x: Array, numerator_penalty: float = 0.0, denominator_penalty: float = 0.0) -> float:
         """The value; minus infinity where the denominator is lost in rounding."""
-        bottom = self.denominator(x) + bottom_penalty
-        if abs(bottom) <= _LOST * self.denominator.magnitude(x) + _LEAST or (self.root and bottom < 0):
+        denominator = self.denominator(x) + denominator_penalty
+        if abs(denominator) <= FEW_ROUNDINGS * self.denominator.magnitude(x) + _LEAST or (
+            self.root and denominator < 0
+        ):
             return -np.inf
-        return (self.numerator(x) + top_penalty) / bottom**self.power
+        return (self.numerator(x) + numerator_penalty) / denominator**self.power
 
     @property
     def ignores_scale(self) -> bool:
@@ -55,20 +56,24 @@ class Ratio:
         return self.numerator.plus(self.denominator.times(-level))
 
     def gradient(self, x: Array) -> Array:
-        top, top_slope = self.numerator.with_gradient(x)
-        bottom, bottom_slope = self.denominator.with_gradient(x)
-        return (top_slope - self.power * top / bottom * bottom_slope) / bottom**self.power
+        numerator, numerator_slope = self.numerator.with_gradient(x)
+        denominator, denominator_slope = self.denominator.with_gradient(x)
+        return (
+            numerator_slope - self.power * numerator / denominator * denominator_slope
+        ) / denominator**self.power
 
     def hessian(self, x: Array, columns: Array) -> Array:
-        top, top_slope = self.numerator.with_gradient(x)
-        bottom, bottom_slope = self.denominator.with_gradient(x)
+        numerator, numerator_slope = self.numerator.with_gradient(x)
+        denominator, denominator_slope = self.denominator.with_gradient(x)
         power = self.power
-        relative = bottom_slope[columns] / bottom
-        cross = np.outer(power * ((power + 1) / 2 * top * relative - top_slope[columns]), relative)
-        curved = self.numerator.block(columns, columns) - power * top / bottom * self.denominator.block(
-            columns, columns
+        relative = denominator_slope[columns] / denominator
+        cross = np.outer(
+            power * ((power + 1) / 2 * numerator * relative - numerator_slope[columns]), relative
         )
-        return (2 * curved + cross + cross.T) / bottom**power
+        curved = self.numerator.block(
+            columns, columns
+        ) - power * numerator / denominator * self.denominator.block(columns, columns)
+        return (2 * curved + cross + cross.T) / denominator**power
 
 
 class Form(enum.Enum):
@@ -194,7 +199,12 @@ class Problem:
 
     def with_parts(self, parts: list[Quadratic]) -> Problem:
         triples = zip(parts[::2], parts[1::2], self.ratios, strict=True)
-        return replace(self, ratios=tuple(Ratio(top, bottom, ratio.root) for top, bottom, ratio in triples))
+        return replace(
+            self,
+            ratios=tuple(
+                Ratio(numerator, denominator, ratio.root) for numerator, denominator, ratio in triples
+            ),
+        )
 
     def in_units(self, units: Array, row_scales: Array) -> Problem:
         """The same problem in x / units. With powers of two nothing is rounded."""

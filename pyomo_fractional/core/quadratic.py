@@ -20,10 +20,9 @@ from .matrices import (
     semidefinite_factors,
     symmetric_times,
 )
+from .tolerances import PRODUCT_ROUNDING
 
-_CANCELLED = 1e-14  # of its terms: what is left of a coefficient that is 0
 _CENTRED = 1e-13  # of the linear terms: the residual at which conjugate gradients have found a centre
-_MOST_CENTRING_STEPS = 200  # factors and a diagonal need about one for each factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,11 +234,13 @@ class Quadratic:
         if len(signs) and linear.any():
             offsets = self._offsets()
             rest = linear - 2 * (signs * offsets) @ self.factors
-            if (np.abs(rest) <= _CANCELLED * (np.abs(linear) + np.abs(offsets) @ np.abs(self.factors))).all():
+            if (
+                np.abs(rest) <= PRODUCT_ROUNDING * (np.abs(linear) + np.abs(offsets) @ np.abs(self.factors))
+            ).all():
                 factors[:, size] = offsets
                 linear = np.zeros(size)
                 constant -= float(signs @ offsets**2)
-                if abs(constant) <= _CANCELLED * (offsets @ offsets):
+                if abs(constant) <= PRODUCT_ROUNDING * (offsets @ offsets):
                     constant = 0.0
         if self.matrix is None and not linear.any():
             if constant:
@@ -268,7 +269,8 @@ class Quadratic:
             jacobi = sparse.diags_array(
                 1 / np.where(self.matrix.diagonal() > 0, self.matrix.diagonal(), sizes)
             )
-            centre, failed = cg(operator, -border, rtol=_CENTRED, maxiter=_MOST_CENTRING_STEPS, M=jacobi)
+            # Factors and a diagonal need about one step for each factor.
+            centre, failed = cg(operator, -border, rtol=_CENTRED, maxiter=200, M=jacobi)
             if not failed:
                 offsets = -self.factors @ centre
                 border = border - offsets @ self.factors
@@ -297,7 +299,7 @@ class Quadratic:
                     return replace(self, factors=root, signs=np.full(len(root), sign), matrix=None)
         sizes = np.where(self.term_sizes > 0, self.term_sizes, 1.0)
         values, vectors = np.linalg.eigh(self.curvature / np.outer(sizes, sizes))
-        kept = np.abs(values) > _CANCELLED * largest(values)
+        kept = np.abs(values) > PRODUCT_ROUNDING * largest(values)
         factors = (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T * sizes
         return replace(self, factors=factors, signs=np.sign(values[kept]), matrix=None)
 

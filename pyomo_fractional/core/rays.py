@@ -11,11 +11,9 @@ from .feasible_set import FeasibleSet
 from .norms import tightened
 from .problem import Problem, Ratio
 from .quadratic import Quadratic
+from .tolerances import BACKEND_TOLERANCE, PRODUCT_ROUNDING
 
-_NOISE = 1e-9  # a backend's error in a direction, as a share of its largest entry
 _CONE_NOISE = 1e-7  # interior points are less exact
-_FLAT = 1e-14  # curvature below this share of its terms is rounding error
-_PAST_THE_KINKS = 1e4  # times the start's size: from there on each abs() keeps its sign
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +49,14 @@ def limit_along(problem: Problem, ray: Ray) -> float:
         return -np.inf
     direction = tightened(problem.norms, ray.direction, 0.0)
     if problem.norms:
-        start = tightened(problem.norms, ray.at(_PAST_THE_KINKS))
+        start = tightened(problem.norms, ray.at(1e4))  # from there on each abs() keeps its sign
     merged = problem.with_penalties_merged()
     limits = [_limit(ratio, start, direction / (largest(direction) or 1.0)) for ratio in merged.ratios]
     return -np.inf if -np.inf in limits else problem.combined(limits) + merged.offset
 
 
 def _noise(feasible: FeasibleSet) -> float:
-    return _CONE_NOISE if feasible.cones else _NOISE
+    return _CONE_NOISE if feasible.cones else BACKEND_TOLERANCE
 
 
 def _recedes(feasible: FeasibleSet, direction: Array) -> bool:
@@ -78,23 +76,23 @@ def _recedes(feasible: FeasibleSet, direction: Array) -> bool:
 
 
 def _limit(ratio: Ratio, x: Array, direction: Array) -> float:
-    top_degree, top = _leading_term(ratio.numerator, x, direction)
-    bottom_degree, bottom = _leading_term(ratio.denominator, x, direction)
-    if bottom == 0 or (ratio.root and bottom < 0):
+    numerator_degree, numerator = _leading_term(ratio.numerator, x, direction)
+    denominator_degree, denominator = _leading_term(ratio.denominator, x, direction)
+    if denominator == 0 or (ratio.root and denominator < 0):
         return -np.inf
-    quotient = top / bottom**ratio.power
-    if top_degree > ratio.power * bottom_degree:
+    quotient = numerator / denominator**ratio.power
+    if numerator_degree > ratio.power * denominator_degree:
         return float(np.copysign(np.inf, quotient))
-    return quotient if top_degree == ratio.power * bottom_degree else 0.0
+    return quotient if numerator_degree == ratio.power * denominator_degree else 0.0
 
 
 def _leading_term(part: Quadratic, x: Array, direction: Array) -> tuple[int, float]:
     """The degree and the leading coefficient of s -> part(x + s * direction)."""
     turn = part.curvature_times(direction)
     size = float(part.term_sizes @ np.abs(direction))
-    if abs(turn @ direction) > _FLAT * size**2:
+    if abs(turn @ direction) > PRODUCT_ROUNDING * size**2:
         return 2, float(turn @ direction)
     turn[np.abs(turn) <= _CONE_NOISE * size * part.term_sizes] = 0.0
     slope = float(2 * turn @ x + part.linear @ direction)
     terms = np.abs(turn) @ np.abs(x) + np.abs(part.linear) @ np.abs(direction)
-    return (1, slope) if abs(slope) > _NOISE * terms else (0, part(x))
+    return (1, slope) if abs(slope) > BACKEND_TOLERANCE * terms else (0, part(x))

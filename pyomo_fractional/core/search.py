@@ -12,13 +12,10 @@ from .norms import tightened
 from .problem import Problem
 from .rays import Ray, limit_along
 from .run import Run
-from .tolerances import FEASIBILITY, LAST_DIGITS
+from .tolerances import FEASIBILITY, LAST_DIGITS, NEGLIGIBLE, SUM_ROUNDING
 from .trust import Fidelity, reconciled
 
 _AIM = 0.95  # prove a little more than was asked, so that rounding cannot reopen the gap
-_ROUNDING = 1e-13  # the finest gap that two computed values can show
-_CANCELLED = 1e-12  # of the terms at the point: what is left when they cancel
-_FINEST = 1e-10  # provers would never finish a finer gap
 _GAIN = 100  # times FEASIBILITY: the share of its terms that an objective can gain from a missed row
 
 
@@ -33,10 +30,10 @@ class Gap:
 
     def limit(self, value: float) -> float:
         """The highest bound that proves `value` optimal."""
-        return self._above(value, max(self.relative, _ROUNDING), 1.0)
+        return self._above(value, max(self.relative, SUM_ROUNDING), 1.0)
 
     def aim(self, value: float) -> float:
-        return self._above(value, max(self.relative, _FINEST), _AIM)
+        return self._above(value, max(self.relative, 1e-10), _AIM)  # provers would never finish a finer gap
 
     def _above(self, value: float, relative: float, share: float) -> float:
         if not np.isfinite(value):
@@ -56,8 +53,8 @@ class ValueMap:
 
 
 @dataclass
-class Patience:
-    """The nominal seconds that the provers may still take, shared by a search and all below it."""
+class WorkBudget:
+    """The work, in nominal seconds, that provers may still do for a search and all below it."""
 
     left: float = np.inf
     is_moot: Callable[[], bool] = bool  # whether a proof is no longer of any use
@@ -90,7 +87,7 @@ class Search:
         self.limit = -np.inf
         self.ray: Ray | None = None
         self.rejected: Array | None = None  # the latest point that missed a constraint
-        self.patience = Patience()
+        self.budget = WorkBudget()
         self.notes: list[str] = []  # of a search that was only an attempt
         self.prover: str | None = None
         self._proved = np.inf  # the bound of this very problem; `bound` may be inherited from a narrower one
@@ -147,7 +144,7 @@ class Search:
     def find_point(self) -> bool:
         """Whether there is a point, after looking for any if need be. An empty set is proved so."""
         if self.x is None:
-            anywhere = self.aside(Problem.feasibility(self.problem.feasible), Gap(1.0))
+            anywhere = self.side_search(Problem.feasibility(self.problem.feasible), Gap(1.0))
             anywhere.solve()
             if anywhere.x is not None:
                 self.offer(anywhere.x)
@@ -155,10 +152,10 @@ class Search:
                 self.tighten(-np.inf, anywhere.prover)
         return self.x is not None
 
-    def aside(self, problem: Problem, gap: Gap) -> Search:
+    def side_search(self, problem: Problem, gap: Gap) -> Search:
         """A search for a side question, on the same clock."""
         side = Search(problem, self.run, gap, auxiliary=True)
-        side.patience = self.patience
+        side.budget = self.budget
         return side
 
     def approach(self, limit: float, ray: Ray | None = None) -> None:
@@ -208,9 +205,9 @@ class Search:
         sizes = np.abs(self.x) + _GAIN * FEASIBILITY + min(miss / FEASIBILITY, largest(self.x))
         terms = abs(self.value)
         for ratio in self.problem.with_penalties_merged([0.0] * len(self.problem.penalties)).ratios:
-            bottom = abs(ratio.denominator(self.x)) or np.inf
-            cancellation = ratio.denominator.magnitude(sizes) / bottom
-            terms += ratio.numerator.magnitude(sizes) / bottom**ratio.power * (1 + cancellation)
+            denominator = abs(ratio.denominator(self.x)) or np.inf
+            cancellation = ratio.denominator.magnitude(sizes) / denominator
+            terms += ratio.numerator.magnitude(sizes) / denominator**ratio.power * (1 + cancellation)
         return _GAIN * FEASIBILITY * terms + self.gap.zero
 
     def _widen_zero(self, x: Array) -> None:
@@ -220,7 +217,7 @@ class Search:
                 r.numerator.magnitude(x) / (abs(r.denominator(x)) or np.inf) ** r.power  # 0 but for a penalty
                 for r in self.problem.ratios
             )
-            residue = min(_CANCELLED * (terms + abs(self.problem.offset)), self._gap.most_zero)
+            residue = min(NEGLIGIBLE * (terms + abs(self.problem.offset)), self._gap.most_zero)
             if max(abs(self.value), self._gap.zero) < residue:
                 self._gap = replace(self._gap, zero=residue)
 
@@ -281,7 +278,7 @@ class _Reduced(Search):
         self._restore = restore
         self._values = values
         self._fidelity = fidelity
-        self.patience = parent.patience
+        self.budget = parent.budget
         if restore is None:
             self.starts = parent.starts
             self.bound = values.inward(parent.bound)

@@ -3,7 +3,7 @@
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
-_MEBIBYTE = 2**20  # bytes
+MEBIBYTE = 2**20  # bytes
 
 
 @dataclass(frozen=True)
@@ -23,4 +23,4 @@ class Settings:
 
     @property
     def memory_bytes(self) -> float:
-        return self.memory_limit * _MEBIBYTE
+        return self.memory_limit * MEBIBYTE

@@ -1,6 +1,6 @@
 """Which components of a model take part in a solve, and which would be wrongly ignored."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.core import (
     Block,
@@ -18,8 +18,7 @@ from pyomo.core import (
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
-from ..core.errors import ModelError
-from .statement import Statement
+from ..core.errors import MOST_NAMED, ModelError
 
 _UNDERSTOOD = (
     Block,
@@ -40,13 +39,21 @@ _WAYS_OUT = {
     "LogicalConstraint": "apply TransformationFactory('core.logical_to_linear') first",
     "Arc": "apply TransformationFactory('network.expand_arcs') first",
 }
-_MOST_NAMED = 5  # in a message
 
 
-def statement_of(model: Any) -> Statement:
-    """The active objective, if there is one, and the active constraints."""
-    if isinstance(model, Statement):
-        return model
+class Components(NamedTuple):
+    """The active ones."""
+
+    objective: Any  # None in a model without one
+    constraints: list[Any]
+    ordered_sets: tuple[Any, ...] = ()
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.objective is not None and self.objective.is_minimizing() else 1.0
+
+
+def components_of(model: Any) -> Components:
     if not isinstance(model, BlockData):
         raise ModelError(f"Expected a Pyomo ConcreteModel or Block, not {type(model).__name__}.")
     if not model.parent_component().is_constructed():
@@ -62,13 +69,13 @@ def statement_of(model: Any) -> Statement:
             )
     objectives = list(model.component_data_objects(Objective, active=True, descend_into=True))
     if len(objectives) > 1:
-        names = ", ".join(f"'{objective.name}'" for objective in objectives[:_MOST_NAMED])
+        names = ", ".join(f"'{objective.name}'" for objective in objectives[:MOST_NAMED])
         raise ModelError(
             f"Model '{model.name}' has {len(objectives)} active objectives ({names}); deactivate all but one."
         )
     constraints = list(model.component_data_objects(Constraint, active=True, descend_into=True))
     ordered_sets = tuple(model.component_data_objects(SOSConstraint, active=True, descend_into=True))
-    return Statement(objectives[0] if objectives else None, constraints, ordered_sets)
+    return Components(objectives[0] if objectives else None, constraints, ordered_sets)
 
 
 def no_objective(model: Any) -> ModelError:

@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from pyomo.core import expr as nodes
 
-from ..modeling.quadratic_form import QuadraticForm
+from .nodes import Expression, Form, Node, Sum, Variable
 
 Range = tuple[float, float]
 ANYTHING = (-math.inf, math.inf)
@@ -22,40 +20,39 @@ _RISING: dict[str, Callable[[float], float]] = {
 }
 
 
-def of_operation(node: Any, operands: list[Range]) -> Range:
-    """Of a node that is not constant, from those of its operands."""
+def of_node(node: Node, range_of: Callable[[Expression], Range]) -> Range:
+    """From the ranges of its operands."""
     with np.errstate(all="ignore"):
-        low, high = _limits(node, operands)
+        low, high = _limits(node, range_of)
     return (float(low), float(high)) if low <= high else ANYTHING
 
 
-def _limits(node: Any, operands: list[Range]) -> Range:
-    if not operands:
-        low, high = node.bounds
+def _limits(node: Node, range_of: Callable[[Expression], Range]) -> Range:
+    if isinstance(node, Variable):
+        low, high = node.source.bounds
         return -math.inf if low is None else low, math.inf if high is None else high
+    if isinstance(node, Form):
+        return (0.0, math.inf) if node.function.is_sum_of_squares else ANYTHING
+    if isinstance(node, Sum):
+        terms = [_product((weight, weight), range_of(term)) for weight, term in node.entries()]
+        return sum(low for low, _ in terms) + node.constant, sum(high for _, high in terms) + node.constant
+    name, operands = node.name, [range_of(arg) for arg in node.args]
     lows, highs = zip(*operands, strict=True)
     first = operands[0]
-    if isinstance(node, QuadraticForm):
-        return (0.0, math.inf) if node._read()[1].is_sum_of_squares else ANYTHING
-    if isinstance(node, nodes.SumExpression) or node.is_named_expression_type():
-        return sum(lows), sum(highs)
-    if isinstance(node, nodes.NegationExpression):
-        return -first[1], -first[0]
-    if isinstance(node, nodes.ProductExpression):
+    if name == "product":
         return _power(first, 2) if node.args[0] is node.args[1] else _product(*operands)
-    if isinstance(node, nodes.DivisionExpression):
+    if name == "division":
         return _product(first, _reciprocal(operands[1]))
-    if isinstance(node, nodes.PowExpression):
+    if name == "power":
         if lows[1] == highs[1]:
             return _power(first, lows[1])
         corners = [np.float64(base) ** power for base in first for power in operands[1]]
         return (min(corners), max(corners)) if first[0] >= 0 else ANYTHING
-    if isinstance(node, nodes.Expr_ifExpression):
+    if name.startswith("if"):
         return min(lows[1:]), max(highs[1:])
-    if isinstance(node, (nodes.MaxExpression, nodes.MinExpression)):
-        pick = max if isinstance(node, nodes.MaxExpression) else min
+    if name in ("max", "min"):
+        pick = max if name == "max" else min
         return pick(lows), pick(highs)
-    name = node.getname() if isinstance(node, nodes.UnaryFunctionExpression) else ""
     if name in _RISING:
         return _RISING[name](first[0]), _RISING[name](first[1])
     return {"abs": _absolute(first), "sin": (-1, 1), "cos": (-1, 1), "cosh": (1, math.inf)}.get(

@@ -1,66 +1,86 @@
-"""A model as an objective and constraints, which may stand in for the user's own."""
+"""A model as an objective and constraints on the graph: the user's own, or a rewrite's."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from pyomo.core import Constraint, Objective
 
-from ..modeling.constants import number
-from ..modeling.objective import compact_expression
+from .components import Components
+from .nodes import Expression, Variable
+from .walks import as_typed, variables_in
 
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """Stands in for an Objective. With several `args`, it is the worst of them."""
+    """An objective. With several `args`, it is the worst of them."""
 
     ctype: ClassVar[type] = Objective
     name: str
-    args: tuple[Any, ...]
+    args: tuple[Expression, ...]
     minimizes: bool
+    component: Any = None  # the user's Objective, if this is the same
+    new_variables: Sequence[Variable] = ()
 
     def is_minimizing(self) -> bool:
         return self.minimizes
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Limit:
-    """Stands in for a Constraint."""
+    """A constraint, named after `component`. It has `new_variables` only if it is that very component."""
 
     ctype: ClassVar[type] = Constraint
-    name: str
-    lower: Any
-    body: Any
-    upper: Any
+    component: Any
+    lower: float | None
+    body: Expression
+    upper: float | None
+    new_variables: Sequence[Variable] | None = None  # those that no earlier component holds, as they were met
+
+    @property
+    def name(self) -> str:
+        return self.component.name
+
+    @property
+    def typed(self) -> Any:
+        """What the last check evaluates, and what a dual belongs to."""
+        return self if self.new_variables is None else self.component
 
     def to_bounded_expression(self) -> tuple[Any, Any, Any]:
-        return self.lower, self.body, self.upper
+        return self.lower, as_typed(self.body), self.upper
+
+
+class OrderedSet(NamedTuple):
+    component: Any  # an SOSConstraint
+    members: list[Expression]  # in the order of their weights
 
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    objective: Any  # None in a model without one
-    constraints: list[Any]
-    ordered_sets: tuple[Any, ...] = ()  # its SOSConstraints
+    objective: Any  # a Goal, or None in a model without one
+    constraints: list[Limit]
+    ordered_sets: tuple[OrderedSet, ...] = ()
 
-    def expressions(self) -> list[Any]:
-        """Those of the objective, and the bodies of the constraints."""
-        return [*goals_of(self.objective), *(each.to_bounded_expression()[1] for each in self.constraints)]
+    @property
+    def goals(self) -> tuple[Expression, ...]:
+        """The expressions whose worst is the objective. Mostly there is one."""
+        return () if self.objective is None else self.objective.args
 
     @property
     def sign(self) -> float:
-        return -1.0 if self.objective is not None and self.objective.is_minimizing() else 1.0
+        return -1.0 if self.objective is not None and self.objective.minimizes else 1.0
 
+    def expressions(self) -> list[Expression]:
+        return [*self.goals, *(each.body for each in self.constraints)]
 
-def sides_of(constraint: Any) -> tuple[float | None, Any, float | None]:
-    """Its lower limit, its body and its upper limit. A limit of infinity on its own side is None."""
-    low, body, high = constraint.to_bounded_expression()
-    lower, upper = -math.inf if low is None else number(low), math.inf if high is None else number(high)
-    return None if lower == -math.inf else lower, body, None if upper == math.inf else upper
+    def variables(self) -> list[Variable]:
+        return [*variables_in(*self.expressions(), *(v for each in self.ordered_sets for v in each.members))]
 
+    def components(self) -> Components:
+        goal = self.objective
+        typed = goal if goal is None or goal.component is None else goal.component
+        return Components(typed, [each.typed for each in self.constraints])
 
-def goals_of(objective: Any) -> tuple[Any, ...]:
-    """The expressions whose worst is the objective. Mostly there is one."""
-    if objective is None:
-        return ()
-    return objective.args if isinstance(objective, Goal) else (compact_expression(objective),)
+    def aiming_at(self, *goals: Expression, sign: float) -> "Statement":
+        """The same constraints under another objective."""
+        return Statement(Goal(self.objective.name, goals, sign < 0), self.constraints)

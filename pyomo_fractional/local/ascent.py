@@ -23,27 +23,17 @@ from ..core.effort import NEWTON_STEP
 from ..core.matrices import Hessian, symmetric_times, weighted_sum
 from ..core.problem import Problem
 from ..core.run import Run
-from ..core.tolerances import NEARBY, RUNAWAY, TINY
+from ..core.tolerances import FEW_ROUNDINGS, NEARBY, QP_TOLERANCE, RUNAWAY, SUM_ROUNDING, TINY
 
-_MOST_STEPS = 500  # the Newton steps end a climb long before; this stops one that creeps
-_REMEMBERED = 10  # steps; they move in a space of about the numerator's rank
 _NEW_DIRECTION = 1e-11  # an eigenvalue of the unit steps' Gram matrix; less is the subproblems' noise
 _LEAST_WEIGHT = 0.05  # of the last entry of (x, 1), so that a guess is at most twenty times as far out
-_SETTLED = 1e-11  # a relative rise that is at the accuracy of the subproblems
 _FAINT_PROXIMAL = 1e-6  # of the slope: just enough to make the step unique
 _PROXIMAL = 1e-3  # where there is no curvature at all, a step of at most a thousand times the point
-_NO_WEIGHT = 1e-200  # dividing by less would overflow
-_MOST_HALVINGS = 30  # which shrink a step to 1e-9
-_LEVEL = 1e-15  # a relative fall that is rounding error
-_FLAT = 1e-13  # a relative fall so small that halving cannot turn it into a rise
-_POLISHED = 1e-6  # after a Newton step this small, the next would be below 1e-12
-_ON_BOUND = 1e-10  # of the point's size: ten times DAQP's tolerance
-_ROW_NOISE = 10  # times that, since a row adds up many entries
-_RIDGE = 1e-11  # of the curvature, so that a flat direction does not stop the factorisation
+_ROW_NOISE = 10  # times the noise of a variable, since a row adds up many entries
 
 
 class Ascent:
-    """Climbs to a stationary point, optionally within a box on `directions @ x`.
+    """Ascends to a stationary point, optionally within a box on `directions @ x`.
 
     A step maximises the objective's tangent plane less its concave curvature. For sums of squares
     over convex denominators that is exactly the quadratic transform at the current y, so the
@@ -54,19 +44,19 @@ class Ascent:
         self._problem = problem
         self._run = run
         self._directions = np.zeros((0, problem.feasible.size)) if directions is None else directions
-        self.latest: Array | None = None  # how far a climb had come when it was stopped
+        self.latest: Array | None = None  # how far an ascent had come when it was stopped
         self._programs: dict[int, ConvexProgram] = {}
 
-    def climb(self, x: Array, box: Box | None = None) -> Array:
+    def ascend(self, x: Array, box: Box | None = None) -> Array:
         value = self._problem(x)
-        path: deque[Array] = deque(maxlen=_REMEMBERED)
-        for _ in range(_MOST_STEPS):
+        path: deque[Array] = deque(maxlen=10)  # the steps span about the numerator's rank
+        for _ in range(500):  # only a guard, since Newton steps end it long before
             if not np.isfinite(value) or largest(x) > RUNAWAY:
                 break
             before = value
             origin = x
             x, value = self._move(x, value, self.step(x, box) - x)
-            settled = value - before <= _SETTLED * abs(value)
+            settled = value - before <= QP_TOLERANCE * abs(value)
             if not settled and box is None and not self._problem.feasible.is_boxed:
                 x, value = self._stretch(origin, x, value)
             if not self._problem.is_structured:
@@ -80,10 +70,10 @@ class Ascent:
         return x
 
     def follow(self, candidate: Array, anchor: Array, slope: Array | None = None) -> Array:
-        """Climb from a point that may be infeasible; `anchor` is a feasible one."""
+        """Ascend from a point that may be infeasible; `anchor` is a feasible one."""
         if not all(ratio.denominator(candidate) > 0 for ratio in self._problem.ratios):
             return anchor
-        return self.climb(self.step(candidate, None, slope, anchor))
+        return self.ascend(self.step(candidate, None, slope, anchor))
 
     def step(
         self, x: Array, box: Box | None = None, slope: Array | None = None, anchor: Array | None = None
@@ -122,22 +112,24 @@ class Ascent:
         if self._tangency is None:
             return None
         ratio = self._problem.ratio
-        top, (bottom, bottom_slope) = ratio.numerator(x), ratio.denominator.with_gradient(x)
-        if not top > 0:
+        numerator, (denominator, denominator_slope) = ratio.numerator(x), ratio.denominator.with_gradient(x)
+        if not numerator > 0:
             return None
-        g = (slope * bottom + top / bottom * bottom_slope) / 2
-        return self._tangency.solve(np.append(g, top - g @ x), self._tangency.face_of(anchor), bottom / top).x
+        g = (slope * denominator + numerator / denominator * denominator_slope) / 2
+        return self._tangency.solve(
+            np.append(g, numerator - g @ x), self._tangency.face_of(anchor), denominator / numerator
+        ).x
 
     @cached_property
     def _tangency(self) -> TangencyProgram | None:
         problem = self._problem
         if not (problem.is_structured and problem.is_quotient and problem.least_denominator > 0):
             return None
-        bottom = problem.ratio.denominator
+        denominator = problem.ratio.denominator
         if all(part.is_sum_of_squares for part in problem.parts) and factor_dual.suits(
-            bottom.convex_part, problem.feasible
+            denominator.convex_part, problem.feasible
         ):
-            return TangencyProgram(bottom, problem.feasible, self._run)
+            return TangencyProgram(denominator, problem.feasible, self._run)
         return None
 
     def _program(self, hessian: Hessian) -> ConvexProgram:
@@ -146,32 +138,33 @@ class Ascent:
     def _curvature(self, x: Array) -> list[tuple[float, Hessian]]:
         terms = []
         for ratio in self._problem.ratios:
-            bottom = ratio.denominator(x)
-            value = ratio.numerator(x) / bottom**ratio.power
+            denominator = ratio.denominator(x)
+            value = ratio.numerator(x) / denominator**ratio.power
             lowering = ratio.denominator if value >= 0 else ratio.denominator.negated
-            terms.append((ratio.power * abs(value) / bottom, lowering.convex_part))
+            terms.append((ratio.power * abs(value) / denominator, lowering.convex_part))
             if not ratio.numerator.is_convex:
-                terms.append((bottom**-ratio.power, ratio.numerator.negated.convex_part))
-        return [(weight, part) for weight, part in terms if part is not None and weight > _NO_WEIGHT]
+                terms.append((denominator**-ratio.power, ratio.numerator.negated.convex_part))
+        # Dividing by less would overflow.
+        return [(weight, part) for weight, part in terms if part is not None and weight > 1e-200]
 
-    def _move(self, x: Array, value: float, step: Array, tries: int = _MOST_HALVINGS) -> tuple[Array, float]:
+    def _move(self, x: Array, value: float, step: Array, tries: int = 30) -> tuple[Array, float]:
         """The longest of the halved steps that does not descend."""
         feasible = self._problem.feasible
         for _ in range(tries):
             moved = feasible.snapped(x + step)
             reached = self._problem(moved)
-            if reached >= value - _LEVEL * abs(value) and feasible.contains(moved):
+            if reached >= value - FEW_ROUNDINGS * abs(value) and feasible.contains(moved):
                 return moved, reached
-            if value - reached <= _FLAT * abs(value):
+            if value - reached <= SUM_ROUNDING * abs(value):
                 break
             step = step / 2
         return x, value
 
     def _stretch(self, origin: Array, x: Array, value: float) -> tuple[Array, float]:
-        """Double the step while that pays, so that a climb along a ray soon shows itself."""
+        """Double the step while that pays, so that an ascent along a ray soon shows itself."""
         while largest(x) <= RUNAWAY:
             further, reached = self._move(x, value, x - origin, tries=1)
-            if not reached > value + _SETTLED * abs(value):
+            if not reached > value + QP_TOLERANCE * abs(value):
                 break
             x = further
             value = reached
@@ -185,7 +178,7 @@ class Ascent:
                 break
             before = value
             x, value = self._move(x, value, step, tries=3)
-            if value - before <= _POLISHED * abs(value):
+            if value - before <= 1e-6 * abs(value):  # the next Newton step would be negligible
                 break
         return x, value
 
@@ -193,15 +186,17 @@ class Ascent:
         """The Rayleigh-Ritz vector in the span of x and the latest steps, made feasible by one more step."""
         ratio = self._problem.ratio
         basis = np.vstack([np.append(x, 1.0), np.pad(unit_rows(np.array(path)), ((0, 0), (0, 1)))])
-        top, bottom = (part.homogenized.curvature_times(basis) @ basis.T for part in self._problem.parts)
-        sizes = np.sqrt(np.abs(bottom.diagonal()) + TINY)
-        heights, axes = np.linalg.eigh(bottom / np.outer(sizes, sizes))
+        numerator, denominator = (
+            part.homogenized.curvature_times(basis) @ basis.T for part in self._problem.parts
+        )
+        sizes = np.sqrt(np.abs(denominator.diagonal()) + TINY)
+        heights, axes = np.linalg.eigh(denominator / np.outer(sizes, sizes))
         kept = heights > _NEW_DIRECTION
         whitening = axes[:, kept] / np.sqrt(heights[kept]) / sizes[:, None]
         if not kept.any():
             return x, value
-        weights = whitening @ np.linalg.eigh(whitening.T @ top @ whitening)[1][:, -1]
-        weights *= np.sign(weights @ bottom[0]) * sizes[0]
+        weights = whitening @ np.linalg.eigh(whitening.T @ numerator @ whitening)[1][:, -1]
+        weights *= np.sign(weights @ denominator[0]) * sizes[0]
         share = min(1.0, (1 - _LEAST_WEIGHT) / max(1 - weights[0], TINY))  # stop short of infinity
         z = basis[0] + share * (weights @ basis - basis[0])
         guess = z[:-1] / z[-1]
@@ -217,7 +212,7 @@ class Ascent:
     def _newton_step(self, x: Array, box: Box | None) -> Array | None:
         """Newton's step within the face of x, cut short at the next constraint."""
         feasible = self._problem.feasible
-        near = _ON_BOUND * largest(x)
+        near = 1e-10 * largest(x)
         free = np.flatnonzero((x > feasible.lower + near) & (x < feasible.upper - near))
         if not len(free) or feasible.cones:
             return None
@@ -235,7 +230,7 @@ class Ascent:
         if not face.size:
             return None
         bend = -face.T @ sum(ratio.hessian(x, free) for ratio in self._problem.ratios) @ face
-        factor = cholesky(bend, _RIDGE * largest(bend))
+        factor = cholesky(bend, 1e-11 * largest(bend))  # the ridge lets a flat direction pass
         if factor is None:
             return None
         direction = face @ linalg.lapack.dpotrs(factor, self._problem.gradient(x)[free] @ face, lower=True)[0]

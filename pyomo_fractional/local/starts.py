@@ -1,4 +1,4 @@
-"""Where to start climbing."""
+"""Where to start a local solve."""
 
 from collections.abc import Callable
 
@@ -14,8 +14,6 @@ from ..core.tolerances import NEARBY
 from .ascent import Ascent
 
 _STEP_EFFORT = 1e-3  # nominal seconds of Python around one step
-_MOST_VERTICES = 20  # if the objective is undefined at the mean of so many, it is so everywhere
-_SHAKE = 10  # times the gradient's size, so that the random slope prevails
 
 
 def first_point(search: Search) -> Array | None:
@@ -25,7 +23,7 @@ def first_point(search: Search) -> Array | None:
         return search.x
     program = ConvexProgram(feasible, None, search.run)
     points: list[Array] = []
-    for attempt in range(_MOST_VERTICES):
+    for attempt in range(20):  # if the objective is undefined at the mean of so many, it is so everywhere
         linear_term = (
             np.zeros(feasible.size) if attempt == 0 else search.run.random.standard_normal(feasible.size)
         )
@@ -44,7 +42,7 @@ def first_point(search: Search) -> Array | None:
 
 
 class Multistart:
-    """Climbs from candidates and from random directions, and offers each local maximum to the search."""
+    """Ascends from candidates and from random directions, and offers each local maximum to the search."""
 
     def __init__(self, search: Search, on_local_maximum: Callable[[Array], None] | None = None) -> None:
         self._search = search
@@ -53,13 +51,13 @@ class Multistart:
         self._on_local_maximum = on_local_maximum
 
     def begin(self) -> None:
-        """Climb from the warm starts and from the best point so far."""
+        """Ascend from the warm starts and from the best point so far."""
         assert self._search.x is not None
         for start in self._search.starts:
             self.follow(start)
         before = self._spent()
         try:
-            self._reach(self._ascent.climb(self._search.x), before)
+            self._reach(self._ascent.ascend(self._search.x), before)
         except Stopped:
             if self._ascent.latest is not None:
                 self._search.offer(self._ascent.latest)
@@ -85,7 +83,8 @@ class Multistart:
             turned *= np.linalg.norm(image) / np.linalg.norm(turned)
             slope += 2 * (turned - image) @ factors / problem.ratio.denominator(x)
         else:
-            slope = random.standard_normal(len(x)) * _SHAKE * (largest(slope) + abs(self._search.value))
+            # The factor makes the random slope prevail.
+            slope = random.standard_normal(len(x)) * 10 * (largest(slope) + abs(self._search.value))
         self.follow(x, slope)
 
     def _reach(self, x: Array, spent_before: float) -> None:

@@ -9,20 +9,17 @@ from ..core.arrays import Array, dense, largest
 from ..core.problem import Form, Problem
 from ..core.run import Run
 from ..core.search import Search
+from ..core.tolerances import NEGLIGIBLE
 from .ascent import Ascent
 
-_MOST_FOR_SLSQP = 300  # variables; its steps are dense
-_SLSQP_STEPS = 200  # it mostly needs about one for each variable that is off its bounds
-_SLSQP_TOLERANCE = 1e-12  # on ratios that are scaled to 1
 
-
-class Climber:
-    """Climbs from feasible points, with their integers held, and offers what it reaches."""
+class LocalSolver:
+    """Ascends from feasible points, with their integers held, and offers what it reaches."""
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._ascent = Ascent(problem, run)
 
-    def climb(self, search: Search, x: Array, columns: Array | None = None) -> None:
+    def ascend(self, search: Search, x: Array, columns: Array | None = None) -> None:
         """With `columns`, the other variables stay at 0."""
         problem = search.problem
         x = problem.feasible.snapped(x)
@@ -34,22 +31,22 @@ class Climber:
         ):
             return
         if columns is None and not problem.feasible.integers and problem.form is not Form.MINIMUM:
-            search.offer(self._ascent.climb(x))
+            search.offer(self._ascent.ascend(x))
             return
         columns = np.arange(len(x)) if columns is None or not len(columns) else columns
         part = problem.with_parts([each.on_columns(columns) for each in problem.parts])
         part = replace(part, feasible=problem.feasible.with_integers_at(x).on_columns(columns))
         if problem.form is Form.MINIMUM:
-            x[columns] = _climbed_worst(part, x[columns], search.run)
+            x[columns] = _max_min_by_slsqp(part, x[columns], search.run)
         else:
-            x[columns] = Ascent(part, search.run).climb(x[columns])
+            x[columns] = Ascent(part, search.run).ascend(x[columns])
         search.offer(x)
 
 
-def _climbed_worst(problem: Problem, x: Array, run: Run) -> Array:
+def _max_min_by_slsqp(problem: Problem, x: Array, run: Run) -> Array:
     """The largest t below every ratio, by SciPy's sequential quadratic programming."""
     feasible = problem.feasible
-    if len(x) + len(feasible.row_lower) > _MOST_FOR_SLSQP:
+    if len(x) + len(feasible.row_lower) > 300:  # its steps are dense
         return x
     unit = largest(np.array([ratio(x) for ratio in problem.ratios])) or 1.0
     cones = [dense(cone) for cone in feasible.cones]
@@ -86,7 +83,7 @@ def _climbed_worst(problem: Problem, x: Array, run: Run) -> Array:
             method="SLSQP",
             bounds=optimize.Bounds(np.append(feasible.lower, -np.inf), np.append(feasible.upper, np.inf)),
             constraints=[{"type": "ineq", "fun": slacks, "jac": slopes}, *limits],
-            options={"maxiter": _SLSQP_STEPS, "ftol": _SLSQP_TOLERANCE},
+            options={"maxiter": 200, "ftol": NEGLIGIBLE},
         )
     run.iterations += found.nit
     return found.x[:-1]

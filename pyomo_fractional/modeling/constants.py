@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import islice
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,8 @@ from pyomo.core.expr.numvalue import native_numeric_types, value
 
 from ..core.arrays import MOST_DENSE_VARIABLES
 from ..core.errors import ModelError, TooLargeError, UnsupportedError
-from .walking import children, fold, nodes_in, variables_in
+from .walking import children, fold, free_variables, nodes_in
 
-_MOST_PRINTED = 100_000  # nodes, counted once for each use; printing more would take too long
 _LONGEST = 80  # characters of an expression in a message
 
 
@@ -26,31 +25,29 @@ class Unshaped(Unreadable):
 
 
 @contextmanager
-def naming(component: Any) -> Iterator[None]:
+def naming(component: Any) -> Iterator[SimpleNamespace]:
+    """Names the component in errors. A loop over many sets the `component` of what this yields."""
+    place = SimpleNamespace(component=component)
     try:
         with np.errstate(invalid="ignore", over="ignore"):
-            yield
-    except Unreadable as error:
-        kind = UnsupportedError if isinstance(error, Unshaped) else ModelError
-        raise kind(f"{component.ctype.__name__} '{component.name}': {error}.") from None
-    except TooLargeError as error:
-        raise ModelError(
-            f"{component.ctype.__name__} '{component.name}' needs a dense matrix of order {error.size:,}, "
-            f"and the limit is {MOST_DENSE_VARIABLES:,}. Give each long sum in it a variable of its own."
-        ) from None
-    except RecursionError:
-        raise ModelError(
-            f"{component.ctype.__name__} '{component.name}' is nested too deeply; write it as a sum."
-        ) from None
+            yield place
+    except (Unreadable, TooLargeError, RecursionError) as error:
+        name = f"{place.component.ctype.__name__} '{place.component.name}'"
+        if isinstance(error, TooLargeError):
+            raise ModelError(
+                f"{name} needs a dense matrix of order {error.size:,}, and the limit is "
+                f"{MOST_DENSE_VARIABLES:,}. Give each long sum in it a variable of its own."
+            ) from None
+        if isinstance(error, RecursionError):
+            raise ModelError(f"{name} is nested too deeply; write it as a sum.") from None
+        raise (UnsupportedError if isinstance(error, Unshaped) else ModelError)(f"{name}: {error}.") from None
 
 
 def number(expression: Any) -> float:
     if expression.__class__ in native_numeric_types:
         return float(expression)
     try:
-        result = (
-            fold(expression, _evaluated, {}) if children(expression) else value(expression, exception=False)
-        )
+        result = fold(expression, _evaluated) if children(expression) else value(expression, exception=False)
     except (ArithmeticError, ValueError, TypeError):
         result = None
     if result is None or isinstance(result, complex) or not math.isfinite(result):
@@ -67,8 +64,8 @@ def _evaluated(node: Any, operands: list[Any]) -> Any:
 
 
 def brief(expression: Any) -> str:
-    if fold(expression, lambda _, sizes: 1 + sum(sizes), {}) > _MOST_PRINTED:
-        names = [variable.name for variable in islice(variables_in(expression).values(), 3)]
+    if fold(expression, lambda _, sizes: 1 + sum(sizes)) > 100_000:  # printing more nodes would take too long
+        names = [variable.name for variable in free_variables(expression)[:3]]
         return f"a long expression in {', '.join([*names, '...'])}"
     text = str(expression)
     return f"'{text}'" if len(text) <= _LONGEST else f"'{text[: _LONGEST - 3]}...'"

@@ -13,11 +13,9 @@ from pyomo.core.expr.numvalue import is_potentially_variable, value
 from scipy import sparse
 
 from ..core.arrays import MOST_DENSE_VARIABLES, Array, Rows
-from ..core.errors import ModelError
+from ..core.errors import MOST_NAMED, ModelError
 
 _POLARS_TEXT = ("String", "Categorical", "Enum")
-_CALLERS_FRAME = 5  # so that a warning names the user's line
-_MOST_NAMED = 5  # in a message
 
 
 class Aligner:
@@ -127,7 +125,7 @@ class Aligner:
                 warnings.warn(
                     f"QuadraticForm on {self._owner}: only one triangle of `{role}` is filled, so each "
                     "entry off the diagonal counts once. If it is a covariance, fill both triangles.",
-                    stacklevel=_CALLERS_FRAME,
+                    stacklevel=5,  # so that the warning names the user's line
                 )
                 return
 
@@ -238,8 +236,8 @@ def _is_numbering(labels: list[Any]) -> bool:
 
 
 def _some(labels: list[Any]) -> str:
-    return f"{labels[:_MOST_NAMED]}" + (
-        f" and {len(labels) - _MOST_NAMED:,} more" if len(labels) > _MOST_NAMED else ""
+    return f"{labels[:MOST_NAMED]}" + (
+        f" and {len(labels) - MOST_NAMED:,} more" if len(labels) > MOST_NAMED else ""
     )
 
 

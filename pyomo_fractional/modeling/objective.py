@@ -165,15 +165,15 @@ def _varies(part: Any) -> bool:
 
 
 def _ratios(name: str, numerator: Any, denominator: Any) -> Any:
-    tops, bottoms = (
+    numerators, denominators = (
         list(part) if isinstance(part, list | tuple) else [part] for part in (numerator, denominator)
     )
-    if len(tops) != len(bottoms) or not tops:
+    if len(numerators) != len(denominators) or not numerators:
         raise ModelError(
-            f"Objective '{name}' has {len(tops)} numerators and {len(bottoms)} denominators; give lists of "
-            "equal length."
+            f"Objective '{name}' has {len(numerators)} numerators and {len(denominators)} denominators; "
+            "give lists of equal length."
         )
-    for part in tops + bottoms:
+    for part in numerators + denominators:
         numeric = getattr(part, "is_numeric_type", bool)() and not getattr(part, "is_indexed", bool)()
         if not (numeric or isinstance(part, tuple(native_numeric_types))):
             raise ModelError(
@@ -181,7 +181,7 @@ def _ratios(name: str, numerator: Any, denominator: Any) -> Any:
                 "expression, or wrap a matrix in QuadraticForm(variables, matrix=...)."
             )
     # Built directly, since `/` would simplify and lose the two parts.
-    ratios = [DivisionExpression(pair) for pair in zip(tops, bottoms, strict=True)]
+    ratios = [DivisionExpression(pair) for pair in zip(numerators, denominators, strict=True)]
     return ratios[0] if len(ratios) == 1 else SumExpression(ratios)
 
 
@@ -189,11 +189,11 @@ def _pairs(expression: Any) -> list[tuple[Any, Any]]:
     if isinstance(expression, DivisionExpression):
         return [tuple(expression.args)]
     if isinstance(expression, NegationExpression):
-        return [(-top, bottom) for top, bottom in _pairs(expression.args[0])]
+        return [(-numerator, denominator) for numerator, denominator in _pairs(expression.args[0])]
     if isinstance(expression, ProductExpression):
         for weight, rest in (expression.args, expression.args[::-1]):
             if not is_potentially_variable(weight):
-                return [(weight * top, bottom) for top, bottom in _pairs(rest)]
+                return [(weight * numerator, denominator) for numerator, denominator in _pairs(rest)]
     if isinstance(expression, SumExpression) and any(
         isinstance(arg, DivisionExpression) for arg in expression.args
     ):

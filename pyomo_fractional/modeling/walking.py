@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 from pyomo.core.expr.numvalue import native_types
 
 Result = TypeVar("Result")
-Memo = dict[int, tuple[Result, Any]]  # by id, with the node, since an id is unique only while that lives
 
 
 def children(node: Any) -> Sequence[Any]:
@@ -31,35 +30,26 @@ def nodes_in(*expressions: Any) -> Iterator[Any]:
             stack += reversed(children(node))
 
 
-def is_variable(node: Any) -> bool:
-    """Whether it is a variable that is not fixed."""
-    return getattr(node, "is_variable_type", bool)() and not node.fixed
-
-
-def variables_in(*expressions: Any) -> dict[int, Any]:
-    """The variables that are not fixed, by id."""
-    return {id(node): node for node in nodes_in(*expressions) if is_variable(node)}
-
-
-def is_fixed(expression: Any) -> bool:
-    return not any(map(is_variable, nodes_in(expression)))
+def free_variables(expression: Any) -> list[Any]:
+    return [
+        node for node in nodes_in(expression) if getattr(node, "is_variable_type", bool)() and not node.fixed
+    ]
 
 
 def fold(
     expression: Any,
     rule: Callable[[Any, list[Result]], Result],
-    memo: Memo[Result],
-    operands: Callable[[Any], Sequence[Any]] = children,
 ) -> Result:
     """Apply `rule` to each node and the results of its operands, from the leaves up."""
+    memo: dict[int, Result] = {}
     stack = [expression]
     while stack:
         node = stack[-1]
         if id(node) not in memo:
-            args = operands(node)
+            args = children(node)
             if waiting := [arg for arg in args if id(arg) not in memo]:
                 stack += waiting
                 continue
-            memo[id(node)] = rule(node, [memo[id(arg)][0] for arg in args]), node
+            memo[id(node)] = rule(node, [memo[id(arg)] for arg in args])
         stack.pop()
-    return memo[id(expression)][0]
+    return memo[id(expression)]

@@ -10,14 +10,11 @@ from ..core.norms import Norm, tightened
 from ..core.problem import Fact, Outcome, Problem, Status
 from ..core.run import Run, Stopped
 from ..core.search import Gap, Search
+from ..core.tolerances import FEW_ROUNDINGS, INTERIOR_NOISE
 from ..presolve.scaling import conditioned
 from .snapping import snapped
 from .verdict import check_bound, check_witnesses, status_of
 
-_FIRST_REVIEW = 300  # nodes and steps, by when the best point has mostly been found
-_FAR_ALONG = 1e4  # times the start's size
-_WITNESS_NOISE = 1e-8  # of a witness's size: an interior-point solver's distance from a bound of 0
-_CANCELLED = 1e-15  # of the largest term
 _ZERO = 1e-8  # of the smallest term: a value that the backends cannot tell from 0
 _UNRESOLVED = 1e-12  # of the largest: what the provers cannot resolve
 _MOST_ZERO = 1e-5  # of the smallest, so that a huge term never hides a real one
@@ -39,7 +36,7 @@ def maximize(
     scaled, units, _ = conditioned(problem)
     search = Search(scaled.stating(Fact.AS_TYPED), run, _gap(scaled, run))
     search.starts = [scaled.feasible.snapped(start / units) for start in starts]
-    next_review = run.nodes + run.iterations + _FIRST_REVIEW
+    next_review = run.nodes + run.iterations + 300  # by then the best point has mostly been found
     so_far = Outcome(Status.UNPROVED, None, -np.inf, np.inf)
 
     def watch() -> None:
@@ -52,7 +49,7 @@ def maximize(
         if run.nodes + run.iterations >= next_review and search.x is not None:
             next_review *= 2
             if is_hopeless(search.x * units):
-                search.patience.left = -1.0
+                search.budget.left = -1.0
 
     run.observer = watch
     stopped = None
@@ -82,7 +79,7 @@ def maximize(
     proved = status in (Status.OPTIMAL, Status.NOT_ATTAINED, Status.INFEASIBLE)
     far = None
     if search.ray is not None and status in (Status.UNBOUNDED, Status.NOT_ATTAINED):
-        far = tightened(scaled.norms, search.ray.cleaned(scaled.feasible).at(_FAR_ALONG)) * units
+        far = tightened(scaled.norms, search.ray.cleaned(scaled.feasible).at(1e4)) * units
     x = None
     if search.x is not None:
         x = snapped(search, {column: norm.in_units(units, units[column]) for column, norm in lifts.items()})
@@ -103,7 +100,7 @@ def maximize(
 
 
 def _without_noise(problem: Problem, x: Array) -> Array:
-    return problem.feasible.snapped(np.where(np.abs(x) < _WITNESS_NOISE * largest(x), 0.0, x))
+    return problem.feasible.snapped(np.where(np.abs(x) < INTERIOR_NOISE * largest(x), 0.0, x))
 
 
 def _gap(problem: Problem, run: Run) -> Gap:
@@ -117,13 +114,15 @@ def _gap(problem: Problem, run: Run) -> Gap:
     most = 0.0
     merged = problem.with_penalties_merged() if problem.penalties else problem
     for ratio, whole in zip(problem.ratios, merged.ratios, strict=False):
-        top, bottom = (
+        numerator, denominator = (
             np.concatenate([(part.term_sizes * x) ** 2, np.abs(part.linear * x), [abs(part.constant)]])
             for part in (ratio.numerator, whole.denominator)
         )
-        if top.any() and bottom.any():
-            terms = top[top > _CANCELLED * top.max()]  # smaller ones are what is left of terms that cancel
+        if numerator.any() and denominator.any():
+            terms = numerator[
+                numerator > FEW_ROUNDINGS * numerator.max()
+            ]  # smaller ones are what is left of terms that cancel
             least = max(_ZERO * terms.min(), min(_UNRESOLVED * terms.max(), _MOST_ZERO * terms.min()))
-            zero += least / bottom.max() ** ratio.power
-            most += _MOST_ZERO * terms.min() / bottom.max() ** ratio.power
+            zero += least / denominator.max() ** ratio.power
+            most += _MOST_ZERO * terms.min() / denominator.max() ** ratio.power
     return Gap(settings.rel_gap, zero=zero or _ZERO_OF_NOTHING, most_zero=most)

@@ -13,11 +13,10 @@ from ..core.feasible_set import FeasibleSet
 from ..core.norms import Norm, tightened
 from ..core.run import Run
 from ..core.search import Search
+from ..core.tolerances import NEGLIGIBLE
 from ..presolve.bounds import presolved, with_singletons_as_bounds
 
 _DISTANCES = (1e-6, 1e-9, 1e-13)  # of the point's size; a smaller one is tried if the larger does harm
-_UNFELT = 1e-12  # of a row's terms, or of the point's size: a miss that is not worth a repair
-_LOSS = 1e-3  # of the gap may be given up
 _HELD = 1e3  # times the cost of moving a variable that was not snapped
 
 
@@ -26,7 +25,8 @@ def snapped(search: Search, lifts: dict[int, Norm]) -> Array:
     problem, x = search.problem, search.x
     assert x is not None
     rest = presolved(problem.feasible.with_integers_at(x)) if problem.feasible.integers else problem.feasible
-    least = search.value - _LOSS * (search.gap.limit(search.value) - search.value)
+    # A thousandth of the gap may be given up.
+    least = search.value - 1e-3 * (search.gap.limit(search.value) - search.value)
     is_proved = search.bound <= search.gap.limit(search.value)
     for point in _candidates(
         tightened(lifts, x), with_singletons_as_bounds(rest).relaxed(), lifts, search.run
@@ -56,9 +56,9 @@ def _candidates(x: Array, feasible: FeasibleSet, lifts: dict[int, Norm], run: Ru
 
     for distance in _DISTANCES:
         point, is_held = nearest(x, distance * size)
-        if (point != x)[~is_lift].any() and not feasible.contains(point, _UNFELT):
+        if (point != x)[~is_lift].any() and not feasible.contains(point, NEGLIGIBLE):
             moved = repaired(point, feasible, run, np.where(is_held, _HELD, 1.0))
-            point = point if moved is None else nearest(moved, _UNFELT * size)[0]
+            point = point if moved is None else nearest(moved, NEGLIGIBLE * size)[0]
         yield point
 
 

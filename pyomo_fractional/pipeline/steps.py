@@ -25,7 +25,7 @@ from ..shapes.quadratic.step import StandardForm
 from ..shapes.quadratic.unbounded import ConcaveInPlace, Unbounded
 from ..shapes.sums.concave_fractions import ConcaveFractions
 from ..shapes.sums.max_min import WorstCase
-from ..shapes.sums.step import SeveralRatios
+from ..shapes.sums.step import OutcomeSpace
 
 # The problem as typed becomes one that tolerances can be applied to.
 PREPARE: list[Step] = [
@@ -55,7 +55,7 @@ SOLVE: list[Step] = [
     ConcaveFractions(),
     WorstCase(),
     SumByRegions(),
-    SeveralRatios(),
+    OutcomeSpace(),
     StandardForm(),
     ConcaveInPlace(),
     CrossSection(),

@@ -12,22 +12,18 @@ from ..core.problem import Fact, Form, Problem, Ratio, Status
 from ..core.quadratic import Quadratic
 from ..core.rays import Ray, limit_along
 from ..core.run import Stopped
-from ..core.search import Gap, Patience, Search
+from ..core.search import Gap, Search, WorkBudget
 from ..core.step import attempt
-from ..core.tolerances import FEASIBILITY
+from ..core.tolerances import FEASIBILITY, NEGLIGIBLE
 from ..core.trust import WITHDRAWN, reconciled
 from ..local.ascent import Ascent
 
 _TIE = 1e-8  # the gap to which the absence of a finite optimum is proved
-_TIE_PATIENCE = 2.0  # nominal seconds for that proof
+_TIE_BUDGET = 2.0  # nominal seconds for that proof
 _CANCELS = 1e-11  # of a coefficient: the error in the limit
-_MOST_BONUSES = 8  # each is at most a quarter of the last
 _SAME_LIMIT = 1e-5  # a ray from an interior-point solver is only this good
-_RAN_AWAY = 1e8  # a scaled point this large is no local optimum
 _STEP = 1e-5  # of the point's size: the step that tests a local optimum
 _LEVEL = 1e-2  # of the objective's terms, over the point's size: a slope that counts as none
-_STEP_TIME = 1.0  # seconds to find that step
-_SAME = 1e-12  # a relative difference that is rounding error
 
 
 def check_witnesses(search: Search) -> Status | None:
@@ -75,7 +71,7 @@ def status_of(search: Search, stopped: Status | None) -> Status:
     if stopped is not None:
         return stopped
     expected = search.method in ("local", "fast") or search.problem.form is Form.SUM
-    runaway = np.abs(search.x).max() > _RAN_AWAY or bool(search.problem.feasible.integers)
+    runaway = np.abs(search.x).max() > 1e8 or bool(search.problem.feasible.integers)
     is_local = expected and not runaway and search.ray is None and not _can_rise(search)
     return Status.LOCAL if is_local else Status.UNPROVED
 
@@ -91,7 +87,7 @@ def _can_rise(search: Search) -> bool:
         return False
     moves = moves_from(x, problem.feasible, np.inf)
     moves = moves.in_units(np.full(len(x), _STEP * size), np.full(len(moves.row_lower), 1 / (_STEP * size)))
-    answer = highs.LinearSolver(moves.within(1.0)).maximize(slope / largest(slope), _STEP_TIME)
+    answer = highs.LinearSolver(moves.within(1.0)).maximize(slope / largest(slope), 1.0)
     if answer is None or answer.x is None:
         return False
     gain = problem(tightened(problem.norms, x + _STEP * size * answer.x)) - search.value
@@ -127,7 +123,7 @@ def _is_empty(search: Search) -> bool:
     # A contradiction within the tolerance of the rows may be no more than the rounding of their data.
     room = FEASIBILITY * np.asarray(abs(feasible.rows).sum(axis=1))
     feasible = replace(feasible, row_lower=feasible.row_lower - room, row_upper=feasible.row_upper + room)
-    alone = search.aside(Problem.feasibility(feasible).stating(Fact.AS_TYPED), search.gap)
+    alone = search.side_search(Problem.feasibility(feasible).stating(Fact.AS_TYPED), search.gap)
     attempt(alone)
     return alone.x is None and alone.bound == -np.inf
 
@@ -164,13 +160,13 @@ def _excludes_ties(search: Search) -> bool:
     bonus = min(_shortfall(ratio, level, start) for start in (search.ray.start, x)) / 2
     if bonus <= 0:
         bonus = _shortfall(ratio, level, search.ray.start) / 2
-    for _ in range(_MOST_BONUSES):
+    for _ in range(8):  # each bonus is at most a quarter of the last
         if not bonus > 0:
             return False
         extra = Quadratic.affine(np.zeros(len(x)), bonus * np.sign(ratio.denominator(x)))
         lifted = replace(problem, ratios=(replace(ratio, numerator=ratio.numerator.plus(extra)),), offset=0.0)
-        test = search.aside(lifted, Gap(_TIE, zero=search.gap.zero))
-        test.patience = Patience(_TIE_PATIENCE)
+        test = search.side_search(lifted, Gap(_TIE, zero=search.gap.zero))
+        test.budget = WorkBudget(_TIE_BUDGET)
         attempt(test)
         if test.bound <= test.gap.limit(max(level, test.limit)) + _TIE * abs(level):
             return True
@@ -193,8 +189,8 @@ def _ties_at_peak(search: Search, problem: Problem) -> bool:
         Quadratic.affine(linear, excess.constant), matrix=curvature if curvature.any() else None
     )
     start = _shortfall(ratio, level, search.ray.start)
-    peak = search.aside(Problem.polynomial(cleaned, problem.feasible), Gap(0.5, zero=_TIE * abs(start)))
-    peak.patience = Patience(0.0)
+    peak = search.side_search(Problem.polynomial(cleaned, problem.feasible), Gap(0.5, zero=_TIE * abs(start)))
+    peak.budget = WorkBudget(0.0)
     attempt(peak)
     is_finite = peak.x is not None and peak.limit < peak.value and abs(peak.value) <= _TIE * abs(start)
     return is_finite and peak.x is not None and _finds_tie(search, peak.x)
@@ -213,10 +209,10 @@ def _finds_tie(search: Search, x: Array) -> bool:
         and problem.ratio.denominator(x) > 0
     ):
         nearby = replace(problem, feasible=problem.feasible.within(2 * (1 + largest(x))))
-        points.append(Ascent(nearby, search.run).climb(x))
+        points.append(Ascent(nearby, search.run).ascend(x))
     for point in points:
         value = problem(point)
-        if value >= search.limit - _SAME * abs(search.limit) and problem.feasible.contains(point):
+        if value >= search.limit - NEGLIGIBLE * abs(search.limit) and problem.feasible.contains(point):
             search.x = point
             search.value = value
             search.limit = -np.inf

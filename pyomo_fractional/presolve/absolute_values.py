@@ -28,7 +28,6 @@ from .denominator import sign_change
 Signs = dict[int, float]  # by column, the sign of what is inside abs()
 _EXACT = 1e-7  # of a part's terms: a smaller excess is a backend's tolerance
 _WIDEST = 1e5  # a chord over a wider range is no help, and its numbers are a harm
-_ALONG_A_RAY = 1e3  # times the start's size, where the terms that grow prevail
 
 
 class AbsoluteValues(Step):
@@ -56,7 +55,8 @@ class _SignNodes(SubproblemRelaxation[_SignNode]):
         search.offer_ray(piece.ray)
         if fault is None:
             points = [] if piece.x is None else [piece.x]
-            points += [] if piece.ray is None else [piece.ray.at(_ALONG_A_RAY)]
+            # Far enough for the growing terms to prevail.
+            points += [] if piece.ray is None else [piece.ray.at(1e3)]
         else:
             _raise_if_true(problem, fault)
             points = list(fault.witnesses)
@@ -85,10 +85,10 @@ def _both_signs(signs: Signs, column: int) -> list[_SignNode]:
 def _raise_if_true(problem: Problem, fault: DenominatorError) -> None:
     if not _excesses(problem, list(fault.witnesses)):
         raise fault
-    bottom = problem.ratios[fault.index].denominator
+    denominator = problem.ratios[fault.index].denominator
 
     def height(x: Array) -> float:
-        return bottom(tightened(problem.norms, x))
+        return denominator(tightened(problem.norms, x))
 
     if fault.sides and height(fault.sides[0]) < 0 < height(fault.sides[1]):
         raise sign_change(height, fault.index, fault.sides[0], fault.sides[1], problem.feasible)

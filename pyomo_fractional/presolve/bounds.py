@@ -13,14 +13,12 @@ import numpy as np
 from ..convex.propagation import HalfRows, implied_box
 from ..core.arrays import Array, entries, from_entries, largest, largest_in_groups
 from ..core.feasible_set import FeasibleSet
-from ..core.tolerances import INFINITE
+from ..core.tolerances import INFINITE, NEGLIGIBLE
 
 HUGE = 1e5  # times the variables' natural size: a limit this large may have been typed for "none"
 _FAR = 1e2  # a limit this many times beyond what can be reached is worth changing
 _LARGE = 1e3  # without integers or limits beyond this, there is nothing to do
-_WORTH_SHRINKING = 2.0  # a big-M within this factor of its need is left as typed
 _MARGIN = 1e-9  # of a shrunken big-M, for the rounding of its bound
-_HOLDS = 1e-12  # of its terms: how far a row of fixed integers may miss its limit by rounding
 
 
 def presolved(feasible: FeasibleSet, implying: FeasibleSet | None = None) -> FeasibleSet:
@@ -103,7 +101,7 @@ def _without_fixed_integers(feasible: FeasibleSet) -> FeasibleSet:
     row_lower = feasible.row_lower - moved + errors * touched
     row_upper = feasible.row_upper - moved + errors * touched
     emptied = touched & (np.bincount(row[~fixed], minlength=count) == 0)
-    room = _HOLDS * np.bincount(row[fixed], np.abs(terms) * (terms != np.round(terms)), count)
+    room = NEGLIGIBLE * np.bincount(row[fixed], np.abs(terms) * (terms != np.round(terms)), count)
     holds = (row_lower <= room) & (row_upper >= -room)
     return replace(
         feasible,
@@ -122,9 +120,7 @@ def _with_smaller_big_ms(feasible: FeasibleSet, low: Array, high: Array) -> Feas
     most = halves.value * worst
     is_one_sided = np.isinf(feasible.row_upper - feasible.row_lower)[halves.source]
     excess = halves.sums(most) - halves.limit
-    is_big = feasible.is_integer[halves.column] & (
-        np.abs(halves.value) > _WORTH_SHRINKING * excess[halves.row]
-    )
+    is_big = feasible.is_integer[halves.column] & (np.abs(halves.value) > 2.0 * excess[halves.row])
     chosen = np.flatnonzero(is_one_sided & (halves.sums(is_big) > 0))
     if not len(chosen):
         return feasible

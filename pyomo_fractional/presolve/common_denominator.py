@@ -8,10 +8,8 @@ from ..core.errors import DenominatorError
 from ..core.problem import Fact, Form, Ratio
 from ..core.search import Search
 from ..core.step import PASS_ON, Ending, Step
+from ..core.tolerances import PRODUCT_ROUNDING
 from ..core.trust import Fidelity
-
-_PROBES = 6  # two quadratics that agree at so many random points are the same
-_SAME = 1e-14  # of their terms
 
 
 class CommonDenominator(Step):
@@ -23,7 +21,8 @@ class CommonDenominator(Step):
 
     def solve(self, search: Search) -> Ending:
         problem = search.problem
-        probes = np.random.default_rng(0).standard_normal((_PROBES, problem.feasible.size))
+        # Two quadratics that agree at six random points are the same.
+        probes = np.random.default_rng(0).standard_normal((6, problem.feasible.size))
         probes[0] = 0.0  # so that a small constant, which keeps a denominator from 0, is compared too
         search.run.check()
         heights = np.array([[ratio.denominator(x) for x in probes] for ratio in problem.ratios])
@@ -35,13 +34,15 @@ class CommonDenominator(Step):
             firsts = np.array(list(merged), dtype=int)
             factors = heights[firsts] @ heights[index] / (heights[index] @ heights[index])
             misses = np.abs(heights[firsts] - factors[:, None] * heights[index])
-            is_multiple = (misses <= _SAME * sizes[firsts]).all(axis=1) & (is_root[firsts] == ratio.root)
+            is_multiple = (misses <= PRODUCT_ROUNDING * sizes[firsts]).all(axis=1) & (
+                is_root[firsts] == ratio.root
+            )
             matches = np.flatnonzero(is_multiple & ((factors > 0) | (not ratio.root)))
             if len(matches):
                 first = int(firsts[matches[0]])
                 factor = factors[matches[0]]
-                top = merged[first].numerator.plus(ratio.numerator.times(factor**ratio.power))
-                merged[first] = replace(merged[first], numerator=top)
+                numerator = merged[first].numerator.plus(ratio.numerator.times(factor**ratio.power))
+                merged[first] = replace(merged[first], numerator=numerator)
             else:
                 merged[index] = ratio
         if len(merged) == len(problem.ratios):

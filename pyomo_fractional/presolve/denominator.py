@@ -20,19 +20,20 @@ from ..core.ranges import quadratic_range
 from ..core.run import Stopped
 from ..core.search import Gap, Search
 from ..core.step import Step
-from ..core.tolerances import NEARBY, RUNAWAY
+from ..core.tolerances import (
+    BACKEND_TOLERANCE,
+    FEW_ROUNDINGS,
+    NEARBY,
+    PRODUCT_ROUNDING,
+    RUNAWAY,
+    SUM_ROUNDING,
+)
 from ..core.trust import Fidelity
 from .intervals import bounds_by_sizes
 from .scaling import solve_rescaled
 
-_ZERO = 1e-9  # of its terms: a denominator that is 0 within the backends' tolerance
-_ROUNDING = 1e-15  # of the constant from which it is recovered
-_RESOLVED = 1e-13  # of its terms: a least value that is clear of rounding
-_UNSETTLED = 10  # times that noise: a bound further below 0 leaves the sign open
-_WIDE_GAP = 0.25  # only the sign matters much
+_UNSETTLED = 10  # times the denominator's noise: a bound further below 0 leaves the sign open
 _NOISE_FLOOR = 0.1  # in all is spread over the variables' sizes, so that the origin has a noise too
-_BISECTIONS = 60  # which reach the last bit
-_NOISE = 1e-14  # an entry of the zero that is shown as 0
 
 
 class Indeterminate(DenominatorError):
@@ -133,24 +134,26 @@ def _floor_by_bounds(ratio: Ratio, feasible: FeasibleSet) -> float | None:
 
 
 def _oriented(search: Search, ratio: Ratio, feasible: FeasibleSet, index: int) -> tuple[Ratio, float] | None:
-    bottom = ratio.denominator
+    denominator = ratio.denominator
     lowest = None
-    if bottom.is_convex:
-        lowest = _maximize(search, bottom.opposite(), feasible, known_bound=-_least_by_squares(bottom))
+    if denominator.is_convex:
+        lowest = _maximize(
+            search, denominator.opposite(), feasible, known_bound=-_least_by_squares(denominator)
+        )
     seen = lowest or _maximize(search, Quadratic.affine(np.zeros(feasible.size)), feasible)
     if seen.x is None:
         search.tighten(-np.inf, seen.prover)
         return None
-    if lowest is None and (ratio.root or bottom(seen.x) >= 0):
-        lowest = _maximize(search, bottom.opposite(), feasible)
+    if lowest is None and (ratio.root or denominator(seen.x) >= 0):
+        lowest = _maximize(search, denominator.opposite(), feasible)
     if lowest is None or _reaches_above_zero(lowest):
         below = seen.x if lowest is None else _witness(lowest)
         if ratio.root:
             raise DenominatorError("the expression under its square root is negative", index, below)
-        lowest = _maximize(search, bottom, feasible)
+        lowest = _maximize(search, denominator, feasible)
         if _reaches_above_zero(lowest):
-            raise sign_change(bottom, index, below, _witness(lowest), feasible)
-        ratio = Ratio(ratio.numerator.negated, bottom.negated)
+            raise sign_change(denominator, index, below, _witness(lowest), feasible)
+        ratio = Ratio(ratio.numerator.negated, denominator.negated)
     return ratio, _floor(search, ratio, lowest, index)
 
 
@@ -164,36 +167,38 @@ def _least_by_squares(convex: Quadratic) -> float:
     if form.matrix is not None or (form.signs < 0).any():
         return -np.inf
     alone = form.factors[~form.factors[:, :-1].any(axis=1), -1]
-    return float(alone @ alone) - _ROUNDING * convex.constant if alone.any() else -np.inf
+    return float(alone @ alone) - FEW_ROUNDINGS * convex.constant if alone.any() else -np.inf
 
 
 def _floor(search: Search, ratio: Ratio, lowest: Search, index: int) -> float:
     """The least denominator, after checking the numerator where that is zero."""
-    top = ratio.numerator
-    bottom = ratio.denominator
+    numerator = ratio.numerator
+    denominator = ratio.denominator
     x = lowest.x
     assert x is not None
-    if lowest.bound < 0 and -lowest.value > _RESOLVED * bottom.magnitude(x):
+    if lowest.bound < 0 and -lowest.value > SUM_ROUNDING * denominator.magnitude(x):
         if len(search.problem.ratios) == 1:
             search.offer(x)
         return -lowest.bound
-    if not lowest.bound <= _UNSETTLED * _noise(bottom, x):
+    if not lowest.bound <= _UNSETTLED * _noise(denominator, x):
         search.run.note("The sign of the denominator on the feasible set could not be proved.")
         raise Stopped(Status.FAILED)
-    if -lowest.value > _noise(bottom, x) or lowest.limit > lowest.value:
+    if -lowest.value > _noise(denominator, x) or lowest.limit > lowest.value:
         search.offer(x)
         return 0.0
-    height = top(x)
-    if bottom.is_convex:
-        level_set = stack([_normals(bottom), bottom.linear[None] / (largest(bottom.linear) or 1)])
+    height = numerator(x)
+    if denominator.is_convex:
+        level_set = stack(
+            [_normals(denominator), denominator.linear[None] / (largest(denominator.linear) or 1)]
+        )
         feasible = lowest.problem.feasible.with_rows(level_set, level_set @ x, level_set @ x)
-        if height <= _noise(top, x):
-            highest = _maximize(search, top, feasible, start=x)
+        if height <= _noise(numerator, x):
+            highest = _maximize(search, numerator, feasible, start=x)
             x = _witness(highest)
-            height = min(top(x), highest.bound)  # a point gains a little by missing the rows
-    if height > _noise(top, x):
+            height = min(numerator(x), highest.bound)  # a point gains a little by missing the rows
+    if height > _noise(numerator, x):
         raise VanishingError(index, x)
-    if height >= -_noise(top, x):
+    if height >= -_noise(numerator, x):
         raise Indeterminate(ratio, index, x)
     return 0.0
 
@@ -216,20 +221,20 @@ def _maximize(
     known_bound: float = np.inf,
 ) -> Search:
     """Only the sign matters much, so the gap is wide."""
-    gap = Gap(_WIDE_GAP, zero=_noise(objective, np.zeros(feasible.size)))
-    aside = search.aside(Problem.polynomial(objective, feasible), gap)
-    aside.tighten(known_bound, "interval")
+    gap = Gap(0.25, zero=_noise(objective, np.zeros(feasible.size)))
+    side = search.side_search(Problem.polynomial(objective, feasible), gap)
+    side.tighten(known_bound, "interval")
     if start is not None:
-        aside.offer(start)
-    aside.solve()
-    if aside.x is None and aside.bound > -np.inf:
+        side.offer(start)
+    side.solve()
+    if side.x is None and side.bound > -np.inf:
         search.run.note("No backend found a feasible point or proved that there is none.")
         raise Stopped(Status.FAILED)
-    return aside
+    return side
 
 
 def _noise(quadratic: Quadratic, x: Array) -> float:
-    return _ZERO * quadratic.magnitude(np.abs(x) + _NOISE_FLOOR / len(x))
+    return BACKEND_TOLERANCE * quadratic.magnitude(np.abs(x) + _NOISE_FLOOR / len(x))
 
 
 def _reaches_above_zero(found: Search) -> bool:
@@ -244,7 +249,9 @@ def _witness(found: Search) -> Array:
     reach = 1 + largest(found.x)
     while found.limit == np.inf and found.value <= _noise(objective, found.x) and reach < RUNAWAY:
         reach *= NEARBY
-        boxed = found.aside(replace(found.problem, feasible=found.problem.feasible.within(reach)), found.gap)
+        boxed = found.side_search(
+            replace(found.problem, feasible=found.problem.feasible.within(reach)), found.gap
+        )
         boxed.solve()
         if boxed.x is not None:
             found.offer(boxed.x)
@@ -259,8 +266,8 @@ def sign_change(
     sides = (negative, positive)
     if feasible.integers:
         return DenominatorError(f"{cause}, and is positive", index, positive, sides)
-    for _ in range(_BISECTIONS):
+    for _ in range(60):  # enough to reach the last bit
         middle = (negative + positive) / 2
         negative, positive = (middle, positive) if height(middle) < 0 else (negative, middle)
-    zero = np.where(np.abs(positive) < _NOISE, 0.0, positive)
+    zero = np.where(np.abs(positive) < PRODUCT_ROUNDING, 0.0, positive)
     return DenominatorError(f"{cause}, passing through zero", index, zero, sides)

@@ -8,15 +8,13 @@ from ..core.problem import Problem
 from ..core.ranges import quadratic_range
 from ..core.tolerances import LAST_DIGITS, SUM_ROUNDING
 
-_BLOCK = 128  # rows at a time, so that no whole matrix is formed
-
 
 def bound_by_sizes(problem: Problem) -> float:
     """A crude bound at once, so that even an early stop reports a finite one."""
-    top = problem.ratio.numerator
-    most = quadratic_range(top, problem.feasible.lower, problem.feasible.upper)[1]
+    numerator = problem.ratio.numerator
+    most = quadratic_range(numerator, problem.feasible.lower, problem.feasible.upper)[1]
     bound = problem.bound_from(0.0, most)
-    is_minus_squares = not top.is_convex and top.negated.is_sum_of_squares
+    is_minus_squares = not numerator.is_convex and numerator.negated.is_sum_of_squares
     return min(bound, 0.0) if is_minus_squares else bound
 
 
@@ -26,8 +24,8 @@ def holds_by_signs(problem: Problem, level: float, incumbent: Array) -> bool:
     This settles at once what a search finds hardest: an optimum on a whole face, or a convex
     objective whose optimum is a single asset.
     """
-    top = problem.ratio.numerator
-    bottom = problem.ratio.denominator
+    numerator = problem.ratio.numerator
+    denominator = problem.ratio.denominator
     feasible = problem.feasible
     signs = np.where(feasible.lower >= 0, 1.0, np.where(feasible.upper <= 0, -1.0, 0.0))
 
@@ -36,16 +34,18 @@ def holds_by_signs(problem: Problem, level: float, incumbent: Array) -> bool:
         rounding = SUM_ROUNDING * np.abs(level * theirs)
         return bool((np.where(sign != 0, terms * sign, np.abs(terms)) + rounding <= 0).all())
 
-    top_affine, bottom_affine = (np.append(part.linear, part.constant) for part in (top, bottom))
-    if not never_positive(top_affine, bottom_affine, np.append(signs, 1.0)):
+    numerator_affine, denominator_affine = (
+        np.append(part.linear, part.constant) for part in (numerator, denominator)
+    )
+    if not never_positive(numerator_affine, denominator_affine, np.append(signs, 1.0)):
         return False
     # Nearly every problem fails in the rows of the incumbent's largest entries.
     order = np.argsort(-np.abs(incumbent))
     columns = np.arange(feasible.size)
-    for rows in np.split(order, range(2, len(order), _BLOCK)):
+    for rows in np.split(order, range(2, len(order), 128)):  # in blocks, so that no whole matrix is formed
         products = np.outer(signs[rows], signs)
         products[np.arange(len(rows)), rows] = 1.0
-        if not never_positive(top.block(rows, columns), bottom.block(rows, columns), products):
+        if not never_positive(numerator.block(rows, columns), denominator.block(rows, columns), products):
             return False
     return True
 

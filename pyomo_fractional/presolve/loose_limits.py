@@ -16,8 +16,6 @@ from ..core.trust import Fidelity
 from .bounds import HUGE, limit_sizes, presolved, without_limits
 from .scaling import solve_rescaled
 
-_TIER = 1e3  # limits within this factor of each other come back together
-
 
 class LooseLimits(Step):
     needs = (Fact.AS_TYPED, Fact.NO_NORMS)
@@ -38,7 +36,7 @@ class LooseLimits(Step):
             is_ours = fault is None and relaxation.limit < relaxation.value <= search.value
             if search.settled or (is_ours and search.is_local):
                 return
-            sizes = sizes[sizes > _TIER * sizes.min()]
+            sizes = sizes[sizes > 1e3 * sizes.min()]  # limits of a similar size come back together
         solve_rescaled(search.reduced(problem, fidelity=Fidelity.EXACT))
 
 

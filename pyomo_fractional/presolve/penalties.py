@@ -16,13 +16,12 @@ from ..core.feasible_set import FeasibleSet
 from ..core.penalty import Penalty
 from ..core.problem import Fact, Problem
 from ..core.ranges import quadratic_range
-from ..core.search import Gap, Patience, Search
+from ..core.search import Gap, Search, WorkBudget
 from ..core.step import Step, attempt
 from ..core.trust import Fidelity
 from .bounds import presolved
 
 _DOMINANCES = (1e3, 1e6, 1e8)  # over the real costs: enough for linear terms, for squares, for fine gaps
-_PATIENCE = 0.2  # nominal seconds for a rough bound without the penalties
 _PAID = 1e-6  # of its size: a penalty this large at the best point sets the scale of the gap
 
 
@@ -89,8 +88,10 @@ def _allowances(search: Search) -> list[float]:
     endless = [np.inf] * len(problem.penalties)
     if with_implied_bounds(problem.feasible).is_boxed:
         return endless
-    free = search.aside(problem.with_penalties_merged([0.0] * len(endless)), Gap(0.5, zero=search.gap.zero))
-    free.patience = Patience(_PATIENCE)
+    free = search.side_search(
+        problem.with_penalties_merged([0.0] * len(endless)), Gap(0.5, zero=search.gap.zero)
+    )
+    free.budget = WorkBudget(0.2)  # for a rough bound without the penalties
     if attempt(free) is not None or not search.value <= free.bound < np.inf:
         return endless
     room = 2 * (free.bound - search.value + abs(search.value)) + search.gap.zero

@@ -12,17 +12,11 @@ from ..core.errors import DenominatorError
 from ..core.feasible_set import FeasibleSet
 from ..core.problem import Problem
 from ..core.search import Search
-from ..core.tolerances import TINY
+from ..core.tolerances import NEGLIGIBLE, SUM_ROUNDING, TINY
 from .bounds import HUGE, big_m_sizes, presolved, without_limits
 
-_CANCELLED = 1e-12  # of a numerator's terms: a smaller constant is what a shift of origin left over
-_SWEEPS = 12  # the fit is rounded to powers of two, so it need not converge
-_BIG_M = 1e5  # a coefficient that dwarfs its row so far says nothing of the variables' sizes
-_WORTH_RESCALING = 6  # powers of two; below that a copy of the matrices is not worth making
 _BOUND_WEIGHT = 0.05  # bounds are often loose, so they count for little
-_CONVERGED = 0.1  # of a power of two
-_NOISE = 1e-13  # of its group's largest coefficient
-_DUST = 1e-5  # of it, where the rest of the model says that they should be alike
+_DUST = 1e-5  # of its group's largest coefficient, where the rest of the model says they are alike
 _ORDINARY = 0.01  # the size of a variable in users' usual units, at the least
 
 
@@ -60,11 +54,11 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
     row, column, value = entries(feasible.rows)
     telling = (np.isfinite(feasible.row_lower) | np.isfinite(feasible.row_upper))[row]
     if feasible.integers:
-        telling &= big_m_sizes(feasible)[2] < _BIG_M
+        telling &= big_m_sizes(feasible)[2] < 1e5  # a big-M says nothing of the variables' sizes
     evidence = _evidence(problem, row[telling], column[telling], value[telling])
     exponent = _fit(_without_dust(evidence, problem), size)[:-1]
     exponent[list(feasible.integers)] = 0.0
-    worthwhile = np.abs(exponent).max() > _WORTH_RESCALING
+    worthwhile = np.abs(exponent).max() > 6  # less is not worth a copy of the matrices
     units = 2.0 ** np.round(exponent) if worthwhile else np.ones(size)
     heaviest = largest_in_groups(row, np.abs(value) * units[column], count)
     return units, 2.0 ** -np.round(np.log2(np.where(heaviest > 0, heaviest, 1.0)))
@@ -88,14 +82,14 @@ def _fit(evidence: _Evidence, size: int) -> Array:
     group_weight = np.maximum(np.bincount(group, weight), TINY)
     member_weight = np.bincount(member, weight, size + 1)
     seen = member_weight > 0
-    for _ in range(_SWEEPS):
+    for _ in range(12):  # the fit is rounded to powers of two, so it need not converge
         level = np.bincount(group, weight * (logarithm + exponent[member])) / group_weight
         fitted = np.bincount(member, weight * (level[group] - logarithm), size + 1) / np.where(
             seen, member_weight, 1
         )
         change = np.abs(fitted - exponent).max()
         exponent = fitted
-        if change < _CONVERGED:
+        if change < 0.1:
             break
     return np.where(seen, exponent - exponent[-1], 0.0)
 
@@ -157,7 +151,7 @@ def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> _Evi
     )
     bounds[is_floor & (bounds < 1)] = 0.0  # such as x >= 1e-6, which only keeps a denominator from 0
     for index, part in enumerate(problem.parts):
-        is_noise = index % 2 == 0 and abs(part.constant) <= _CANCELLED * part.magnitude(bounds)
+        is_noise = index % 2 == 0 and abs(part.constant) <= NEGLIGIBLE * part.magnitude(bounds)
         constant = 0.0 if is_noise else part.constant
         vectors.append(np.append(part.term_sizes, abs(constant) ** 0.5))
         vectors.append(np.append(part.linear, constant))
@@ -180,7 +174,7 @@ def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> _Evi
     group, member, coefficient, weight = stacked
     coefficient = np.abs(coefficient)
     heaviest = largest_in_groups(group, coefficient, group.max() + 1)
-    kept = coefficient > _NOISE * heaviest[group]  # smaller ones are rounding noise
+    kept = coefficient > SUM_ROUNDING * heaviest[group]  # smaller ones are rounding noise
     return _Evidence(group, member, coefficient, weight).only(kept)
 
 

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,8 @@ from ..core.feasible_set import FeasibleSet
 from ..core.norms import Norm
 from ..core.problem import Ratio
 from ..core.quadratic import Quadratic
-from ..core.tolerances import INFINITE
+from ..core.tolerances import DATA_ROUNDING, INFINITE
+from ..graph.statement import Limit
 from ..modeling.constants import Unreadable, Unshaped, naming, number
 from .expressions import ExpressionReader
 from .terms import Terms
@@ -25,12 +25,9 @@ NONCONVEX_KINK = (
     "abs() or sqrt() stands in a nonconvex position, where a larger value of it helps. "
     "Only limit it from above or penalise it, or model its sign with a binary variable"
 )
-_DATA_ROUNDING = 1e-9  # in a limit that was computed, as in 0.1 * 30
-_OVERFLOWING = 1e300  # a coefficient that is finite, but whose sums are not
 
 
-@dataclass(frozen=True, eq=False)
-class _Row:
+class _Row(NamedTuple):
     linear: dict[int, float]
     lower: float
     upper: float
@@ -43,10 +40,9 @@ class Builder:
         self,
         check: Callable[[], None],
         origin: dict[int, float],
-        structured: bool = True,
         expands: bool = False,
     ) -> None:
-        self.reader = ExpressionReader(check, origin, structured, expands)
+        self.reader = ExpressionReader(check, origin, expands)
         self._check = check
         self.rows: list[_Row] = []
         self.cone_sources: list[tuple[Any, Ratio] | None] = []
@@ -61,27 +57,26 @@ class Builder:
         _require_convex_position(terms.roots, sign)
         self._lift(terms, objective)
         for weight, fraction in terms.fractions:
-            bottom = fraction.bottom
+            denominator = fraction.denominator
             # Other positions of sqrt() depend on signs over the set, and are judged at the solution.
-            is_positive = bottom is not None and fraction.root
-            _require_convex_position(fraction.top.roots, sign * weight * is_positive)
-            self._lift(fraction.top, objective)
-            if bottom is not None:
-                self._lift(bottom, objective)
+            is_positive = denominator is not None and fraction.root
+            _require_convex_position(fraction.numerator.roots, sign * weight * is_positive)
+            self._lift(fraction.numerator, objective)
+            if denominator is not None:
+                self._lift(denominator, objective)
         return terms
 
-    def add_constraint(self, constraint: Any) -> None:
-        try:
-            low, body, high = constraint.to_bounded_expression()
-        except ValueError as error:
-            raise Unreadable("its limits hold variables; split it into two constraints") from error
-        terms = self.reader.read(body)
-        lower, upper = -np.inf if low is None else number(low), np.inf if high is None else number(high)
+    def add_constraint(self, limit: Limit) -> None:
+        for variable in limit.new_variables or ():
+            self.reader.column(variable)
+        constraint, terms = limit.typed, self.reader.read(limit.body)
+        lower = -np.inf if limit.lower is None else limit.lower
+        upper = np.inf if limit.upper is None else limit.upper
         if math.isnan(lower) or math.isnan(upper) or not math.isfinite(terms.constant):
             raise Unreadable("a limit or the constant term is nan or infinite; check the data")
         if terms.fractions:
             for _, fraction in terms.fractions:
-                for part in filter(None, (fraction.top, fraction.bottom)):
+                for part in filter(None, (fraction.numerator, fraction.denominator)):
                     self._lift(part, constraint)
             self._lift(terms, constraint)
             self.with_ratios.append((constraint, terms, lower, upper))
@@ -89,7 +84,7 @@ class Builder:
         if not math.isfinite(sum(terms.linear.values())):
             self.require_finite(Quadratic.affine(terms.vector(len(self.reader.variables))), "")
         if terms.is_affine and not any(terms.linear.values()):
-            room = _DATA_ROUNDING * (1 + abs(terms.constant))
+            room = DATA_ROUNDING * (1 + abs(terms.constant))
             holds = lower - room <= terms.constant <= upper + room
             self.rows.append(_Row({}, *((-np.inf, np.inf) if holds else (1.0, -1.0)), constraint))
             return
@@ -102,8 +97,8 @@ class Builder:
                 and lower <= terms.constant
             ):
                 lower = -np.inf  # as in 0 <= abs(x) <= c
-            for limit, wanted in ((lower, 1.0), (upper, -1.0)):
-                if math.isfinite(limit):
+            for end, wanted in ((lower, 1.0), (upper, -1.0)):
+                if math.isfinite(end):
                     _require_convex_position(kinks, wanted)
             self._lift(terms, constraint)
         if terms.is_curved:
@@ -222,8 +217,8 @@ class Builder:
                 f"Var '{self.reader.variables[column].name}': a bound is nan; give a number or None."
             )
         lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
-        lower[integers] = np.ceil(lower[integers] - _DATA_ROUNDING)
-        upper[integers] = np.floor(upper[integers] + _DATA_ROUNDING)
+        lower[integers] = np.ceil(lower[integers] - DATA_ROUNDING)
+        upper[integers] = np.floor(upper[integers] + DATA_ROUNDING)
         origin = self.origin(size)
         return lower - origin, upper - origin, tuple(integers)
 
@@ -236,7 +231,7 @@ class Builder:
         for array in (part.matrix, part.factors, part.linear):
             if array is not None and not np.isfinite(array.sum()):
                 *places, values = entries(array) if array.ndim == 2 else (np.arange(len(array)), array)
-                first = np.flatnonzero(~(np.abs(values) <= _OVERFLOWING))[0]
+                first = np.flatnonzero(~(np.abs(values) <= 1e300))[0]
                 position = [place[first] for place in places]
                 columns = position if array is part.matrix else position[-1:]
                 names = "*".join(

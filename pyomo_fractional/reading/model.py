@@ -14,15 +14,17 @@ from ..core.errors import DenominatorError, ModelError, TooLargeError, Unsupport
 from ..core.norms import Norm, tightened
 from ..core.problem import Form, Problem, Ratio
 from ..core.quadratic import Quadratic
-from ..graph.components import no_objective, statement_of
-from ..graph.statement import Statement, goals_of
+from ..core.tolerances import NEGLIGIBLE
+from ..graph.building import statement_of
+from ..graph.components import Components, components_of, no_objective
+from ..graph.nodes import Variable
+from ..graph.statement import Statement
 from ..modeling.constants import Unreadable, Unshaped, naming
 from .builder import Builder
 from .ratios import RatioLimit, Summand, gather_ratios, lone_ratio
 from .terms import Terms
 
 _MOST_NAMED = 12  # variables in a message
-_NOISE = 1e-12  # a value that is shown as 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +104,7 @@ class Reading:
         ]
         if len(pairs) <= _MOST_NAMED:
             return ", ".join(f"{name} = {value + 0.0:.6g}" for name, value in pairs)
-        shown = [f"{name} = {value:.6g}" for name, value in pairs if abs(value) > _NOISE]
+        shown = [f"{name} = {value:.6g}" for name, value in pairs if abs(value) > NEGLIGIBLE]
         return (
             ", ".join([*shown[:_MOST_NAMED], "..." if len(shown) > _MOST_NAMED else "all else 0"])
             if shown
@@ -110,17 +112,17 @@ class Reading:
         )
 
 
-def unread(statement: Statement, variables: Sequence[Any] = ()) -> Reading:
+def unread(components: Components, variables: Sequence[Variable] = ()) -> Reading:
     """What stands for a model that was not read as a whole: its components, and these variables' domains."""
     builder = Builder(lambda: None, {})
-    for variable in variables or [None]:
+    for variable in [*variables] or [None]:  # type: ignore[list-item]
         builder.reader.column(variable)
     columns = builder.reader.variables
     zeros = np.zeros(len(columns))
     problem = Problem.polynomial(Quadratic.affine(zeros), builder.feasible_set(len(columns)))
-    constraints = statement.constraints
+    constraints = components.constraints
     return Reading(
-        problem, statement.objective, statement.sign, columns, constraints, [], [], zeros, {}, constraints
+        problem, components.objective, components.sign, columns, constraints, [], [], zeros, {}, constraints
     )
 
 
@@ -148,20 +150,23 @@ def read_model(
     Without `structured`, the columns and the squares are laid out as proof files of version 1 expect.
     With `expands`, even long products are multiplied out, as some files of version 2 expect.
     """
-    statement = statement_of(model)
-    objective = statement.objective
-    constraints = statement.constraints
+    statement = (
+        model if isinstance(model, Statement) else statement_of(components_of(model), check, structured)
+    )
+    objective, constraints, _ = statement.components()
     sign = statement.sign
     for each in statement.ordered_sets:
         raise UnsupportedError(
-            f"SOSConstraint '{each.name}' is active; model it with binary variables, or deactivate it."
+            f"SOSConstraint '{each.component.name}' is active; model it with binary variables, or "
+            "deactivate it."
         )
-    builder = Builder(check, origin or {}, structured, expands)
-    with naming(objective):
-        goals = [builder.add_objective(objective, goal, sign) for goal in goals_of(objective)] or [Terms()]
-    for constraint in constraints:
-        with naming(constraint):
-            builder.add_constraint(constraint)
+    builder = Builder(check, origin or {}, expands or not structured)
+    with naming(objective) as place:
+        for variable in statement.objective.new_variables if statement.goals else ():
+            builder.reader.column(variable)
+        goals = [builder.add_objective(objective, goal, sign) for goal in statement.goals] or [Terms()]
+        for place.component in statement.constraints:
+            builder.add_constraint(place.component)
     size = len(builder.reader.variables) or builder.reader.column(None) + 1
     with naming(objective):
         gathered = [gather_ratios(terms, sign, size, structured, check) for terms in goals]
@@ -210,5 +215,5 @@ def _with_constant(summands: list[Summand], constant: float) -> Summand:
     ratio = lone_ratio(summands, "each limit on its variable")
     if ratio.root and constant:
         raise Unshaped("a constant is added to a ratio with a square root, in a limit on its variable")
-    top = ratio.numerator.plus(ratio.denominator.times(constant))
-    return Summand(replace(ratio, numerator=top), summands[0].divisor)
+    numerator = ratio.numerator.plus(ratio.denominator.times(constant))
+    return Summand(replace(ratio, numerator=numerator), summands[0].divisor)

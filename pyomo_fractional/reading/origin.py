@@ -10,9 +10,8 @@ from .model import Reading
 _FAR = 50.0  # times a range's width; tolerances are relative to the distance, and squares double the loss
 _LARGE = 1e2  # a range that only the rows imply is looked for, and trusted, from this size on
 _FINEST_STEP = 1e-6  # to which an origin is rounded, for a range that is narrower still
-_DISTANT = 1e3  # a solution this large is measured from itself if the objective's terms cancel there
-_CANCELLING = 1e3  # by this factor
-_CANCELLING_NEARBY = 1e7  # or, wherever it is, if a denominator's cancel by this one
+_CANCELLING = 1e3  # a solution far out is measured from itself if the terms cancel there by this factor
+_CANCELLING_NEARBY = 1e7  # the factor by which a denominator's terms must cancel near the origin
 
 
 def first_origin(reading: Reading) -> Array | None:
@@ -42,12 +41,14 @@ def first_origin(reading: Reading) -> Array | None:
 
 def is_lost_in_offsets(reading: Reading, x: Array) -> bool:
     """Whether the objective at x is the small difference of terms that another origin would not have."""
-    is_distant = largest(x) >= _DISTANT
+    is_distant = largest(x) >= 1e3
     for ratio in reading.problem.ratios:
-        top, bottom = ratio.numerator, ratio.denominator
-        if bottom.magnitude(x) > (_CANCELLING if is_distant else _CANCELLING_NEARBY) * abs(bottom(x)):
+        numerator, denominator = ratio.numerator, ratio.denominator
+        if denominator.magnitude(x) > (_CANCELLING if is_distant else _CANCELLING_NEARBY) * abs(
+            denominator(x)
+        ):
             return True
-        if is_distant and top.magnitude(x) > _CANCELLING * abs(top(x)):
+        if is_distant and numerator.magnitude(x) > _CANCELLING * abs(numerator(x)):
             return True
     return False
 

@@ -30,7 +30,9 @@ def with_penalties_apart(problem: Problem, summands: list[Summand]) -> Problem:
     guesses = [ones, reach] if reach.max(initial=0.0) > _UNLIKE * reach.min(initial=1.0) else [ones]
     units = None
     penalties = []
-    for index, terms in enumerate(part for summand in summands for part in (summand.top, summand.bottom)):
+    for index, terms in enumerate(
+        part for summand in summands for part in (summand.numerator, summand.denominator)
+    ):
         is_added = summands[index // 2].divisor is None
         if terms is None or not (terms.linear or terms.squares):
             continue
@@ -117,7 +119,7 @@ def _threshold(sizes: Array) -> tuple[float, float] | None:
 
 
 def _split(
-    terms: Terms, part: int, bottom_sign: float, feasible: FeasibleSet, units: Array, others: list[float]
+    terms: Terms, part: int, denominator_sign: float, feasible: FeasibleSet, units: Array, others: list[float]
 ) -> tuple[Terms, Penalty] | None:
     # A small constant in a denominator is a guard against 0, and no cost.
     sizes = _sizes(terms, None if part % 2 else feasible, units, others)
@@ -131,7 +133,7 @@ def _split(
     columns = np.array([*terms.linear], dtype=int)[in_linear]
     slopes = np.array([*terms.linear.values()])[in_linear]
     squares = [square for square, chosen in zip(terms.squares, in_squares, strict=True) if chosen]
-    sign = bottom_sign if part % 2 else -bottom_sign  # what lowers the ratio
+    sign = denominator_sign if part % 2 else -denominator_sign  # what lowers the ratio
     zeros = np.where(sign * slopes > 0, feasible.lower[columns], feasible.upper[columns])
     if in_rest.any() or not np.isfinite(zeros).all() or any(sign * weight < 0 for weight, _ in squares):
         return None

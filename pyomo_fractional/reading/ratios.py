@@ -9,7 +9,8 @@ import numpy as np
 from ..core.arrays import largest
 from ..core.problem import Ratio
 from ..core.quadratic import Quadratic
-from ..modeling.constants import Unreadable, Unshaped, brief
+from ..graph.walks import as_typed, described
+from ..modeling.constants import Unreadable, Unshaped
 from .terms import Fraction, Terms
 
 
@@ -23,8 +24,8 @@ class Summand:
     ratio: Ratio
     divisor: Any = None
     opaque: bool = False
-    top: Terms | None = None  # the parts as typed, where they are known
-    bottom: Terms | None = None
+    numerator: Terms | None = None  # the parts as typed, where they are known
+    denominator: Terms | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,45 +54,51 @@ def gather_ratios(
     for weight, fraction in terms.fractions:
         check()
         if id(fraction.divisor) not in by_divisor:
-            bottom = None if fraction.bottom is None else fraction.bottom.quadratic(size, structured)
-            alike = by_slope.setdefault(
-                bottom and (fraction.root, bottom.constant, hash(bottom.linear.tobytes())), []
+            denominator = (
+                None if fraction.denominator is None else fraction.denominator.quadratic(size, structured)
             )
-            place = next((each for each in alike if _equal(groups[each][1], bottom)), len(groups))
+            alike = by_slope.setdefault(
+                denominator and (fraction.root, denominator.constant, hash(denominator.linear.tobytes())), []
+            )
+            place = next((each for each in alike if _equal(groups[each][1], denominator)), len(groups))
             if place == len(groups):
                 alike.append(place)
-                groups.append((fraction, bottom, Terms()))
+                groups.append((fraction, denominator, Terms()))
             by_divisor[id(fraction.divisor)] = place
         same = groups[by_divisor[id(fraction.divisor)]]
-        same[2].add(fraction.top, sign * weight)
+        same[2].add(fraction.numerator, sign * weight)
 
     plain = Terms().add(replace(terms, fractions=[]), sign) if sign < 0 else terms
     polynomial = terms.quadratic(size, structured).times(sign)
     summands = []
-    for fraction, bottom, top in groups:
+    for fraction, denominator, typed in groups:
         check()
-        numerator = top.quadratic(size, structured)
-        if bottom is None:
-            summands.append(Summand(Ratio.over_one(numerator), fraction.divisor, opaque=True))
-        elif bottom.is_constant:
-            weight = _reciprocal(bottom.constant, fraction)
+        numerator = typed.quadratic(size, structured)
+        if denominator is None:
+            summands.append(Summand(Ratio.over_one(numerator), as_typed(fraction.divisor), opaque=True))
+        elif denominator.is_constant:
+            weight = _reciprocal(denominator.constant, fraction)
             polynomial = polynomial.plus(numerator.times(weight))
-            plain = Terms().add(plain, 1.0).add(top, weight)
+            plain = Terms().add(plain, 1.0).add(typed, weight)
         else:
             summands.append(
                 Summand(
-                    Ratio(numerator, bottom, fraction.root), fraction.divisor, False, top, fraction.bottom
+                    Ratio(numerator, denominator, fraction.root),
+                    as_typed(fraction.divisor),
+                    False,
+                    typed,
+                    fraction.denominator,
                 )
             )
     if summands and polynomial.is_constant:
         return summands, polynomial.constant
-    return [*summands, Summand(Ratio.over_one(polynomial), top=plain)], 0.0
+    return [*summands, Summand(Ratio.over_one(polynomial), numerator=plain)], 0.0
 
 
 def _reciprocal(value: float, fraction: Fraction) -> float:
     if value == 0 or (fraction.root and value < 0):
         raise Unreadable(
-            f"it divides by {brief(fraction.divisor)}, which is 0 or undefined at its Params' values"
+            f"it divides by {described(fraction.divisor)}, which is 0 or undefined at its Params' values"
         )
     return value ** (-0.5 if fraction.root else -1)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,20 @@ from ..core.arrays import Array, Rows, require_dense
 from ..core.errors import TooLargeError
 from ..core.matrices import DENSE_UP_TO, as_matrix
 from ..core.quadratic import Quadratic
+from ..graph.nodes import exact_sum
 
 _KINDS = ("squares", "forms", "fractions", "absolutes", "roots")
-_MANY_TERMS = 1000  # fewer keep their typed order and number, on which proof files depend
-_MOST_ENTRIES = 25_000_000  # of squares that are multiplied out, at 50 bytes each
 _MOST_LONE_SQUARES = 100  # more squares of single variables are a diagonal, and not factors
 
 
 @dataclass(eq=False)
 class Fraction:
-    """top / bottom, or top / sqrt(bottom). `bottom` is None when it is not quadratic."""
+    """With `root` the denominator stands under a square root. It is None when it is not quadratic."""
 
-    top: Terms
-    bottom: Terms | None
+    numerator: Terms
+    denominator: Terms | None
     root: bool
-    divisor: Any  # the Pyomo expression that top is divided by, root included
+    divisor: Any  # the node that the numerator is divided by, root included
 
 
 @dataclass(eq=False, slots=True)
@@ -80,29 +79,8 @@ class Terms:
             getattr(self, kind).extend((weight * own, *rest) for own, *rest in getattr(other, kind))
         return self
 
-    def merged(self) -> Terms:
-        """With each term once, if sharing has repeated so many that a recursion would go on doubling them."""
-        if sum(len(getattr(self, kind)) for kind in ("products", *_KINDS)) < _MANY_TERMS:
-            return self
-        products: dict[tuple[int, int], float] = {}
-        for left, right, product in zip(self.left, self.right, self.products, strict=True):
-            products[left, right] = products.get((left, right), 0.0) + product
-        merged = replace(self, left=[i for i, _ in products], right=[j for _, j in products])
-        merged.products = [*products.values()]
-        for kind in _KINDS:
-            items: dict[int, tuple[Any, ...]] = {}
-            for weight, *rest in getattr(self, kind):
-                items[id(rest[-1])] = (weight + items.get(id(rest[-1]), (0.0,))[0], *rest)
-            setattr(merged, kind, [*items.values()])
-        return merged
-
     def add_constants(self, constants: list[float]) -> None:
-        """Without rounding between them, so that large ones can cancel."""
-        constants = [self.constant, self.constant_error, *constants]
-        self.constant = sum(constants)
-        if math.isfinite(self.constant):
-            self.constant = math.fsum(constants)
-            self.constant_error = math.fsum([*constants, -self.constant])
+        self.constant, self.constant_error = exact_sum([self.constant, self.constant_error, *constants])
 
     def add_linear(self, other: Terms, weight: float) -> None:
         linear = self.linear
@@ -152,7 +130,7 @@ class Terms:
             widest = int(size**0.5)  # multiplied out, such a square is smaller than a dense factor
         widths = [len(inner.linear) for _, inner in self.squares]
         require_dense(math.isqrt(size * sum(width > widest for width in widths)))
-        if sum(width**2 for width in widths if width <= widest) > _MOST_ENTRIES:
+        if sum(width**2 for width in widths if width <= widest) > 25_000_000:  # each takes 50 bytes
             raise TooLargeError(size)
         expanded = Terms(left=[*self.left], right=[*self.right], products=[*self.products])
         rows = []

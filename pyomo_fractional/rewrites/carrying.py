@@ -7,6 +7,7 @@ import numpy as np
 from ..checking.evaluation import Evaluator
 from ..core.arrays import Array
 from ..core.problem import Outcome, Status
+from ..graph.walks import as_typed
 from ..reading.model import Reading
 from .contract import Rewriting
 
@@ -18,7 +19,10 @@ def carried_point(rewriting: Rewriting, inner: Reading, x: Array, outer: Reading
     values |= zip(map(id, inner.variables), inner.values_at(x).tolist(), strict=True)
     known = {id(variable): variable for variable in (*outer.variables, *inner.variables)}
     evaluate = Evaluator([*known.values()], np.array([values[key] for key in known]), np.zeros(len(known)))
-    values |= {id(variable): value for variable, value in rewriting.complete(lambda each: evaluate(each)[0])}
+    values |= {
+        id(variable): value
+        for variable, value in rewriting.complete(lambda each: evaluate(as_typed(each))[0])
+    }
     point = np.array([values[id(variable)] for variable in outer.variables])
     return outer.problem.feasible.snapped(point) if np.isfinite(point).all() else None
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..core.trust import Fidelity
-from ..graph.algebra import Algebra, aiming_at, function_of
+from ..graph.algebra import Algebra
+from ..graph.nodes import exponent_of, name_of
 from ..graph.statement import Statement
 from .contract import Rewriting
 from .monotone import through
@@ -14,9 +15,9 @@ def distance(statement: Statement, algebra: Algebra) -> Rewriting | None:
     if lone is None:
         return None
     weight, node, constant = lone
-    power = 1.0 if function_of(node) == "abs" else algebra.exponent_of(node)
+    power = 1.0 if name_of(node) == "abs" else exponent_of(node)
     parts = algebra.as_quotient(node.args[0]) if power in (1, 2) else None
-    if parts is None or power is None or (power == 1 and function_of(node) != "abs"):
+    if parts is None or power is None or (power == 1 and name_of(node) != "abs"):
         return None
     sign = statement.sign * np.sign(weight)
     if sign < 0:
@@ -29,7 +30,7 @@ def distance(statement: Statement, algebra: Algebra) -> Rewriting | None:
     )
     return Rewriting(
         "a distance from a target is taken apart",
-        aiming_at(statement, *goals, sign=sign),
+        statement.aiming_at(*goals, sign=sign),
         values=values,
         fidelity=Fidelity.EXACT,
     )

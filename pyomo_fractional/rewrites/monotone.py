@@ -4,13 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from pyomo.core import expr as nodes
-from pyomo.core import log
 
 from ..core.search import ValueMap
-from ..graph.algebra import Algebra, aiming_at, function_of
-from ..graph.statement import Statement, goals_of
-from ..modeling.constants import number
+from ..graph.algebra import Algebra
+from ..graph.nodes import exponent_of, is_constant, name_of, operation
+from ..graph.statement import Statement
 from .contract import Rewriting, exact_if
 
 Rising = Callable[[float], float]
@@ -37,7 +35,7 @@ def monotone(statement: Statement, algebra: Algebra) -> Rewriting | None:
     # its worst if the argument is maximised.
     return Rewriting(
         "a monotone function is taken off the ratio",
-        aiming_at(statement, inner, sign=sign),
+        statement.aiming_at(inner, sign=sign),
         values=through(rising, abs(weight), statement.sign * constant, sign),
         fidelity=exact_if(not needs_positive or sign > 0 or algebra.range(inner)[0] > 0),
     )
@@ -58,19 +56,15 @@ def through(rising: Rising, weight: float, constant: float, sign: float) -> Valu
 
 
 def _unwrapped(node: Any, sign: float, algebra: Algebra) -> tuple[Any, Rising, bool] | None:
-    if function_of(node) in _RISING:
-        return node.args[0], *_RISING[function_of(node)]
-    if isinstance(node, nodes.DivisionExpression):
-        parts = algebra.as_quotient(node.args[1]) if algebra.is_constant(node.args[0]) else None
+    if name_of(node) in _RISING:
+        return node.args[0], *_RISING[name_of(node)]
+    if name_of(node) == "division":
+        parts = algebra.as_quotient(node.args[1]) if is_constant(node.args[0]) else None
         return parts and (node.args[0] * parts[1] / parts[0], float, False)
-    if (
-        isinstance(node, nodes.PowExpression)
-        and algebra.is_constant(node.args[0])
-        and number(node.args[0]) > 0
-    ):
-        return np.log(number(node.args[0])).item() * node.args[1], np.exp, False
-    power = algebra.exponent_of(node)
-    base = getattr(node, "args", [None])[0]
+    if name_of(node) == "power" and is_constant(node.args[0]) and node.args[0] > 0:
+        return np.log(node.args[0]).item() * node.args[1], np.exp, False
+    power = exponent_of(node)
+    base = node.args[0] if node.args else None
     if power is not None and power < 0 and (parts := algebra.as_quotient(base)):
         power = -power
         base = parts[1] / parts[0]
@@ -86,9 +80,13 @@ def _unwrapped(node: Any, sign: float, algebra: Algebra) -> tuple[Any, Rising, b
 
 
 def _difference_of_logs(statement: Statement, algebra: Algebra) -> tuple[float, Any, float] | None:
-    goals = goals_of(statement.objective)
+    goals = statement.goals
     terms, constant = algebra.summands(goals[0]) if len(goals) == 1 else ([], 0.0)
-    if [function_of(node) for _, node in terms] != ["log", "log"] or not 0 != terms[0][0] == -terms[1][0]:
+    if [name_of(node) for _, node in terms] != ["log", "log"] or not 0 != terms[0][0] == -terms[1][0]:
         return None
-    top, bottom = (node.args[0] for _, node in terms)
-    return (terms[0][0], log(top / bottom), constant) if algebra.is_nonnegative(bottom) else None
+    numerator, denominator = (node.args[0] for _, node in terms)
+    return (
+        (terms[0][0], operation("log", numerator / denominator), constant)
+        if algebra.is_nonnegative(denominator)
+        else None
+    )

@@ -12,7 +12,7 @@ from ..core.problem import Problem, Status
 from ..core.quadratic import Quadratic
 from ..core.run import Run, Stopped
 from ..core.search import Gap, Search
-from ..core.tolerances import TYPED_TOLERANCE
+from ..core.tolerances import BACKEND_TOLERANCE, FEW_ROUNDINGS, TYPED_TOLERANCE
 from ..presolve.absolute_values import with_chords
 from ..presolve.denominator import make_positive
 from ..presolve.scaling import conditioned
@@ -20,8 +20,6 @@ from ..reading.model import Reading
 from ..reading.ratios import RatioLimit
 
 _SIGN_IS_OPEN = "the sign of its denominator could not be proved"
-_CANCELLED = 1e-15  # of its terms: what is left of a coefficient that is 0
-_VANISHED = 1e-9  # of a denominator's terms at the variables' sizes
 
 
 def multiplied_out(reading: Reading, run: Run, signs: dict[int, float]) -> Reading:
@@ -50,14 +48,14 @@ def require_defined(reading: Reading, x: Array, units: Array | float) -> None:
     """Multiplying out lets in the points where a denominator is 0, so the best one must not be among them."""
     x = reading.tightened(x)
     for limit in reading.ratio_limits:
-        bottom = limit.ratio.denominator
-        is_guarded = bottom.constant > 0 and not bottom.linear.any() and bottom.is_convex
+        denominator = limit.ratio.denominator
+        is_guarded = denominator.constant > 0 and not denominator.linear.any() and denominator.is_convex
         zero = (
-            _VANISHED * bottom.magnitude(np.abs(x))
-            + bottom.magnitude(_VANISHED * units + 0 * x)
-            - abs(bottom.constant)
+            BACKEND_TOLERANCE * denominator.magnitude(np.abs(x))
+            + denominator.magnitude(BACKEND_TOLERANCE * units + 0 * x)
+            - abs(denominator.constant)
         )
-        if abs(bottom(x)) <= zero and not is_guarded:
+        if abs(denominator(x)) <= zero and not is_guarded:
             raise _fault(reading, limit, "it is 0 at the best point, at", x)
 
 
@@ -88,11 +86,11 @@ def sign_of(reading: Reading, limit: RatioLimit, run: Run) -> float:
 
 def _refusal(reading: Reading, limit: RatioLimit, error: DenominatorError) -> ModelError:
     """The points come from a relaxation, so the model is blamed only if they hold as it is typed."""
-    bottom = limit.ratio.denominator
+    denominator = limit.ratio.denominator
     others = replace(reading, constraints=[c for c in reading.constraints if c is not limit.constraint])
     judge = reading if error.sides else others  # at a negative root the constraint itself is undefined
     is_true = all(
-        side * bottom(x) > 0 and TypedPoint(judge, x, 0.0, TYPED_TOLERANCE).violation() is None
+        side * denominator(x) > 0 and TypedPoint(judge, x, 0.0, TYPED_TOLERANCE).violation() is None
         for side, x in zip((-1, 1), error.witnesses, strict=False)
     )
     if not is_true:
@@ -110,16 +108,18 @@ def _with_limit(reading: Reading, limit: RatioLimit, sign: float) -> Reading:
     rows = [*reading.rows]
     cones = [*reading.cones]
     ratio = limit.ratio
-    top, bottom = ratio.numerator.times(sign), ratio.denominator.times(sign)
+    numerator, denominator = ratio.numerator.times(sign), ratio.denominator.times(sign)
     for level, side in ((limit.upper, 1.0), (limit.lower, -1.0)):
         if level == side * np.inf:
             continue
         if np.isinf(level):
             raise ModelError(f"Constraint '{limit.constraint.name}': its limit is {level}; check the data.")
-        excess = top.plus(bottom.times(0.0 if ratio.root else -level)).times(side)
+        excess = numerator.plus(denominator.times(0.0 if ratio.root else -level)).times(side)
         excess = replace(
             excess,
-            linear=np.where(np.abs(excess.linear) > _CANCELLED * np.abs(top.linear), excess.linear, 0.0),
+            linear=np.where(
+                np.abs(excess.linear) > FEW_ROUNDINGS * np.abs(numerator.linear), excess.linear, 0.0
+            ),
         )
         if (excess.linear[[*reading.lifts]] < 0).any():
             raise _unsupported(limit, "multiplied out, it has abs() or sqrt() in a nonconvex position")

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from pyomo.core import expr as nodes
-from pyomo.core import sqrt
-
 from ..core.trust import Fidelity
-from ..graph.algebra import Algebra, total
-from ..graph.statement import Limit, Statement, sides_of
+from ..graph.algebra import Algebra
+from ..graph.nodes import degree_of, exponent_of, name_of, operation, total
+from ..graph.statement import Limit, Statement
 from .contract import Rewriting
 
 
@@ -24,7 +22,7 @@ def squared_cone(statement: Statement, algebra: Algebra) -> Rewriting | None:
 
 
 def _as_cone(constraint: Any, algebra: Algebra) -> Limit | None:
-    low, body, high = sides_of(constraint)
+    low, body, high = constraint.lower, constraint.body, constraint.upper
     if (low is None) == (high is None):
         return None
     terms, constant = algebra.summands(body - high if low is None else -(body - low))
@@ -34,19 +32,21 @@ def _as_cone(constraint: Any, algebra: Algebra) -> Limit | None:
     ((weight, product),) = heights
     first, second = _sides(product, algebra)
     squares = total([term for term in terms if term[1] is not product], constant) / -weight
-    if algebra.degree(squares) > 2:
+    if degree_of(squares) > 2:
         return None
     for sign in (1.0, -1.0):
         if algebra.is_nonnegative(sign * first) and algebra.is_nonnegative(sign * second):
             skew = 0.0 if first is second else ((first - second) / 2) ** 2
-            return Limit(constraint.name, None, sqrt(squares + skew) - sign * (first + second) / 2, 0.0)
+            return Limit(
+                constraint, None, operation("sqrt", squares + skew) - sign * (first + second) / 2, 0.0
+            )
     return None
 
 
 def _sides(node: Any, algebra: Algebra) -> tuple[Any, ...]:
     """The two linear factors of a square or a product."""
-    if algebra.exponent_of(node) == 2:
+    if exponent_of(node) == 2:
         sides = (node.args[0], node.args[0])
     else:
-        sides = tuple(node.args) if isinstance(node, nodes.ProductExpression) else ()
-    return sides if all(algebra.degree(side) == 1 for side in sides) else ()
+        sides = tuple(node.args) if name_of(node) == "product" else ()
+    return sides if all(degree_of(side) == 1 for side in sides) else ()

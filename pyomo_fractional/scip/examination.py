@@ -11,20 +11,21 @@ from ..checking import gate
 from ..checking.ledger import Ledger
 from ..core.arrays import Array, largest
 from ..core.errors import ModelError
+from ..core.tolerances import POINT_GAIN
 from ..graph.algebra import Algebra
+from ..graph.nodes import is_constant
 from ..rewrites.carrying import carried_point
 from ..rewrites.defined_variable import defined_variable
 from .points import TOLERANCE, damps_a_pole, far_points, kinks_of, nearer_poles, poles_of, tidied
-from .task import Task, in_order, lost_weight
+from .task import Task, lost_weight
 
-GAIN = 1e-6  # of its value: how far a point that misses its constraints a little may pass a valid bound
 ZERO = 1e-7  # of the objective's unit: a gap that suffices for a value of 0
 RUNAWAY = "runaway"  # our own status, for a search that we end since no bound can hold
 FINISHED = ("optimal", "gaplimit", "infeasible")
 _LIMITED = ("", "timelimit", "totalnodelimit", "memlimit")
 _FAR = 1e9  # SCIP's numbers end at 1e20, so beyond this it cannot square a variable that has no bound
 _ON_ITS_WAY = 1e3  # if the relaxations were unbounded, it may have stopped here on its way to infinity
-_HUGE = 1e15  # and from here on it takes a value for nearly infinite
+_HUGE = 1e15  # from here on SCIP takes a value for nearly infinite
 _AT_A_POLE = 1e7  # a bound this large may come from a divisor of 1e-9, the least that it allows
 _PROBING = (0.05, 0.5)  # the least and the most seconds that are allowed for trying a bound on far points
 _BEYOND_RANGE = "The objective may be unbounded, or best beyond SCIP's range; bound the variables."
@@ -120,7 +121,7 @@ class Examiner:
         return answer.first_bound is not None and answer.first_bound >= _AT_A_POLE * self._task.unit
 
     def _exceeds(self, value: float, bound: float) -> bool:
-        return value > -math.inf and value > bound + GAIN * abs(value) + ZERO * self._task.unit
+        return value > -math.inf and value > bound + POINT_GAIN * abs(value) + ZERO * self._task.unit
 
     def _completions(self, x: Array) -> Iterator[Array]:
         """x with each variable that a constraint defines at its defined value; then x as it is."""
@@ -131,8 +132,10 @@ class Examiner:
     def _meets_ordered_sets(self, x: Array) -> bool:
         held = self._reading.by_id(x)
         for each in self._ledger.statement.ordered_sets:
-            places = np.flatnonzero([v.value if v.fixed else held.get(id(v), 0.0) for v in in_order(each)])
-            if len(places) and places[-1] - places[0] >= each.level:
+            places = np.flatnonzero(
+                [v if is_constant(v) else held.get(id(v.source), 0.0) for v in each.members]
+            )
+            if len(places) and places[-1] - places[0] >= each.component.level:
                 return False
         return True
 

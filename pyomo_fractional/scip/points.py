@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr import DivisionExpression
 
 from ..checking.evaluation import Evaluator
 from ..core.arrays import Array
-from ..graph.algebra import Algebra, function_of
-from ..modeling.walking import is_variable, nodes_in, variables_in
+from ..graph.algebra import Algebra
+from ..graph.nodes import exponent_of, is_variable, name_of
+from ..graph.walks import as_typed, bottom_up, variables_in
 from ..reading.model import Reading
 
 TOLERANCE = 1e-6  # ten times what SCIP is held to, since it names terms, and their errors add up
@@ -23,11 +23,11 @@ def kinks_of(expressions: list[Any], reading: Reading, algebra: Algebra) -> list
     """The column and the place of the kink of each abs() of a single variable."""
     columns = {id(variable): column for column, variable in enumerate(reading.variables)}
     kinks = []
-    for node in nodes_in(*expressions):
-        if function_of(node) == "abs":
+    for node in bottom_up(*expressions):
+        if name_of(node) == "abs":
             terms, constant = algebra.summands(node.args[0])
             if len(terms) == 1 and is_variable(terms[0][1]):
-                kinks.append((columns[id(terms[0][1])], -constant / terms[0][0]))
+                kinks.append((columns[id(terms[0][1].source)], -constant / terms[0][0]))
     return kinks
 
 
@@ -60,11 +60,11 @@ def poles_of(expressions: list[Any], algebra: Algebra) -> list[tuple[Any, float]
     Next to a pole of order p a term grows as distance^-p. A logarithm has the order 0.
     """
     poles = []
-    for node in nodes_in(*expressions):
-        if isinstance(node, DivisionExpression):
+    for node in bottom_up(*expressions):
+        if name_of(node) == "division":
             poles.append((node.args[1], 1.0))
-        elif function_of(node) in ("log", "log10") or (algebra.exponent_of(node) or 0) < 0:
-            poles.append((node.args[0], -(algebra.exponent_of(node) or 0.0)))
+        elif name_of(node) in ("log", "log10") or (exponent_of(node) or 0) < 0:
+            poles.append((node.args[0], -(exponent_of(node) or 0.0)))
     return [each for each in poles if algebra.range(each[0])[0] <= 0 <= algebra.range(each[0])[1]]
 
 
@@ -72,8 +72,8 @@ def damps_a_pole(expressions: list[Any], algebra: Algebra) -> bool:
     """Whether a term with a pole stands inside a function or a root, as in log(1 + a / b)."""
     arguments = [
         node.args[0]
-        for node in nodes_in(*expressions)
-        if function_of(node) not in (None, "abs") or 0 < (algebra.exponent_of(node) or 0) < 1
+        for node in bottom_up(*expressions)
+        if (len(node.args) == 1 and node.name != "abs") or 0 < (exponent_of(node) or 0) < 1
     ]
     return bool(poles_of(arguments, algebra))
 
@@ -85,9 +85,9 @@ def nearer_poles(x: Array, units: Array, poles: list[Any], reading: Reading) -> 
         return Evaluator(reading.variables, point, TOLERANCE * units)
 
     at_x = evaluator(x)
-    for pole in poles:
-        height, error = at_x(pole)
-        own = variables_in(pole) if abs(height) <= error else {}
+    for node in poles:
+        height, error = at_x(pole := as_typed(node))
+        own = {id(each.source) for each in variables_in(node)} if abs(height) <= error else ()
         for column in [k for k, variable in enumerate(reading.variables) if id(variable) in own][
             :_MOST_MOVED
         ]:

@@ -7,33 +7,34 @@ let in. Each term is divided by its size, since SCIP's tolerances are absolute.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-from pyomo.core import expr as nodes
 
 from ..core.arrays import Array, entries, largest
-from ..graph.algebra import Algebra, function_of
-from ..graph.statement import Statement, goals_of, sides_of
-from ..modeling.constants import Unreadable, brief, naming, number
-from ..modeling.quadratic_form import QuadraticForm
-from ..modeling.walking import is_variable
+from ..graph.algebra import Algebra
+from ..graph.nodes import Form, exponent_of, is_variable, name_of, operation
+from ..graph.statement import Statement
+from ..graph.walks import described
+from ..modeling.constants import Unreadable, naming
 from ..reading.model import Reading
 
 Guards = tuple[tuple[int, bool], ...]  # the conditions of the Expr_if branches that a term stands in
+Branch = Callable[[Guards], int]  # writes a term, and returns its place
 Scaled = tuple[float, int]  # a positive size, and the place on the tape of a term divided by it
 _SMALL = 0.1  # a sum with no larger weight is scaled up
-_LARGE = 10.0  # and a sum with no smaller weight is scaled down
+_LARGE = 10.0  # a sum with no smaller weight is scaled down
 _DOMINANCE = 1e3  # of a lighter penalty over the other terms: mostly enough to keep it unpaid
 _FAINT = 1e-8  # SCIP drops a weight below about this,
 _FELT = 1e-7  # which matters if its term can be larger than this
 _NO_BOUND = 1e8  # stands for a missing bound, so that weights of rounding noise do not count
 _AS_OTHERS: dict[str | None, Callable[[Any], Any]] = {
-    "log10": lambda x: nodes.log(x) / math.log(10),
-    "tan": lambda x: nodes.sin(x) / nodes.cos(x),
-    "sinh": lambda x: (nodes.exp(x) - nodes.exp(-x)) / 2,
-    "cosh": lambda x: (nodes.exp(x) + nodes.exp(-x)) / 2,
-    "tanh": lambda x: 1 - 2 / (1 + nodes.exp(2 * x)),
+    "log10": lambda x: operation("log", x) / math.log(10),
+    "tan": lambda x: operation("sin", x) / operation("cos", x),
+    "sinh": lambda x: (operation("exp", x) - operation("exp", -x)) / 2,
+    "cosh": lambda x: (operation("exp", x) + operation("exp", -x)) / 2,
+    "tanh": lambda x: 1 - 2 / (1 + operation("exp", 2 * x)),
 }
 
 
@@ -73,14 +74,14 @@ def task_for(statement: Statement, reading: Reading, units: Array, algebra: Alge
         tape.divisors.clear()
         return scaled
 
-    (goal,) = goals_of(statement.objective) or (0.0,)
+    (goal,) = statement.goals or (0.0,)
     unit, place = written(statement.objective, goal)
     objective = tape.sum([statement.sign], [place])
     lighter = _with_lighter_penalties(tape, place, statement.sign, reading)
     constraints = []
     for constraint in statement.constraints:
         with naming(constraint):
-            low, body, high = sides_of(constraint)
+            low, body, high = constraint.lower, constraint.body, constraint.upper
             ends = [None if end is None else _finite(end, "a limit") for end in (low, high)]
         if ends != [None, None]:
             size, place = written(constraint, body)
@@ -88,10 +89,10 @@ def task_for(statement: Statement, reading: Reading, units: Array, algebra: Alge
             constraints.append((low, place, high))
     ordered_sets = []
     for each in statement.ordered_sets:
-        with naming(each):
-            if each.level > 2:
+        with naming(each.component):
+            if each.component.level > 2:
                 raise Unreadable("only the levels 1 and 2 are supported")
-        ordered_sets.append((each.level, [written(each, variable)[1] for variable in in_order(each)]))
+        ordered_sets.append((each.component.level, [written(each.component, v)[1] for v in each.members]))
     lower, upper = (
         [None if math.isinf(end) else end for end in (ends / units).tolist()]
         for ends in (feasible.lower, feasible.upper)
@@ -144,10 +145,6 @@ def lost_weight(task: Task) -> float | None:
     return None
 
 
-def in_order(ordered_set: Any) -> list[Any]:
-    return [variable for variable, _ in sorted(ordered_set.get_items(), key=lambda item: number(item[1]))]
-
-
 def _finite(value: float, what: str) -> float:
     if not math.isfinite(value):
         raise Unreadable(f"{what} is {value}; check the data")
@@ -161,8 +158,8 @@ class _Tape:
         self._places: dict[tuple[Any, ...], int] = {}
         self._count = len(variables)
         self._algebra = algebra
-        self._sums: dict[tuple[int, Guards], tuple[Scaled, Any]] = {}
-        self._terms: dict[tuple[int, Guards], tuple[Scaled, Any]] = {}
+        self._sums: dict[tuple[Any, Guards], Scaled] = {}
+        self._terms: dict[tuple[Any, Guards], Scaled] = {}
         self._columns = {
             id(each): (unit, k) for k, (each, unit) in enumerate(zip(variables, units, strict=True))
         }
@@ -179,17 +176,16 @@ class _Tape:
         return places[0] if weights == [1] and not constant else self.add("sum", weights, places, constant)
 
     def scaled(self, expression: Any, guards: Guards) -> Scaled:
-        key = id(expression), guards
+        key = expression, guards
         if key not in self._sums:
             self._algebra.run.check()
             terms, constant = self._algebra.summands(expression)
             for weight, node in terms:
                 if not math.isfinite(weight):
-                    _finite(weight, f"the coefficient of {brief(node)}")
+                    _finite(weight, f"the coefficient of {described(node)}")
             parts = [(weight, self._term(node, guards)) for weight, node in terms]
-            # The expression is kept, since an id is unique only while its object lives.
-            self._sums[key] = self._combined(parts, _finite(constant, "a constant term")), expression
-        return self._sums[key][0]
+            self._sums[key] = self._combined(parts, _finite(constant, "a constant term"))
+        return self._sums[key]
 
     def write(self, expression: Any, guards: Guards) -> int:
         size, place = self.scaled(expression, guards)
@@ -213,27 +209,27 @@ class _Tape:
 
     def _term(self, node: Any, guards: Guards) -> Scaled:
         if is_variable(node):
-            return self._columns[id(node)]
-        key = id(node), guards
+            return self._columns[id(node.source)]
+        key = node, guards
         if key not in self._terms:
-            self._terms[key] = self._operation(node, guards), node
-        return self._terms[key][0]
+            self._terms[key] = self._operation(node, guards)
+        return self._terms[key]
 
     def _operation(self, node: Any, guards: Guards) -> Scaled:
-        if isinstance(node, QuadraticForm):
+        if isinstance(node, Form):
             return self._form(node)
-        name = function_of(node)
+        name = name_of(node)
         args = node.args
-        if isinstance(node, nodes.ProductExpression):
+        if name_of(node) == "product":
             (first_size, first), (second_size, second) = (self.scaled(arg, guards) for arg in args)
             return first_size * second_size, self.add("product", first, second)
-        if isinstance(node, nodes.DivisionExpression):
-            top_size, top = self.scaled(args[0], guards)
-            sign, (bottom_size, bottom) = self._divisor(args[1], guards)
-            return top_size / bottom_size, self.add("division", self.sum([sign], [top]), bottom)
-        if (power := self._algebra.exponent_of(node)) is not None:
+        if name_of(node) == "division":
+            top_size, numerator = self.scaled(args[0], guards)
+            sign, (bottom_size, denominator) = self._divisor(args[1], guards)
+            return top_size / bottom_size, self.add("division", self.sum([sign], [numerator]), denominator)
+        if (power := exponent_of(node)) is not None:
             return self._power(args[0], _finite(power, "an exponent"), guards)
-        if isinstance(node, nodes.PowExpression):
+        if name_of(node) == "power":
             return 1.0, self._variable_power(args[0], args[1], guards)
         if name in ("abs", "log"):
             size, place = self.scaled(args[0], guards)
@@ -243,18 +239,18 @@ class _Tape:
             return 1.0, self.add("function", name, self._guarded(self.write(args[0], guards), guards))
         if name in _AS_OTHERS:
             return self.scaled(_AS_OTHERS[name](args[0]), guards)
-        if isinstance(node, (nodes.MaxExpression, nodes.MinExpression)):
-            side = 1 if isinstance(node, nodes.MaxExpression) else -1
-            rest = args[1] if len(args) == 2 else type(node)(args[1:]) if len(args) > 2 else args[0]
-            return self.scaled((args[0] + rest + side * abs(args[0] - rest)) / 2, guards)
-        if isinstance(node, nodes.Expr_ifExpression):
-            return 1.0, self._choice(*args, guards=guards)
-        raise Unreadable(f"{brief(node)} is supported neither here nor by SCIP")
+        if name in ("max", "min"):
+            rest = operation(name, *args[1:]) if len(args) > 2 else args[-1]
+            return self.scaled(
+                (args[0] + rest + (1 if name == "max" else -1) * abs(args[0] - rest)) / 2, guards
+            )
+        if name.startswith("if"):
+            then, otherwise = (partial(self.write, branch) for branch in args[1:])
+            return 1.0, self._branches(args[0], then, otherwise, guards, is_strict=name == "if<")
+        raise Unreadable(f"{described(node)} is supported neither here nor by SCIP")
 
     def _divisor(self, divisor: Any, guards: Guards) -> tuple[int, Scaled]:
         """A sign, and the divisor times that, which is held nonnegative if its sign is evident."""
-        if self._algebra.is_constant(divisor):
-            raise Unreadable(f"it divides by {brief(divisor)}, which is 0; change that denominator")
         size, place = self.scaled(divisor, guards)
         if guards:
             return 1, (size, self._guarded(place, guards))
@@ -279,61 +275,40 @@ class _Tape:
         """b^e is exp(e log b) only for b > 0. At 0 it is 0, or 1 if e is 0; below 0, e must be whole."""
         low, _ = self._algebra.range(base)
         if low > 0:
-            return self.write(nodes.exp(exponent * nodes.log(base)), guards)
+            return self.write(operation("exp", exponent * operation("log", base)), guards)
 
         def at_zero(within: Guards) -> int:
             # The root is undefined for a negative exponent, as the power is.
-            return self._choice(_at_most(exponent, 0), 1 + nodes.sqrt(exponent), 0.0, guards=within)
+            return self.write(operation("if<=", exponent, 1 + operation("sqrt", exponent), 0.0), within)
 
         def from_zero_on(size: Any, within: Guards) -> int:
             def above_zero(own: Guards) -> int:
-                return self.write(nodes.exp(exponent * nodes.log(size)), own)
+                return self.write(operation("exp", exponent * operation("log", size)), own)
 
-            return self._branches(_at_most(size, 0), at_zero, above_zero, within)
+            return self._branches(size, at_zero, above_zero, within)
 
         def below_zero(within: Guards) -> int:
             is_odd = self.add("parity", self._guarded(self.write(exponent, within), within))
             return self.add("product", self.sum([-2.0], [is_odd], 1.0), from_zero_on(-base, within))
 
-        return self._branches(_at_most(0, base), lambda own: from_zero_on(base, own), below_zero, guards)
-
-    def _choice(self, *args: Any, guards: Guards) -> int:
-        test, then, otherwise = args
-        if self._algebra.is_constant(test):
-            return self.write(then if number(test) else otherwise, guards)
-        if isinstance(test, nodes.RangedExpression):
-            low, body, high = test.args
-            first, second = (
-                nodes.InequalityExpression(pair, strict)
-                for pair, strict in zip(((low, body), (body, high)), test.strict, strict=True)
-            )
-            return self._choice(
-                first, nodes.Expr_ifExpression((second, then, otherwise)), otherwise, guards=guards
-            )
-        if isinstance(test, nodes.EqualityExpression):
-            test = _at_most(abs(test.args[0] - test.args[1]), 0)
-        elif not isinstance(test, nodes.InequalityExpression):
-            return self._choice(nodes.EqualityExpression((test, 0)), otherwise, then, guards=guards)
-        return self._branches(
-            test, lambda own: self.write(then, own), lambda own: self.write(otherwise, own), guards
-        )
+        return self._branches(-base, lambda own: from_zero_on(base, own), below_zero, guards)
 
     def _branches(
-        self, test: Any, then: Callable[[Guards], int], otherwise: Callable[[Guards], int], guards: Guards
+        self, excess: Any, then: Branch, otherwise: Branch, guards: Guards, is_strict: bool = False
     ) -> int:
-        excess = test.args[0] - test.args[1]
+        """The first branch where the excess is at most 0, or below 0, and else the second."""
         low, high = self._algebra.range(excess)
-        if high < 0 or (high == 0 and not test.strict):
+        if high < 0 or (high == 0 and not is_strict):
             return then(guards)
-        if low > 0 or (low == 0 and test.strict):
+        if low > 0 or (low == 0 and is_strict):
             return otherwise(guards)
         size, place = self.scaled(excess, guards)
-        is_whole = self._algebra.is_whole(excess.args[0] if function_of(excess) == "abs" else excess)
-        holds = self.add("nonpositive", place, test.strict, is_whole / size)
+        is_whole = self._algebra.is_whole(excess.args[0] if name_of(excess) == "abs" else excess)
+        holds = self.add("nonpositive", place, is_strict, is_whole / size)
         return self.add("choice", holds, then((*guards, (holds, True))), otherwise((*guards, (holds, False))))
 
-    def _form(self, node: QuadraticForm) -> Scaled:
-        variables, form = node._read()
+    def _form(self, node: Form) -> Scaled:
+        variables, form = node.variables, node.function
         _finite(form.magnitude(np.ones(form.size)), "a coefficient of a QuadraticForm")
         x = [self.scaled(variable, ()) for variable in variables]
         parts = list(zip(form.linear.tolist(), x, strict=True))
@@ -349,7 +324,3 @@ class _Tape:
                     product = x[i][0] * x[j][0], self.add("product", x[i][1], x[j][1])
                     parts.append((entry * (1 + (i < j)), product))
         return self._combined([part for part in parts if part[0]], _finite(form.constant, "a constant term"))
-
-
-def _at_most(left: Any, right: Any) -> Any:
-    return nodes.InequalityExpression((left, right), False)

@@ -7,14 +7,13 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..graph.algebra import Algebra
-from ..graph.statement import Statement, goals_of, sides_of
+from ..graph.nodes import is_constant, is_variable
+from ..graph.statement import Statement
 from ..modeling.constants import naming
-from ..modeling.quadratic_form import QuadraticForm
-from ..modeling.walking import children, is_variable
 from ..reading.model import Reading
 
 _SMALL = 0.1  # a variable with no wider reach is scaled up
-_LARGE = 10.0  # and one with no smaller size is scaled down
+_LARGE = 10.0  # a variable with no smaller size is scaled down
 _DUST = 1e-6  # of the other sizes: a reach or a constant that is as good as 0, and sets no scale
 
 
@@ -51,12 +50,14 @@ def _forced_sizes(statement: Statement, algebra: Algebra) -> dict[int, float]:
     sizes: dict[int, float] = {}
     for constraint in statement.constraints:
         with naming(constraint):
-            low, body, high = sides_of(constraint)
+            low, body, high = constraint.lower, constraint.body, constraint.upper
             terms, constant = algebra.summands(body)
         miss = max(0.0 if low is None else low - constant, 0.0 if high is None else constant - high)
-        if 0 < miss < math.inf and all(is_variable(node) and node.is_continuous() for _, node in terms):
+        if 0 < miss < math.inf and all(
+            is_variable(node) and node.source.is_continuous() for _, node in terms
+        ):
             share = miss / (sum(abs(weight) for weight, _ in terms) or math.inf)
-            sizes |= {id(node): max(sizes.get(id(node), 0.0), share) for _, node in terms}
+            sizes |= {id(node.source): max(sizes.get(id(node.source), 0.0), share) for _, node in terms}
     return sizes
 
 
@@ -75,18 +76,18 @@ def _sizes_by_terms(statement: Statement, algebra: Algebra) -> tuple[dict[int, l
             for weight, node in terms:
                 if is_variable(node) and 0 < abs(weight) < math.inf:
                     if expression is not root:
-                        by_weights.setdefault(id(node), []).append(1 / abs(weight))
+                        by_weights.setdefault(id(node.source), []).append(1 / abs(weight))
                     if math.isfinite(constant):
-                        by_constants.setdefault(id(node), []).append(abs(constant / weight))
-                elif id(node) not in seen and not isinstance(node, QuadraticForm):
+                        by_constants.setdefault(id(node.source), []).append(abs(constant / weight))
+                elif id(node) not in seen:
                     seen.add(id(node))
-                    stack += [arg for arg in children(node) if not algebra.is_constant(arg)]
+                    stack += [arg for arg in node.args if not is_constant(arg)]
 
     with naming(statement.objective):
-        for goal in goals_of(statement.objective):
+        for goal in statement.goals:
             visit(goal, 0.0)
     for constraint in statement.constraints:
         with naming(constraint):
-            low, body, high = sides_of(constraint)
+            low, body, high = constraint.lower, constraint.body, constraint.upper
             visit(body, high or low or 0.0)
     return by_weights, by_constants

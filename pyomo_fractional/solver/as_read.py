@@ -30,7 +30,6 @@ from .request import cannot_run, check_request
 from .subsolver import SubsolverLoop
 
 _SUBSOLVER_TOLERANCE = 1e-5  # ten times what its points are held to, as for our own
-_ONE_THREAD_UP_TO = 1500  # variables; below that more BLAS threads only get in the way
 _FINISHED = (Status.OPTIMAL, Status.UNPROVED, Status.FAILED, Status.LOCAL)
 
 
@@ -51,7 +50,7 @@ def solve_as_read(
     )
     provers = registry.offered(config.certificate, is_recorded=config.certificate_file is not None)
     monitor.write(f"Provers: {', '.join(prover.option for prover in provers)}")
-    is_large = len(reading.variables) > _ONE_THREAD_UP_TO
+    is_large = len(reading.variables) > 1500  # on fewer, more BLAS threads only get in the way
     try:
         with blas.limited(config.threads if is_large and config.threads else 1):
             return _solve_reading(model, statement, reading, config, run, monitor, listen)

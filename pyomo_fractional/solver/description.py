@@ -47,8 +47,8 @@ def shape_line(reading: Reading) -> str:
         shape = f"a sum of {count} ratios" if count > 1 else "a ratio"
         shape += " plus a polynomial" if count < len(reading.summands) else ""
     elif count:
-        bottom = "nonquadratic" if first.opaque else _kind(first.ratio.denominator)
-        shape += f" / sqrt({bottom})" if first.ratio.root else f" / {bottom}"
+        denominator = "nonquadratic" if first.opaque else _kind(first.ratio.denominator)
+        shape += f" / sqrt({denominator})" if first.ratio.root else f" / {denominator}"
     return f"Shape:   {'maximize' if reading.sign > 0 else 'minimize'} {shape}"
 
 

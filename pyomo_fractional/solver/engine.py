@@ -14,7 +14,7 @@ from ..core.errors import OptionError
 from ..core.problem import Outcome
 from ..core.run import Run
 from ..core.version import __version__
-from ..graph.components import no_objective, statement_of
+from ..graph.components import components_of, no_objective
 from ..pipeline import steps
 from ..reading.model import Reading
 from . import description
@@ -46,10 +46,10 @@ def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> 
         monitor = Monitor(run, streams, config.callback)
         monitor.write(f"regioncheck {__version__}")
         stack.enter_context(_interrupt_as_request(run))
-        statement = statement_of(model)
-        if statement.objective is None and needs_objective:
+        components = components_of(model)
+        if components.objective is None and needs_objective:
             raise no_objective(model)
-        reading, outcome = Router(model, config, run, monitor).solve(statement)
+        reading, outcome = Router(model, config, run, monitor).solve(components)
         monitor.update(outcome.value, outcome.bound, final=True)
         if monitor.failure is not None:
             raise monitor.failure

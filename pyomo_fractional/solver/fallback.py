@@ -12,10 +12,12 @@ from ..checking.ledger import Ledger
 from ..core.arrays import Array
 from ..core.problem import Outcome, Status
 from ..core.run import Stopped
+from ..core.settings import MEBIBYTE
+from ..core.tolerances import POINT_GAIN
 from ..core.trust import Fidelity
 from ..graph.algebra import Algebra
 from ..scip.divisors import require_fixed_signs
-from ..scip.examination import FINISHED, GAIN, RUNAWAY, ZERO, Answer, Examiner
+from ..scip.examination import FINISHED, RUNAWAY, ZERO, Answer, Examiner
 from ..scip.points import inner_point
 from ..scip.task import Task, task_for
 from ..scip.units import typed_units, units_at
@@ -25,12 +27,9 @@ from .progress import Monitor
 _RESOLUTION = 1e-8  # SCIP's tolerances are absolute, so its bound is trusted no further
 _GAP_SHARE = 0.8  # of the gap goes to SCIP, and the rest to its tolerances
 _MARGIN = 0.1  # of the gap, at most, widens its bound for those
-_RESERVE = 0.1  # seconds, in which it can still send its last bound
-_MIB = 2**20  # bytes
 _EDGE = 1e-6  # by which a strict inequality is made to hold, when a point is sought
 _CHECK_NODES = 500  # for a side question, which must not take the solve's time
 _CONFIRMING = 10  # times the nodes of the first search, for a second one that must run to its end
-_FIRST_REVIEW = 0.5  # seconds until we may end a search ourselves, which costs a new process
 _LIMITS = {
     "timelimit": Status.TIME_LIMIT,
     "totalnodelimit": Status.NODE_LIMIT,
@@ -161,13 +160,13 @@ class ScipRoute:
         run, examiner = self._run, self._examiner
         unit = task.unit / changes.get("magnified", 1.0)
         has_objective = changes.get("objective", 0) is not None
-        next_review = first_review = run.elapsed() + _FIRST_REVIEW
+        next_review = first_review = run.elapsed() + 0.5  # ending a search ourselves costs a new process
         for report in self._reports(task.data | changes, parameters, unit):
             if "x" in report:
                 answer.x = np.array(report["x"]) * task.units
                 examiner.offer(answer.x)
             if "bound" in report and has_objective:
-                margin = _RESOLUTION + min(GAIN, _MARGIN * run.settings.rel_gap) * abs(report["bound"])
+                margin = _RESOLUTION + min(POINT_GAIN, _MARGIN * run.settings.rel_gap) * abs(report["bound"])
                 answer.bound = min(answer.bound, (report["bound"] + margin) * unit)
                 if answer.first_bound is None and report["nodes"] > 1:
                     answer.first_bound = answer.bound
@@ -195,9 +194,9 @@ class ScipRoute:
         limits = {
             "limits/gap": _GAP_SHARE * settings.rel_gap,
             "limits/absgap": _GAP_SHARE * (settings.abs_gap or 0.0) / unit,
-            "limits/memory": settings.memory_bytes / _MIB,
+            "limits/memory": settings.memory_bytes / MEBIBYTE,
             "limits/totalnodes": max(run.nodes_left(), 0),
-            "limits/time": max(run.remaining() - _RESERVE, 0.0),
+            "limits/time": max(run.remaining() - 0.1, 0.0),  # it can then still send its last bound
         }
         nodes = run.nodes
         with closing(scip.reports(data | {"parameters": limits | parameters}, run)) as reports:

@@ -21,7 +21,6 @@ from ..shapes.quadratic.step import METHODS
 
 _MOST_THREADS = 1024  # Gurobi's own limit
 Solve = TypeVar("Solve", bound=Callable[..., Any])
-_HELP_WIDTH = 100  # characters
 _HELP = """Find the global optimum of the model's objective, prove it, and load the point.
 
 An option may also be given in `options={{...}}`, in `options_string="a=1 b=2"` or in `solver.options`.
@@ -121,7 +120,7 @@ _DECLARED: dict[str, tuple[Any, str]] = {
         "The most threads for Gurobi, and for BLAS on large problems.",
     ),
     "seed": (_COUNT, "Seeds the random starts."),
-    "warmstart": (Bool, "Also climb from the variables' present values."),
+    "warmstart": (Bool, "Also ascend from the variables' present values."),
     "certificate_file": (_FILE, "Where to save a proof that verify() can check."),
     "logfile": (_FILE, "Where to write the log."),
     "keepfiles": (Bool, "Without a logfile, keep the log in a temporary file."),
@@ -157,7 +156,7 @@ def documented(returns: str) -> Callable[[Solve], Solve]:
             + (f" It is {domain.domain_name()}." if hasattr(domain, "domain_name") else "")
             for name, (domain, description) in _DECLARED.items()
         ]
-        wrapped = (textwrap.fill(line, _HELP_WIDTH, subsequent_indent="        ") for line in options)
+        wrapped = (textwrap.fill(line, 100, subsequent_indent="        ") for line in options)
         solve.__doc__ = _HELP.format(options="\n".join(wrapped), returns=textwrap.indent(returns, "    "))
         return solve
 

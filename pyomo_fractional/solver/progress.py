@@ -8,7 +8,6 @@ from typing import Any, TextIO
 
 from ..core.run import Run
 
-_LINE_INTERVAL = 1.0  # seconds
 _COLUMNS = "{:>9}{:>10}{:>10}{:>17}{:>17}{:>10}{:>10}"
 _WIDENING = 1.1  # times the last record's time, so that the history stays short
 
@@ -57,7 +56,7 @@ class Monitor:
     def update(self, value: float, bound: float, final: bool = False) -> None:
         """Record each better value, a better bound at widening intervals, and something each second."""
         now = self._run.elapsed()
-        line_due = final or now - self._printed_at >= _LINE_INTERVAL
+        line_due = final or now - self._printed_at >= 1.0
         if (
             not line_due
             and value == self._last[0]

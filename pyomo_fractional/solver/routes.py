@@ -11,8 +11,11 @@ from ..core.errors import BackendError, ModelError, OptionError, UnsupportedErro
 from ..core.problem import Outcome, Status
 from ..core.run import Run, Stopped
 from ..core.search import ValueMap
+from ..core.tolerances import FINEST_GAP
 from ..core.trust import Fidelity
 from ..graph.algebra import Algebra
+from ..graph.building import statement_of
+from ..graph.components import Components
 from ..graph.statement import Statement
 from ..modeling.constants import naming
 from ..reading.model import Reading, unread
@@ -24,9 +27,6 @@ from .fallback import ScipRoute
 from .options import RegionCheckConfig
 from .progress import Monitor
 
-_DEEPEST = 8  # rewrites, one within another; real models need three or four
-_MOST_REWRITES = 40  # in one solve, since their alternatives multiply
-_FINEST = 1e-9  # a relative gap that the provers can still close
 _LONGEST_TURN = 5.0  # seconds for the rewrites before SCIP has a turn, and for that turn
 _TURNS = 5  # into which a shorter time limit is divided
 
@@ -38,12 +38,16 @@ class Router:
         self._run = run
         self._monitor = monitor
         self._algebra = Algebra(run)
-        self._rewrites_left = _MOST_REWRITES
+        self._rewrites_left = 40  # their alternatives multiply
         self._has_scip = config.fallback != "none" and config.certificate == "auto"
         self._latest_bound = math.inf  # of the route that is running
 
-    def solve(self, statement: Statement) -> tuple[Reading, Outcome]:
-        self._monitor.sign = statement.sign
+    def solve(self, components: Components) -> tuple[Reading, Outcome]:
+        self._monitor.sign = components.sign
+        try:
+            statement = statement_of(components, self._run.check)
+        except Stopped as stop:
+            return unread(components), Outcome(stop.status, None, -math.inf, math.inf)
         try:
             return self._as_read(statement, self._show)
         except UnsupportedError as error:
@@ -74,7 +78,7 @@ class Router:
         try:
             return solve_as_read(self._model, statement, self._config, self._run, self._monitor, listen)
         except Stopped as stop:
-            return unread(statement), Outcome(stop.status, None, -math.inf, math.inf)
+            return unread(statement.components()), Outcome(stop.status, None, -math.inf, math.inf)
 
     def _show(self, _: Reading, so_far: Outcome) -> None:
         self._latest_bound = so_far.bound
@@ -111,7 +115,7 @@ class Router:
     def _by_rewrites(self, ledger: Ledger, listen: Listener, depth: int) -> None:
         """Errors of a restatement say nothing of the model, so they only end that route."""
         statement = ledger.statement
-        if statement.ordered_sets or depth > _DEEPEST:
+        if statement.ordered_sets or depth > 8:  # real models need three or four
             return
         for rewrite in REWRITES:
             rewriting = None
@@ -140,7 +144,7 @@ class Router:
         is_widened = rewriting.values != ValueMap() and asked < outcome.bound - outcome.value < math.inf
         if outcome.status == Status.OPTIMAL and is_widened and not ledger.is_settled:
             share = asked / (outcome.bound - outcome.value) / 4
-            run.settings = replace(settings, rel_gap=max(share * settings.rel_gap, _FINEST), abs_gap=None)
+            run.settings = replace(settings, rel_gap=max(share * settings.rel_gap, FINEST_GAP), abs_gap=None)
             try:
                 self._solved(rewriting, ledger, listen, depth)
             finally:

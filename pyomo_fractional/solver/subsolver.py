@@ -16,7 +16,6 @@ from ..transformation.plugin import EmptySet, add_subproblems
 from ..transformation.subproblems import RegionSubproblems, kept_values
 from .progress import Monitor
 
-_MOST_STEPS = 300  # in one region; there is no Newton step here to end a creeping climb
 _SOLVED = (
     TerminationCondition.optimal,
     TerminationCondition.locallyOptimal,
@@ -24,11 +23,8 @@ _SOLVED = (
 )
 _REGIONS_BY_DEFAULT = 64  # the proof finds what they miss
 _MOST_REGIONS = 4096  # each is a block of Pyomo components
-_SETTLED = 1e-3  # of the gap: a smaller rise ends the climb
+_SETTLED = 1e-3  # of the gap: a smaller rise ends the ascent
 _FINEST_GAP = 1e-7  # that other solvers' tolerances allow
-_SHORTEST = 0.01  # seconds; some solvers read 0 as no limit
-_LONGEST = 200  # characters of another solver's error
-_FEASIBILITY = 1e-6  # the usual default of other solvers
 
 
 class SubsolverLoop:
@@ -90,7 +86,7 @@ class SubsolverLoop:
     def _climb(self, model: Any, block: RegionSubproblems, index: int) -> None:
         block.activate_region(index)
         reached = -math.inf
-        for _ in range(_MOST_STEPS):
+        for _ in range(300):  # there is no Newton step here to end a creeping ascent
             self._run.check()
             x = self._step(model, block)
             if x is None:
@@ -115,9 +111,8 @@ class SubsolverLoop:
             for m, (owner, _) in enumerate(block._owners)
         )
         block._scale.set_value(1 / curvature if curvature > 0 else 1.0)
-        limit = (
-            {"timelimit": max(self._run.remaining(), _SHORTEST)} if self._run.remaining() < math.inf else {}
-        )
+        # Some solvers read 0 as no limit.
+        limit = {"timelimit": max(self._run.remaining(), 0.01)} if self._run.remaining() < math.inf else {}
         self._run.iterations += 1
         try:
             results = self._solver.solve(model, load_solutions=False, **limit)
@@ -127,7 +122,7 @@ class SubsolverLoop:
             model.solutions.load_from(results)
         except Exception as error:  # each solver interface has errors of its own
             self._solver = SolverFactory(self._name)  # it may be left half set up
-            self._trouble = f"{type(error).__name__}: {str(error)[:_LONGEST]}"
+            self._trouble = f"{type(error).__name__}: {str(error)[:200]}"
             return None
         feasible = self._reading.problem.feasible
         x = np.array([getattr(variable, "value", None) or 0.0 for variable in block._variables])
@@ -135,7 +130,7 @@ class SubsolverLoop:
         for variable, at in zip(block._variables, x.tolist(), strict=True):
             if variable is not None:
                 variable.set_value(at, skip_validation=True)
-        if not feasible.contains(x, _FEASIBILITY):
+        if not feasible.contains(x, 1e-6):  # the usual default of other solvers
             self._trouble = "its point was infeasible"
             return None
         return x

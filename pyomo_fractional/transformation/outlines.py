@@ -17,7 +17,6 @@ from ..shapes.paper.decomposition import checked_name, fewest_regions
 _DIRECTIONS = 360  # in which each region's edge is found: one a degree
 _GRID = 120  # points a side, for smooth contours
 _MOST_REGIONS = 64  # more could not be told apart
-_THINNEST = 1e-9  # of the wider side, for a set that is a line
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +38,8 @@ def region_outlines(model: Any, decomposition: str) -> Picture:
     start = ConvexProgram(feasible, None, run).maximize(np.zeros(feasible.size)).x
     if start is None:
         raise ModelError(f"Model '{model.name}' is infeasible, so there is nothing to draw.")
-    tops = [ratio.numerator.times(reading.sign) for ratio in reading.problem.ratios]
-    tree = fewest_regions(tops, feasible, start, checked_name(decomposition), run)[1]
+    numerators = [ratio.numerator.times(reading.sign) for ratio in reading.problem.ratios]
+    tree = fewest_regions(numerators, feasible, start, checked_name(decomposition), run)[1]
     columns = [column for column, variable in enumerate(reading.variables) if variable is not None]
     if len(columns) == 2:
         columns.sort(key=lambda column: reading.variables[column].name)
@@ -85,7 +84,7 @@ def _widths(program: ConvexProgram, plane: Array, model: Any) -> Array:
         raise ModelError(
             f"Model '{model.name}' has an unbounded feasible set; bound its variables to draw it."
         )
-    return np.maximum(widths, _THINNEST * largest(widths) or 1.0)
+    return np.maximum(widths, 1e-9 * largest(widths) or 1.0)  # a set may be a line
 
 
 def _heights(reading: Reading, columns: list[int], corners: Array) -> tuple[Array, Array, Array] | None:

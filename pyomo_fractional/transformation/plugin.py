@@ -78,11 +78,11 @@ def add_subproblems(model: Any, run: Run, most: int, all_or_none: bool) -> Regio
     squared = _squared_numerators(reading)
     point = _interior_start(model, reading, run)
     feasible = reading.problem.feasible.relaxed()
-    tops = [top for top in squared if top is not None]
+    numerators = [numerator for numerator in squared if numerator is not None]
     way = "given"
     regions = [Region("", (np.zeros(0), np.zeros(0)), point)]
-    if tops:
-        way, tree = fewest_regions(tops, feasible, point, run.settings.decomposition, run)
+    if numerators:
+        way, tree = fewest_regions(numerators, feasible, point, run.settings.decomposition, run)
         too_many = all_or_none and tree.estimate(_SURELY_MORE * most) > _SURELY_MORE * most
         regions = [] if too_many else list(islice(tree, most + all_or_none))
         if too_many or len(regions) > most:
@@ -94,7 +94,11 @@ def add_subproblems(model: Any, run: Run, most: int, all_or_none: bool) -> Regio
     block = RegionSubproblems()
     model.add_component(BLOCK_NAME, block)
     try:
-        block._build(reading, [None if top is None else decompose(top, way) for top in squared], regions)
+        block._build(
+            reading,
+            [None if numerator is None else decompose(numerator, way) for numerator in squared],
+            regions,
+        )
     except BaseException:
         reading.objective.activate()
         model.del_component(block)
@@ -114,24 +118,24 @@ def _squared_numerators(reading: Reading) -> list[Quadratic | None]:
 
     numerators: list[Quadratic | None] = []
     for summand in reading.summands:
-        top, bottom = summand.ratio.numerator, summand.ratio.denominator
-        if any(top.linear[column] for column in reading.lifts):
+        numerator, denominator = summand.ratio.numerator, summand.ratio.denominator
+        if any(numerator.linear[column] for column in reading.lifts):
             raise refusal("it has abs() or sqrt() outside a denominator")
         if summand.divisor is None:
-            if len(reading.summands) == 1 or not top.negated.is_convex:
+            if len(reading.summands) == 1 or not numerator.negated.is_convex:
                 raise refusal(
                     "it has no ratio" if len(reading.summands) == 1 else "its added term is not concave"
                 )
         elif reading.sign < 0:
             raise refusal("it is minimised (maximise the reciprocal instead)")
-        elif as_convex(bottom) is None:
+        elif as_convex(denominator) is None:
             raise refusal("a denominator is not convex")
-        elif top.is_affine:
+        elif numerator.is_affine:
             numerators.append(None)
-        elif top.squares() is None:
+        elif numerator.squares() is None:
             raise refusal("a numerator is not a sum of squares")
         else:
-            numerators.append(top)
+            numerators.append(numerator)
     return numerators
 
 

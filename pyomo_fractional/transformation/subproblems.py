@@ -55,15 +55,15 @@ class RegionSubproblems(ScalarBlock):
             raise ModelError(
                 f"Block '{self.name}': update_y() needs values for the variables; solve a subproblem first."
             )
-        bottoms = [value(denominator) for denominator in self.denominator.values()]
-        if min(bottoms) <= 0:
+        denominators = [value(denominator) for denominator in self.denominator.values()]
+        if min(denominators) <= 0:
             raise ModelError(
-                f"Objective '{self._original[0].name}': a denominator is {min(bottoms):g} here; it must be "
-                "positive."
+                f"Objective '{self._original[0].name}': a denominator is {min(denominators):g} here; "
+                "it must be positive."
             )
         heights = [abs(value(factor)) for factor in self.factor.values()]
         return [
-            height ** (0.5 if root else 1) / bottoms[owner]
+            height ** (0.5 if root else 1) / denominators[owner]
             for height, (owner, root) in zip(heights, self._owners, strict=True)
         ]
 
@@ -77,8 +77,8 @@ class RegionSubproblems(ScalarBlock):
         factors = []
         sizes = []
         for owner, (summand, rows) in enumerate(zip(fractions, squares, strict=True)):
-            top = summand.ratio.numerator
-            for row in [np.append(top.linear, top.constant)] if rows is None else rows:
+            numerator = summand.ratio.numerator
+            for row in [np.append(numerator.linear, numerator.constant)] if rows is None else rows:
                 factors.append(_affine(row, variables))
                 sizes.append(largest(row[:-1]))
                 self._owners.append((owner, rows is None))
@@ -97,11 +97,11 @@ class RegionSubproblems(ScalarBlock):
             weight = -self._scale * quicksum(
                 self.y[m] ** 2 for m, own in enumerate(self._owners) if own[0] == owner
             )
-            bottom = summand.ratio.denominator
-            if summand.opaque or summand.ratio.root or bottom.linear[list(reading.lifts)].any():
+            denominator = summand.ratio.denominator
+            if summand.opaque or summand.ratio.root or denominator.linear[list(reading.lifts)].any():
                 terms.append(weight * self.denominator[owner])
             else:
-                terms.append(_weighted(weight, bottom, variables))
+                terms.append(_weighted(weight, denominator, variables))
         self._shared = Expression(expr=SumExpression(terms))
 
         regions = list(regions)

@@ -56,7 +56,7 @@ class Tree(Generic[OwnRelaxation]):
             self._report()
             raise
         # Finding the bound scans the frontier, so it waits until an eighth as many nodes have been solved.
-        if 8 * (run.nodes - self._reported_at) >= len(self.frontier) or not self.is_open:
+        if 8 * (run.nodes - self._reported_at + 1) >= len(self.frontier) or not self.is_open:
             self._report()
         used = self.frontier.size * self.relaxation.node_bytes + self.relaxation.cache_bytes
         if self.is_open and used > run.settings.memory_bytes / 2:
@@ -77,7 +77,7 @@ class Tree(Generic[OwnRelaxation]):
     def _has_earned_workers(self) -> bool:
         settings = self._search.run.settings
         is_asked = settings.executor is not None or (settings.threads or 0) > 1
-        is_long = self._seconds >= WORKERS_AFTER and self._search.patience.left == math.inf
+        is_long = self._seconds >= WORKERS_AFTER and self._search.budget.left == math.inf
         return is_asked and is_long and self.relaxation.is_portable and self.frontier.size > 1
 
     def _report(self) -> None:

@@ -7,7 +7,7 @@ from pyomo_fractional.core.rays import Ray
 from pyomo_fractional.core.run import Run
 from pyomo_fractional.core.search import Gap, Search
 from pyomo_fractional.core.settings import Settings
-from pyomo_fractional.core.step import PASS_ON, Method
+from pyomo_fractional.core.step import PASS_ON, Step
 from pyomo_fractional.core.trust import Fidelity, InvalidBound
 from pyomo_fractional.reading.model import read_model
 
@@ -46,12 +46,12 @@ def test_a_bound_below_a_point_is_fatal_in_either_order(is_bound_first):
 
 
 def test_for_users_it_is_withdrawn_even_if_it_arose_in_a_side_question(registries, as_for_users):
-    class Faulty(Method):
+    class Faulty(Step):
         def accepts(self, search):
             return not search.auxiliary
 
         def solve(self, search):
-            side = search.aside(search.problem, search.gap)
+            side = search.side_search(search.problem, search.gap)
             side.offer(np.array([2.0]))
             side.tighten(1.0, "convex")
             return PASS_ON

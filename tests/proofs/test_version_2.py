@@ -39,6 +39,18 @@ def lots():
     )
 
 
+def shared_terms():
+    """Named expressions, an abs() among them, that are used twice. The file counts on their columns."""
+    m = typed_model([(0, 4), (-2, 2), (0, 1)], lambda *x: x[0], integers=(0, 1))
+    a, b, c = m.x.values()
+    m.spread = pyo.Expression(expr=2 * c - b + a)
+    m.trade = pyo.Expression(expr=abs(c - 0.25))
+    m.obj.expr = (m.spread**2 + m.spread) / (a**2 + b**2 + c**2 + 2)
+    m.c.add(m.trade + 0.1 * a <= 0.7)
+    m.c.add(m.trade + m.spread <= 4.5)
+    return m
+
+
 MODELS = {
     "sharpe with two assets": sharpe,
     "inverted switches": lambda: sharpe(lambda x, z: x <= 1 - z, lambda z: sum(z) >= 8),
@@ -157,3 +169,5 @@ def test_files_of_format_version_2_still_open():
     assert 5 <= verify(stored_model(), STORED / "version2_cells.npz") <= 5.0005
     best = solve(lots()).problem.lower_bound
     assert best <= verify(lots(), STORED / "version2_integers.npz") <= best * 1.0001
+    best = solve(shared_terms()).problem.lower_bound
+    assert best <= verify(shared_terms(), STORED / "version2_shared_integers.npz") <= best * 1.0001

@@ -10,10 +10,10 @@ import pytest
 from pyomo_fractional.core.run import Run
 from pyomo_fractional.core.settings import Settings
 from pyomo_fractional.core.trust import Fidelity
-from pyomo_fractional.graph.algebra import Algebra, variables_of
-from pyomo_fractional.graph.components import statement_of
-from pyomo_fractional.graph.statement import goals_of
-from pyomo_fractional.modeling.walking import nodes_in
+from pyomo_fractional.graph.algebra import Algebra
+from pyomo_fractional.graph.building import statement_of
+from pyomo_fractional.graph.components import components_of
+from pyomo_fractional.graph.walks import as_typed
 from pyomo_fractional.rewrites.defined_variable import defined_variable
 from pyomo_fractional.rewrites.distance import distance
 from pyomo_fractional.rewrites.monotone import monotone
@@ -47,7 +47,7 @@ CASES = [
 
 def at(expression):
     try:
-        value = pyo.value(expression, exception=False)
+        value = pyo.value(as_typed(expression), exception=False)
     except (ArithmeticError, ValueError, TypeError):
         return math.nan
     return value if isinstance(value, (int, float)) else math.nan
@@ -63,16 +63,18 @@ def worth(statement):
             <= (math.inf if high is None else high) + 1e-9
         ):
             return -math.inf
-    if any(not v.lb - 1e-9 <= v.value <= v.ub + 1e-9 for v in variables_of(statement)):
+    if any(
+        not v.lb - 1e-9 <= v.value <= v.ub + 1e-9 for v in (each.source for each in statement.variables())
+    ):
         return -math.inf
-    values = [statement.sign * at(goal) for goal in goals_of(statement.objective)]
+    values = [statement.sign * at(goal) for goal in statement.goals]
     return -math.inf if np.isnan(values).any() else min(values)
 
 
 def rewritings(rewrite, objective, rules):
     for box, sense in itertools.product(BOXES, (pyo.maximize, pyo.minimize)):
         m = typed_model([*box, (-0.3, 0.3)], objective, *rules, sense=sense)
-        statement = statement_of(m)
+        statement = statement_of(components_of(m))
         rewriting = rewrite(statement, Algebra(Run(Settings())))
         while rewriting is not None:
             yield m, statement, rewriting
@@ -100,35 +102,3 @@ def test_a_rewrite_keeps_its_word(rewrite, objective, rules):
                 if rewriting.fidelity == Fidelity.EXACT and not is_worst:
                     assert after == pytest.approx(promised)
     assert compared
-
-
-def random_expression(random, leaves, depth):
-    if not depth:
-        return leaves[random.integers(len(leaves))]
-    a, b = (random_expression(random, leaves, random.integers(depth)) for _ in range(2))
-    power = float(random.choice([-2, -1, -0.5, 0.5, 2, 3]))
-    options = [a + b, a - 2 * b, a * b, a / b, a**power, a**b, abs(a), pyo.exp(a), pyo.log(a), pyo.sin(a)]
-    return options[random.integers(len(options))]
-
-
-def test_ranges_and_homogeneity_hold_at_random_points():
-    random = np.random.default_rng(0)
-    m = typed_model([(-2, 1), (0, 3), (0.5, 2), (-3, 0)], lambda *x: x[0])
-    variables = list(m.x.values())
-    checked = 0
-    for _ in range(400):
-        expression = random_expression(random, variables, 3)
-        algebra = Algebra(Run(Settings()))
-        (low, high), degree = algebra.range(expression), algebra.homogeneity(expression)
-        for _ in range(10):
-            for variable in variables:
-                variable.value = float(random.choice([*variable.bounds, random.uniform(*variable.bounds)]))
-            if all(math.isfinite(at(node)) for node in nodes_in(expression)):
-                value = at(expression)
-                noise = 1e-9 * (1 + abs(value))
-                assert low - noise <= value <= high + noise, str(expression)
-                for variable in variables:
-                    variable.set_value(2 * variable.value, skip_validation=True)
-                assert degree is None or at(expression) == pytest.approx(2**degree * value), str(expression)
-                checked += 1
-    assert checked > 1000

@@ -174,7 +174,7 @@ def test_ctrl_c_and_a_crash(is_ours, words, children):
 def test_a_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
-        "from tests.solver.test_fallback import *\nprint('start', solve(circle()).solver.prover)\n"
+        "from tests.scip.test_fallback import *\nprint('start', solve(circle()).solver.prover)\n"
     )
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     output = subprocess.run(

@@ -113,7 +113,7 @@ def test_a_small_nonconvex_constraint_in_a_large_model_needs_no_large_matrix():
 def test_a_proof_for_a_product_that_was_multiplied_out_still_verifies(tmp_path, monkeypatch):
     m = typed_model([(0, 1)] * 4, lambda a, b, c, d: (a + 2 * b - c) * (a - d + c))
     bound = solve(m, certificate_file=tmp_path / "proof.npz").problem.lower_bound
-    monkeypatch.setattr(expressions, "_LONG_SUM", 2)
+    monkeypatch.setattr(expressions, "LONG_SUM", 2)
     monkeypatch.setattr(expressions, "_MOST_PRODUCTS", 0)
     assert bound <= verify(m, tmp_path / "proof.npz") <= 1.001 * bound
 

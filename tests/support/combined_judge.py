@@ -87,11 +87,11 @@ def best_found(case: Combined, score: Score, reach: float, hints: Sequence[np.nd
     for start in (case.anchor, *hints):
         if case.holdings is None or np.count_nonzero(np.abs(start) > 1e-9) <= case.holdings:
             starts.append((np.minimum(start, reach), (np.abs(start) > 1e-9) | (case.holdings is None)))
-    climbed = [climb(case, score, start, lower[:, 0], upper[:, 0] * held) for start, held in starts]
+    climbed = [ascend(case, score, start, lower[:, 0], upper[:, 0] * held) for start, held in starts]
     return max(scores[misses <= _STRICT].max(initial=-np.inf), *climbed)
 
 
-def climb(case: Combined, score: Score, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
+def ascend(case: Combined, score: Score, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
     """The score where SLSQP ends, or at the start if that is better. Infeasible points have none."""
     lower, upper = lower.copy(), upper.copy()
     held = case.integers + case.fixed
@@ -242,7 +242,7 @@ def _fault(case: Combined, model: Any, results: Any) -> str | None:
     if ending == "locallyOptimal":
         is_off = (x == 0) & (case.holdings is not None)
         lower, upper = np.maximum(case.lower, x - 0.01), np.minimum(case.upper, x + 0.01) * ~is_off
-        if climb(case, score, x, lower, upper) > value + 1e-3 * (abs(value) + size):
+        if ascend(case, score, x, lower, upper) > value + 1e-3 * (abs(value) + size):
             return f"no local optimum: {figures}"
     return None
 

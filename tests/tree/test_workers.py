@@ -3,13 +3,20 @@
 import multiprocessing
 import os
 import signal
+import subprocess
 import sys
+import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
 
 import pytest
 from distributed import Client, LocalCluster
 
+from benchmarks import markets
 from benchmarks.instances import by_name
+from benchmarks.several import linear_sum, quadratic_sum
+from benchmarks.workers import lots
 from pyomo_fractional.tree import search, sharing
 
 from ..support.helpers import assert_proved, condition, solve
@@ -62,7 +69,7 @@ def client():
 def test_subtrees_on_a_process_pool(processes):
     watched = Watched(processes)
     assert prove_on(watched).solver.lost_tasks == 0
-    assert 1 <= watched.payloads <= 6 < watched.tasks
+    assert 0 < 2 * watched.payloads < watched.tasks  # a worker that has the matrices is not sent them again
 
 
 @pytest.mark.parametrize("method", ["fast", "exact"])
@@ -112,3 +119,93 @@ def test_tasks_in_flight_count_against_the_bound():
     )
     assert condition(results) == "userInterrupt"
     assert results.problem.upper_bound > 1.001 * OPTIMUM
+
+
+TREES = {
+    "linear sum": (lambda: linear_sum(30, 3).model(), {}),
+    "quadratic sum": (lambda: quadratic_sum(8, 2).model(), {}),
+    "general integers": (lambda: lots(8), {}),
+    "cardinality": (lambda: markets.at_most(markets.market(40).sharpe(), 22, 0.04, 0.05), {}),
+    "cells": (lambda: by_name("gauss-40-5").model(), {"certificate": "cells"}),
+}
+
+
+@pytest.mark.parametrize("kind", TREES)
+def test_every_kind_of_tree_runs_on_an_executor(kind, processes):
+    build, options = TREES[kind]
+    alone = solve(build(), **options)
+    watched = Watched(processes)
+    shared = solve(build(), executor=watched, **options)
+    assert (condition(alone), condition(shared), shared.solver.lost_tasks) == ("optimal", "optimal", 0)
+    assert watched.tasks > 0
+    assert alone.problem.lower_bound <= shared.problem.upper_bound
+    assert shared.problem.lower_bound <= alone.problem.upper_bound
+
+
+def test_a_node_limit_holds_with_workers(processes):
+    watched = Watched(processes)
+    results = solve(by_name(NAME).model(), executor=watched, certificate="branch", node_limit=300)
+    assert (condition(results), results.solver.nodes) == ("maxIterations", 300)
+    assert watched.tasks > 0 and results.problem.upper_bound >= OPTIMUM
+
+
+def test_a_short_tree_starts_no_workers(monkeypatch):
+    monkeypatch.setattr(search, "WORKERS_AFTER", float("inf"))
+    watched = Watched(None)
+    assert condition(solve(by_name(NAME).model(), executor=watched, certificate="branch")) == "optimal"
+    assert watched.tasks == 0
+
+
+# It has no main guard. It prints its workers once one has returned a subtree, and then stops or waits.
+SCRIPT = """
+import multiprocessing, sys, time
+from benchmarks.instances import by_name
+from pyomo_fractional.tree.sharing import Sharing
+from tests.support.helpers import condition, solve
+
+def receive(self, subtree, original=Sharing._receive):
+    original(self, subtree)
+    received.append(subtree)
+
+def once_shared(_):
+    if received:
+        print(*(child.pid for child in multiprocessing.active_children()), flush=True)
+        time.sleep(float(sys.argv[1]))
+    return bool(received)
+
+print("start", flush=True)
+received, Sharing._receive = [], receive
+model = by_name("gauss-200-20").model()
+results = solve(model, certificate="branch", threads=2, callback=once_shared, time_limit=100)
+print(condition(results), len(multiprocessing.active_children()))
+"""
+
+
+def started_script(folder, pause):
+    (folder / "script.py").write_text(SCRIPT)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    command = [sys.executable, folder / "script.py", str(pause)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment)
+
+
+def test_threads_need_no_main_guard_and_end_with_the_solve(tmp_path):
+    with started_script(tmp_path, 0) as script:
+        first, workers, *_, last = script.stdout.read().splitlines()
+    assert (first, len(workers.split()), last) == ("start", 1, "userInterrupt 0")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_workers_end_when_their_parent_is_killed(tmp_path):
+    def is_running():
+        with suppress(OSError):
+            return "State:\tZ" not in Path(f"/proc/{worker}/status").read_text()
+
+    with started_script(tmp_path, 100) as script:
+        script.stdout.readline()
+        worker = int(script.stdout.readline())
+        assert is_running()
+        script.kill()
+    for _ in range(600):
+        if is_running():
+            time.sleep(0.05)
+    assert not is_running()

@@ -22,10 +22,10 @@ def check_boxes(claim: Claim, proof: Proof) -> None:
     while stack:
         branch, low, high = stack.pop()
         if branch.sides is not None:
-            top, bottom = high.copy(), low.copy()
-            top[branch.direction] = min(branch.at, high[branch.direction])
-            bottom[branch.direction] = max(branch.at, low[branch.direction])
-            stack += [(branch.sides[0], low, top), (branch.sides[1], bottom, high)]
+            numerator, denominator = high.copy(), low.copy()
+            numerator[branch.direction] = min(branch.at, high[branch.direction])
+            denominator[branch.direction] = max(branch.at, low[branch.direction])
+            stack += [(branch.sides[0], low, numerator), (branch.sides[1], denominator, high)]
         elif isinstance(branch.witness, Tangent):
             if not checker.tangent_holds(branch.witness, low, high):
                 raise CertificateError("a leaf's multipliers do not bound its box")
@@ -41,16 +41,19 @@ class _Checker:
         self.proof = proof
         self.claim = claim
         terms = (
-            len(claim.top.signs) + len(claim.bottom.signs) + len(proof.directions) + len(self.set.row_lower)
+            len(claim.numerator.signs)
+            + len(claim.denominator.signs)
+            + len(proof.directions)
+            + len(self.set.row_lower)
         )
         self.slop = slop_of(terms + 2 * (self.set.size + 1))
         self.planes: dict[Tangent, float] = {}
 
     @cached_property
     def form_and_size(self) -> tuple[Array, Array]:
-        top, top_size = _as_matrix(self.claim.top)
-        bottom, bottom_size = _as_matrix(self.claim.bottom)
-        return top - self.claim.level * bottom, top_size + abs(self.claim.level) * bottom_size
+        numerator, top_size = _as_matrix(self.claim.numerator)
+        denominator, bottom_size = _as_matrix(self.claim.denominator)
+        return numerator - self.claim.level * denominator, top_size + abs(self.claim.level) * bottom_size
 
     def tangent_holds(self, witness: Tangent, low: Array, high: Array) -> bool:
         """The form is (form - |y|^2 + slopes @ y) + (|y|^2 - slopes @ y), with y = directions @ x."""
@@ -76,13 +79,13 @@ class _Checker:
         slope_size = np.abs(witness.slopes) @ np.abs(directions)
         height = 0.0
         if witness.weight and self.is_concave:
-            top = self.claim.top
-            half = top.curvature_times(witness.point)
-            half_size = magnitudes(top).curvature_times(np.abs(witness.point))
-            slope = 2 * half + top.linear
-            slope_size = 2 * half_size + np.abs(top.linear)
-            height = top.constant - half @ witness.point
-            height += self.slop * (abs(top.constant) + half_size @ np.abs(witness.point))
+            numerator = self.claim.numerator
+            half = numerator.curvature_times(witness.point)
+            half_size = magnitudes(numerator).curvature_times(np.abs(witness.point))
+            slope = 2 * half + numerator.linear
+            slope_size = 2 * half_size + np.abs(numerator.linear)
+            height = numerator.constant - half @ witness.point
+            height += self.slop * (abs(numerator.constant) + half_size @ np.abs(witness.point))
         elif witness.weight:
             form, size, defects = self.concave_part
             used = np.flatnonzero(z)
@@ -99,7 +102,7 @@ class _Checker:
     def is_concave(self) -> bool:
         """As it stands, and by its pieces, so that no n-by-n matrix is needed."""
         is_plain = not (self.claim.level or len(self.proof.directions) or self.proof.penalties.any())
-        return is_plain and is_convex(self.claim.top.negated, self.slop)
+        return is_plain and is_convex(self.claim.numerator.negated, self.slop)
 
     @cached_property
     def image_range(self) -> tuple[Array, Array]:

@@ -47,9 +47,16 @@ def are_copositive(matrices: Array, errors: Array | float) -> Array:
 def check_cells(claim: Claim, proof: Cells) -> None:
     directions, drift = _vertices(proof)
     rank = len(proof.frame)
-    terms = claim.top.size + len(claim.top.signs) + len(claim.bottom.signs) + len(claim.feasible.row_lower)
+    terms = (
+        claim.numerator.size
+        + len(claim.numerator.signs)
+        + len(claim.denominator.signs)
+        + len(claim.feasible.row_lower)
+    )
     slop = slop_of(2 * terms + rank) + 4 * rank * drift
-    _require(claim.level > 0 and is_convex(claim.bottom, slop), "the denominator is not shown to be convex")
+    _require(
+        claim.level > 0 and is_convex(claim.denominator, slop), "the denominator is not shown to be convex"
+    )
     least, shortfall = _centred(claim, proof.centre, slop)
     gram, sizes = _gram(claim, proof, directions, least, slop)
     remainder = _remainder(claim, proof.squares, slop) + claim.level * shortfall
@@ -105,44 +112,46 @@ def _leaves(proof: Cells) -> Array:
 
 def _centred(claim: Claim, centre: Array, slop: float) -> tuple[float, float]:
     """c >= 0 and s with D >= (x - centre)'H(x - centre) + c - s on the set."""
-    bottom = claim.bottom
-    pull = bottom.curvature_times(centre)
-    pull_size = magnitudes(bottom).curvature_times(np.abs(centre))
-    least = bottom.constant - centre @ pull
-    size = np.abs(bottom.linear) + 2 * pull_size
-    shortfall = box_maximum(claim.feasible, -bottom.linear - 2 * pull, size, slop) + max(-least, 0.0)
+    denominator = claim.denominator
+    pull = denominator.curvature_times(centre)
+    pull_size = magnitudes(denominator).curvature_times(np.abs(centre))
+    least = denominator.constant - centre @ pull
+    size = np.abs(denominator.linear) + 2 * pull_size
+    shortfall = box_maximum(claim.feasible, -denominator.linear - 2 * pull, size, slop) + max(-least, 0.0)
     return max(least, 0.0), max(float(shortfall), 0.0) + slop * (
-        abs(bottom.constant) + np.abs(centre) @ pull_size
+        abs(denominator.constant) + np.abs(centre) @ pull_size
     )
 
 
 def _remainder(claim: Claim, squares: Array, slop: float) -> float:
     """A bound on N - |squares @ z|^2 on the set."""
-    top = claim.top
+    numerator = claim.numerator
     factors = squares[:, :-1]
     offsets = squares[:, -1]
-    size = np.abs(top.linear) + 2 * np.abs(offsets) @ np.abs(factors)
-    excess = box_maximum(claim.feasible, top.linear - 2 * offsets @ factors, size, slop)
-    excess += top.constant - offsets @ offsets + slop * (abs(top.constant) + offsets @ offsets)
-    if top.matrix is not None or not (np.array_equal(top.factors, factors) and (top.signs > 0).all()):
-        used = np.flatnonzero((top.term_sizes > 0) | factors.any(axis=0))
+    size = np.abs(numerator.linear) + 2 * np.abs(offsets) @ np.abs(factors)
+    excess = box_maximum(claim.feasible, numerator.linear - 2 * offsets @ factors, size, slop)
+    excess += numerator.constant - offsets @ offsets + slop * (abs(numerator.constant) + offsets @ offsets)
+    if numerator.matrix is not None or not (
+        np.array_equal(numerator.factors, factors) and (numerator.signs > 0).all()
+    ):
+        used = np.flatnonzero((numerator.term_sizes > 0) | factors.any(axis=0))
         require_dense(len(used))
         own = factors[:, used]
-        sizes = magnitudes(top).block(used, used) + np.abs(own.T) @ np.abs(own)
+        sizes = magnitudes(numerator).block(used, used) + np.abs(own.T) @ np.abs(own)
         reach = np.maximum(-claim.feasible.lower, claim.feasible.upper)[used]
-        excess += reach @ (np.abs(top.block(used, used) - own.T @ own) + slop * sizes) @ reach
+        excess += reach @ (np.abs(numerator.block(used, used) - own.T @ own) + slop * sizes) @ reach
     return float(np.maximum(excess, 0.0)) * (1 + slop)
 
 
 def _gram(claim: Claim, proof: Cells, directions: Array, least: float, slop: float) -> tuple[Array, Array]:
     """Z'PZ and its size, for the points without errors, with q last."""
-    size = claim.top.size
+    size = claim.numerator.size
     count = len(directions) + 1
     _require(len(proof.points) == len(proof.multipliers) == count, "some vertices have no point")
     _require((np.diff(proof.columns) > 0).all() and proof.columns[0] >= 0, "its columns are malformed")
     points = sparse.csr_array(proof.points)
     points = sparse.csr_array((points.data, proof.columns[points.indices], points.indptr), (count, size + 1))
-    bottom_sizes = magnitudes(claim.bottom)
+    bottom_sizes = magnitudes(claim.denominator)
     square_sizes = np.abs(proof.squares).sum(axis=0) * 2
     directions = np.pad(directions, ((0, 1), (0, 0)))
     gram, sizes = np.zeros((2, count, count))
@@ -150,7 +159,7 @@ def _gram(claim: Claim, proof: Cells, directions: Array, least: float, slop: flo
     width = 1 + _BLOCK_ENTRIES // size
     for start in range(0, count, width):
         block = points[start : start + width].toarray()
-        images = _images(claim.bottom, block, -proof.centre, least)
+        images = _images(claim.denominator, block, -proof.centre, least)
         image_sizes = _images(bottom_sizes, np.abs(block), np.abs(proof.centre), least)
         gram[start : start + width] = (points @ images.T).T
         sizes[start : start + width] = (abs(points) @ image_sizes.T).T
@@ -176,9 +185,9 @@ def _gram(claim: Claim, proof: Cells, directions: Array, least: float, slop: flo
     return (gram + gram.T) / 2, np.maximum(sizes, sizes.T) * 2
 
 
-def _images(bottom: Quadratic, points: Array, shift: Array, least: float) -> Array:
+def _images(denominator: Quadratic, points: Array, shift: Array, least: float) -> Array:
     """Pz for each row z, where z'Pz = y'Hy + least * t^2 at z = (x, t) and y = x + t * shift."""
-    curved = bottom.curvature_times(points[:, :-1] + points[:, -1:] * shift)
+    curved = denominator.curvature_times(points[:, :-1] + points[:, -1:] * shift)
     return np.column_stack([curved, curved @ shift + least * points[:, -1]])
 
 

@@ -43,9 +43,9 @@ def check_leaf(claim: Claim, proof: Proof | Cells | None) -> None:
 def is_evident(claim: Claim) -> bool:
     """Whether it is about constants alone, and true."""
     is_zero = (claim.feasible.lower == 0) & (claim.feasible.upper == 0)
-    bottom = claim.level * claim.bottom.constant
-    is_constant = is_zero[claim.top.used | claim.bottom.used].all()
-    return bool(is_constant) and claim.top.constant <= bottom - slop_of(1) * abs(bottom)
+    denominator = claim.level * claim.denominator.constant
+    is_constant = is_zero[claim.numerator.used | claim.denominator.used].all()
+    return bool(is_constant) and claim.numerator.constant <= denominator - slop_of(1) * abs(denominator)
 
 
 def halves(feasible: FeasibleSet, column: int, at: int) -> tuple[FeasibleSet, FeasibleSet]:
@@ -110,7 +110,7 @@ def restricted(claim: Claim, scope: Scope) -> tuple[Claim, Array]:
         for mask in (is_free, is_free & feasible.is_integer)
     )
     is_kept = (free > 1) & ((integers == 0) | (scope == Scope.NARROWED))
-    is_used = claim.top.used | claim.bottom.used
+    is_used = claim.numerator.used | claim.denominator.used
     is_used[column[is_kept[row]]] = True
     columns = np.flatnonzero(is_used & ((feasible.lower != 0) | (feasible.upper != 0)))
     columns = columns if len(columns) else np.zeros(1, dtype=int)
@@ -121,4 +121,6 @@ def restricted(claim: Claim, scope: Scope) -> tuple[Claim, Array]:
         feasible.lower[columns],
         feasible.upper[columns],
     )
-    return Claim(claim.top.on_columns(columns), claim.level, claim.bottom.on_columns(columns), rest), columns
+    return Claim(
+        claim.numerator.on_columns(columns), claim.level, claim.denominator.on_columns(columns), rest
+    ), columns

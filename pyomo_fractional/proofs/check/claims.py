@@ -14,11 +14,11 @@ _OUTWARD = 1e-3  # of a row's terms, which is far more than their rounding; it i
 
 @dataclass(frozen=True, eq=False)
 class Claim:
-    """top - level * bottom <= 0 on `feasible`."""
+    """numerator - level * denominator <= 0 on `feasible`."""
 
-    top: Quadratic
+    numerator: Quadratic
     level: float
-    bottom: Quadratic
+    denominator: Quadratic
     feasible: FeasibleSet
 
 
@@ -33,23 +33,33 @@ def uncovered(problem: Problem) -> str | None:
 
 def claims_for(problem: Problem, bound: float, sign: float) -> list[Claim]:
     """Claims that together give objective <= bound, if the denominator has this sign."""
-    top = problem.ratio.numerator
-    bottom = problem.ratio.denominator
+    numerator = problem.ratio.numerator
+    denominator = problem.ratio.denominator
     feasible = _enclosed(_widened(problem.feasible))
     level = float(np.nextafter(bound - problem.offset, -np.inf)) if problem.offset else bound
-    one = Quadratic.affine(np.zeros(top.size), 1.0)
+    one = Quadratic.affine(np.zeros(numerator.size), 1.0)
     if problem.ratio.root:
-        square = Quadratic.of_squares(np.append(top.linear, top.constant)[None])
+        square = Quadratic.of_squares(np.append(numerator.linear, numerator.constant)[None])
         if level > 0:
             return [
-                Claim(square, level**2, bottom, feasible.with_rows(top.linear[None], -top.constant, np.inf))
+                Claim(
+                    square,
+                    level**2,
+                    denominator,
+                    feasible.with_rows(numerator.linear[None], -numerator.constant, np.inf),
+                )
             ]
-        return [Claim(square.negated, -(level**2), bottom, feasible), Claim(top, 0.0, one, feasible)]
-    top, bottom = top.times(sign), bottom.times(sign)
-    claims = [Claim(top, level, bottom, feasible)]
-    plain_squares = bottom.matrix is None and (bottom.signs > 0).all() and not bottom.linear.any()
-    if not (plain_squares and bottom.constant >= 0):
-        claims.append(Claim(bottom.negated, 0.0, one, feasible))
+        return [
+            Claim(square.negated, -(level**2), denominator, feasible),
+            Claim(numerator, 0.0, one, feasible),
+        ]
+    numerator, denominator = numerator.times(sign), denominator.times(sign)
+    claims = [Claim(numerator, level, denominator, feasible)]
+    plain_squares = (
+        denominator.matrix is None and (denominator.signs > 0).all() and not denominator.linear.any()
+    )
+    if not (plain_squares and denominator.constant >= 0):
+        claims.append(Claim(denominator.negated, 0.0, one, feasible))
     return claims
 
 

@@ -29,7 +29,6 @@ from ..check.tree import Branch, Choice, Products, Proof, Scope, Tangent
 from ..check.verification import fingerprint, proved_bound
 from .claims import holds, prove_claim
 
-_PATIENCE = 0.3  # nominal seconds for the proof of a piece that can be split instead
 _MOST_FOR_A_FREE_TRY = 500  # variables; a dense factorisation of more is not cheap
 _NO_ROOM = "no prover could close it with room for rounding; finite bounds on all variables help"
 
@@ -61,7 +60,11 @@ def record_proof(
 
 def _recorded(claim: Claim, x: Array, run: Run) -> tuple[Choice, str]:
     """A proof of the claim, which is tightest near x, and its prover."""
-    if not claim.level and claim.top.negated.is_convex and holds(claim, plane := _tangent_plane(claim, run)):
+    if (
+        not claim.level
+        and claim.numerator.negated.is_convex
+        and holds(claim, plane := _tangent_plane(claim, run))
+    ):
         return Choice(Scope.WHOLE, plane), "convex"
     if not claim.feasible.integers:
         found = prove_claim(claim, x, run, lambda _: False)
@@ -92,7 +95,9 @@ class _ChoiceNodes(Relaxation[_ChoiceNode]):
         self.prover = "semidefinite"  # unless another is needed than the test without any rows
         self._claim = claim
         self._best = x
-        self._is_paid_for = bool((claim.top.used | claim.bottom.used)[claim.feasible.is_integer].any())
+        self._is_paid_for = bool(
+            (claim.numerator.used | claim.denominator.used)[claim.feasible.is_integer].any()
+        )
 
     def root(self, search: Search) -> _ChoiceNode:
         return _ChoiceNode(self.tree, self._claim.feasible, self._best)
@@ -126,10 +131,13 @@ class _ChoiceNodes(Relaxation[_ChoiceNode]):
                 choice.proof = proof
                 return True
             piece = Search(
-                Problem((Ratio(claim.top, claim.bottom),), claim.feasible), self._run, Gap(0.0), True
+                Problem((Ratio(claim.numerator, claim.denominator),), claim.feasible),
+                self._run,
+                Gap(0.0),
+                True,
             )
             piece.starts = [claim.feasible.snapped(x[columns])]
-            self._prove(choice, claim, piece, np.inf if is_last else _PATIENCE)
+            self._prove(choice, claim, piece, np.inf if is_last else 0.3)
             if choice.proof is not None:
                 return True
             if piece.x is not None:
@@ -145,7 +153,7 @@ class _ChoiceNodes(Relaxation[_ChoiceNode]):
             raise CertificateError(_NO_ROOM)
         return False
 
-    def _prove(self, choice: Choice, claim: Claim, piece: Search, patience: float) -> None:
+    def _prove(self, choice: Choice, claim: Claim, piece: Search, budget: float) -> None:
         solution = ConvexProgram(claim.feasible, None, self._run).maximize(np.zeros(claim.feasible.size))
         if solution.empty:
             proof = _of_one_leaf(claim, Tangent(0.0, solution.point, solution.multipliers, np.zeros(0)))
@@ -156,13 +164,13 @@ class _ChoiceNodes(Relaxation[_ChoiceNode]):
             if piece.offer(solution.point) or first_point(piece) is not None:
                 multistart.begin()
         self._run.check()
-        piece.patience.left = patience
+        piece.budget.left = budget
 
         def is_moot(report: Report) -> bool:
             for candidate in report.candidates if piece.x is not None else ():
                 multistart.follow(candidate)
-            piece.patience.left -= report.effort
-            return piece.value > claim.level or piece.patience.is_spent
+            piece.budget.left -= report.effort
+            return piece.value > claim.level or piece.budget.is_spent
 
         if piece.value <= claim.level:
             found = prove_claim(claim, solution.point if piece.x is None else piece.x, self._run, is_moot)
@@ -187,8 +195,10 @@ def _tangent_plane(claim: Claim, run: Run) -> Proof:
     feasible = claim.feasible.relaxed()
     point = np.zeros(feasible.size)
     multipliers = np.zeros(len(feasible.row_lower))
-    if claim.top.linear.any() or claim.top.constant > 0:
-        highest = ConvexProgram(feasible, claim.top.negated.convex_part, run).maximize(claim.top.linear)
+    if claim.numerator.linear.any() or claim.numerator.constant > 0:
+        highest = ConvexProgram(feasible, claim.numerator.negated.convex_part, run).maximize(
+            claim.numerator.linear
+        )
         point = highest.point
         multipliers = highest.multipliers
     return _of_one_leaf(claim, Tangent(1.0, point, multipliers, np.zeros(0)))

@@ -12,6 +12,7 @@ from ...core.errors import CertificateError
 from ...core.problem import Problem, Ratio
 from ...core.quadratic import Quadratic
 from ...core.run import Run
+from ...core.tolerances import BACKEND_TOLERANCE
 from ...shapes.quadratic import registry
 from ...shapes.quadratic.protocol import Assignment, RecordingProver, Report
 from ...shapes.quadratic.schedule import Schedule
@@ -20,7 +21,6 @@ from ..check.claims import Claim
 from ..check.tree import Cells, Proof
 
 _CHECKERS_SHARE = 0.05  # of the gap at the best point, left for the checker's rounding
-_NO_FLOOR = 1e-9  # of the denominator's terms
 
 
 def holds(claim: Claim, proof: Proof | Cells) -> bool:
@@ -71,24 +71,26 @@ def prove_claim(
 
 def _problem_of(claim: Claim, run: Run) -> Problem:
     """With the denominator's floor, if one convex program finds it."""
-    bottom = claim.bottom
-    problem = Problem((Ratio(claim.top, bottom),), claim.feasible)
-    if bottom.is_affine or not bottom.is_sum_of_squares or not claim.feasible.is_boxed:
+    denominator = claim.denominator
+    problem = Problem((Ratio(claim.numerator, denominator),), claim.feasible)
+    if denominator.is_affine or not denominator.is_sum_of_squares or not claim.feasible.is_boxed:
         return problem
-    safest = ConvexProgram(claim.feasible, bottom.convex_part, run).maximize(-bottom.linear)
-    floor = bottom.constant - safest.dual_bound
+    safest = ConvexProgram(claim.feasible, denominator.convex_part, run).maximize(-denominator.linear)
+    floor = denominator.constant - safest.dual_bound
     return (
         replace(problem, floors=(floor,))
-        if _NO_FLOOR * bottom.magnitude(safest.point) < floor < np.inf
+        if BACKEND_TOLERANCE * denominator.magnitude(safest.point) < floor < np.inf
         else problem
     )
 
 
 def _with_room(claim: Claim, x: Array) -> Problem:
-    top = claim.top
+    numerator = claim.numerator
     feasible = claim.feasible
     origin = np.zeros(len(x))
-    homogeneous = top.homogeneous_degree == 2 and (not claim.level or Ratio(top, claim.bottom).ignores_scale)
+    homogeneous = numerator.homogeneous_degree == 2 and (
+        not claim.level or Ratio(numerator, claim.denominator).ignores_scale
+    )
     if homogeneous and feasible.contains(origin) and not feasible.snapped(origin).any():
         # The claim is tight at the origin, so only the rows through it can help.
         limits = ("row_lower", "row_upper", "lower", "upper")
@@ -99,6 +101,6 @@ def _with_room(claim: Claim, x: Array) -> Problem:
         }
         feasible = replace(feasible, **ends)  # type: ignore[arg-type]
     elif claim.level:
-        room = claim.level * claim.bottom(x) - top(x)
-        top = top.plus(Quadratic.affine(origin, _CHECKERS_SHARE * max(room, 0.0)))
-    return Problem((Ratio(top, claim.bottom),), feasible)
+        room = claim.level * claim.denominator(x) - numerator(x)
+        numerator = numerator.plus(Quadratic.affine(origin, _CHECKERS_SHARE * max(room, 0.0)))
+    return Problem((Ratio(numerator, claim.denominator),), feasible)

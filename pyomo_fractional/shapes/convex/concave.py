@@ -36,26 +36,26 @@ def is_concave(problem: Problem) -> bool:
 def solve_concave(search: Search) -> None:
     problem = search.problem
     run = search.run
-    top = problem.ratio.numerator
+    numerator = problem.ratio.numerator
     divisor = problem.ratio.denominator.constant
-    hessian = top.negated.convex_part
+    hessian = numerator.negated.convex_part
     count = len(problem.feasible.row_lower)
     is_slow = count > _MANY_ROWS and (hessian is not None or bool(problem.feasible.cones))
     may_be_stopped = is_slow and run.remaining() < _SECONDS_PER_ROW * count and not search.auxiliary
     if may_be_stopped and first_point(search) is None:
         return
-    solution = ConvexProgram(problem.feasible, hessian, run).maximize(top.linear)
+    solution = ConvexProgram(problem.feasible, hessian, run).maximize(numerator.linear)
     if not solution.accurate and solution.x is not None and not problem.feasible.is_boxed:
         # Against finite bounds a reduced cost need not vanish.
-        boxed = ConvexProgram(with_implied_bounds(problem.feasible), hessian, run).maximize(top.linear)
+        boxed = ConvexProgram(with_implied_bounds(problem.feasible), hessian, run).maximize(numerator.linear)
         solution = boxed if boxed.x is not None and boxed.dual_bound < solution.dual_bound else solution
     run.iterations += 1
     if solution.x is not None:
         search.offer(solution.x)
-    dual_bound = solution.dual_bound + top.constant + LAST_DIGITS * abs(top.constant)
+    dual_bound = solution.dual_bound + numerator.constant + LAST_DIGITS * abs(numerator.constant)
     search.tighten(-np.inf if solution.empty else dual_bound / divisor, "convex")
     start = None if solution.accurate else first_point(search)
     if start is not None and search.bound == np.inf:
-        direction = rising_direction(problem.feasible, top.linear, hessian, run)
+        direction = rising_direction(problem.feasible, numerator.linear, hessian, run)
         if direction is not None:
             search.approach(np.inf, Ray(start, direction))

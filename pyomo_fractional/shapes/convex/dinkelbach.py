@@ -28,7 +28,7 @@ def iterate_levels(search: Search, test: Callable[[float], None], polishes: bool
         to_beat = search.level() if polishes else search.value
         test(level)
         has_settled = not search.value > to_beat
-        if has_settled and (search.closed or level > search.value or not polishes):
+        if has_settled and (search.closed or level > search.value or not polishes or search.x is None):
             return
         level = search.value if polishes and not has_settled else search.level()
 
@@ -58,24 +58,29 @@ def solve_concave_over_convex(search: Search) -> None:
     """Over a curved denominator only levels from 0 on can be tested, so a negative optimum stays open."""
     problem = search.problem
     run = search.run
-    top, bottom = problem.parts
+    numerator, denominator = problem.parts
     if first_point(search) is None:
         return
-    program = ConvexProgram(problem.feasible, top.negated.convex_part, run)
+    program = ConvexProgram(problem.feasible, numerator.negated.convex_part, run)
 
     def test(level: float) -> None:
         nonlocal program
         run.iterations += 1
-        if not bottom.is_affine:
+        if not denominator.is_affine:
             level = max(level, 0.0)
-            terms = [(weight, part.convex_part) for weight, part in ((1.0, top.negated), (level, bottom))]
+            terms = [
+                (weight, part.convex_part)
+                for weight, part in ((1.0, numerator.negated), (level, denominator))
+            ]
             curved = [(weight, part) for weight, part in terms if weight and part is not None]
-            program = ConvexProgram(problem.feasible, weighted_sum(curved, top.size) if curved else None, run)
-        solution = program.maximize(top.linear - level * bottom.linear)
+            program = ConvexProgram(
+                problem.feasible, weighted_sum(curved, numerator.size) if curved else None, run
+            )
+        solution = program.maximize(numerator.linear - level * denominator.linear)
         if solution.x is not None:
             search.offer(solution.x)
-        rounding = LAST_DIGITS * (abs(top.constant) + abs(level * bottom.constant))
-        excess = solution.dual_bound + top.constant - level * bottom.constant + rounding
+        rounding = LAST_DIGITS * (abs(numerator.constant) + abs(level * denominator.constant))
+        excess = solution.dual_bound + numerator.constant - level * denominator.constant + rounding
         if not solution.empty:
             search.tighten(problem.bound_from(level, excess), "convex")
 

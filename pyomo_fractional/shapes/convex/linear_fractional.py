@@ -44,10 +44,12 @@ class LinearFractional(Step):
 def _solve_on_cone(search: Search) -> None:
     feasible = search.problem.feasible
     ratio = search.problem.ratio
-    top, bottom = (np.append(part.linear, part.constant) for part in (ratio.numerator, ratio.denominator))
-    unit = largest(bottom)
-    section = cone_over(feasible).with_rows(bottom[None] / unit, 1.0, 1.0)
-    program = Problem.polynomial(Quadratic.affine(top / unit), section)
+    numerator, denominator = (
+        np.append(part.linear, part.constant) for part in (ratio.numerator, ratio.denominator)
+    )
+    unit = largest(denominator)
+    section = cone_over(feasible).with_rows(denominator[None] / unit, 1.0, 1.0)
+    program = Problem.polynomial(Quadratic.affine(numerator / unit), section)
     linear = search.reduced(program, lambda z: point_of(feasible, z))
     solve_concave(linear)
     if linear.ray is not None:

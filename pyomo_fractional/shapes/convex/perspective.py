@@ -9,15 +9,12 @@ from ...core.feasible_set import FeasibleSet
 from ...core.matrices import DENSE_UP_TO
 from ...core.rays import Ray
 from ...core.search import Search
-from ...core.tolerances import DISTANCES, NEARBY
+from ...core.tolerances import DISTANCES, NEARBY, QP_TOLERANCE
 from ...local.ascent import Ascent
 from ...local.starts import first_point
 
 _AT_INFINITY_IF_INTERIOR = 1e-6  # of z's size: a t that an interior-point solver cannot tell from 0
-_AT_INFINITY = 1e-8  # likewise for the other backends
-_FAR_START = 1e3  # a ray from further out would hide a tie nearer by
-_TIE_BOX = 100  # times the start's size: where a tie is first looked for
-_TIE = 1e-11  # a relative difference at the accuracy of an ascent
+_AT_INFINITY = 1e-8  # of z's size: a t that the other backends cannot tell from 0
 _TIE_AT_ZERO = 1e-3  # of what counts as zero
 
 
@@ -78,15 +75,15 @@ def settle_ray(search: Search, ray: Array, limit: float) -> None:
     origin = first_point(search)
     if origin is None:
         return
-    if largest(origin) > _FAR_START:
-        near = search.aside(problem, search.gap)
+    if largest(origin) > 1e3:  # a ray from further out would hide a tie nearer by
+        near = search.side_search(problem, search.gap)
         origin = origin if first_point(near) is None or near.x is None else near.x
     ray = ray / (largest(ray) or 1.0)
     reach = 1 + largest(origin)
-    boxed = replace(problem, feasible=problem.feasible.within(_TIE_BOX * reach))
+    boxed = replace(problem, feasible=problem.feasible.within(100 * reach))
     tie = Ascent(boxed, search.run).follow(origin + NEARBY * reach * ray, origin)
     search.offer(tie)
-    if problem(tie) >= limit - _TIE * abs(limit) - _TIE_AT_ZERO * search.gap.zero:
+    if problem(tie) >= limit - QP_TOLERANCE * abs(limit) - _TIE_AT_ZERO * search.gap.zero:
         return
     search.approach(limit, Ray(origin, ray))
     goal = limit - (search.level(limit) - limit)

@@ -31,10 +31,10 @@ class RankOne(Step):
 
 
 def _is_one_square(problem: Problem) -> bool:
-    top = problem.ratio.numerator.factored
-    if list(top.signs) != [1.0] or problem.ratio.denominator.is_constant:
+    numerator = problem.ratio.numerator.factored
+    if list(numerator.signs) != [1.0] or problem.ratio.denominator.is_constant:
         return False
-    squares = top.squares()
+    squares = numerator.squares()
     return squares is not None and len(squares) == 1 and sharpe.is_concave_convex(problem)
 
 

@@ -21,17 +21,13 @@ from ...core.quadratic import Quadratic
 from ...core.rays import Ray
 from ...core.search import Gap, Search, ValueMap
 from ...core.step import Step, attempt
-from ...core.tolerances import LAST_DIGITS
+from ...core.tolerances import LAST_DIGITS, NEGLIGIBLE, NOISE_FLOOR, QP_TOLERANCE, SUM_ROUNDING
 from ...core.trust import Fidelity
 from ...presolve.denominator import Indeterminate, make_positive
 from .concave import solve_concave
 from .perspective import cone_over, follow_ray, point_of, settle_ray
 
 SIGNED_ROOT = ValueMap(lambda v: float(np.sign(v) * np.sqrt(abs(v))), lambda v: v * abs(v))
-_ZERO = 1e-12  # of the numerator's terms: a best numerator that counts as 0
-_NOT_POSITIVE = 1e-11  # ten times that, which leaves room for its bound
-_NO_RISK = 1e-13  # of its terms: a denominator that is rounding error
-_NOISE_FLOOR = 1e-3  # of the point's size is added to each entry's
 
 
 class Sharpe(Step):
@@ -57,20 +53,20 @@ def _solve_by_sign(search: Search) -> None:
     if not problem.ratio.denominator.is_sum_of_squares:
         with suppress(Indeterminate):  # squaring would hide a negative value under the root
             make_positive(search, 0)
-    top = problem.ratio.numerator
+    numerator = problem.ratio.numerator
     feasible = problem.feasible
-    size = top.magnitude(np.ones(feasible.size)) or 1.0
-    highest = search.aside(Problem.polynomial(top, feasible), Gap(0.5, zero=_ZERO * size))
+    size = numerator.magnitude(np.ones(feasible.size)) or 1.0
+    highest = search.side_search(Problem.polynomial(numerator, feasible), Gap(0.5, zero=NEGLIGIBLE * size))
     highest.solve()
     if highest.bound == -np.inf:
         search.tighten(-np.inf, highest.prover)
         return
-    square = Quadratic.of_squares(np.append(top.linear, top.constant)[None])
-    if max(highest.value, highest.limit) > _ZERO * size:
+    square = Quadratic.of_squares(np.append(numerator.linear, numerator.constant)[None])
+    if max(highest.value, highest.limit) > NEGLIGIBLE * size:
         if feasible.integers and _solve_conic(search, highest.x):
             return
-        feasible = feasible.with_rows(top.linear[None] / size, -top.constant / size, np.inf)
-    elif highest.bound <= _NOT_POSITIVE * size:
+        feasible = feasible.with_rows(numerator.linear[None] / size, -numerator.constant / size, np.inf)
+    elif highest.bound <= QP_TOLERANCE * size:
         square = square.negated
     else:
         return
@@ -97,8 +93,8 @@ def _solve_conic(search: Search, start: Array | None) -> bool:
         (*cones, np.vstack([height, np.insert(rows, size, 0.0, axis=1) / largest(rows)])),
         feasible.integers,
     )
-    top = Quadratic.affine(np.append(ratio.numerator.linear, 0.0), ratio.numerator.constant)
-    problem = Problem((Ratio(top, Quadratic.affine(largest(rows) * height[0, :-1])),), lifted)
+    numerator = Quadratic.affine(np.append(ratio.numerator.linear, 0.0), ratio.numerator.constant)
+    problem = Problem((Ratio(numerator, Quadratic.affine(largest(rows) * height[0, :-1])),), lifted)
     conic = search.reduced(problem, lambda z: z[:-1])
     if start is not None:
         conic.offer(np.append(start, np.linalg.norm(rows @ np.append(start, 1.0)) / largest(rows)))
@@ -116,20 +112,20 @@ def solve_positive(search: Search) -> bool:
 def _solve_as_tangency(search: Search) -> bool:
     """For a factor model, whose bounds would each become a row of the cone. False if it is left open."""
     feasible = search.problem.feasible
-    top = search.problem.ratio.numerator
-    bottom = search.problem.ratio.denominator
-    if not (bottom.is_structured and factor_dual.suits(bottom.convex_part, feasible)):
+    numerator = search.problem.ratio.numerator
+    denominator = search.problem.ratio.denominator
+    if not (denominator.is_structured and factor_dual.suits(denominator.convex_part, feasible)):
         return False
     feasible = with_implied_bounds(feasible)
-    safest = ConvexProgram(feasible, bottom.convex_part, search.run).maximize(-bottom.linear)
-    floor = bottom.constant * (1 - LAST_DIGITS) - safest.dual_bound
-    if safest.x is None or not floor > _NO_RISK * bottom.magnitude(safest.x):
+    safest = ConvexProgram(feasible, denominator.convex_part, search.run).maximize(-denominator.linear)
+    floor = denominator.constant * (1 - LAST_DIGITS) - safest.dual_bound
+    if safest.x is None or not floor > SUM_ROUNDING * denominator.magnitude(safest.x):
         return False
     search.offer(safest.x)
-    g = np.append(top.linear, top.constant)
-    program = TangencyProgram(bottom, feasible, search.run)
-    typical = max(top(safest.x), float(np.abs(g).mean()) * np.abs(safest.x).sum())
-    tangency = program.solve(g, program.face_of(safest.x), bottom(safest.x) / (typical or 1.0))
+    g = np.append(numerator.linear, numerator.constant)
+    program = TangencyProgram(denominator, feasible, search.run)
+    typical = max(numerator(safest.x), float(np.abs(g).mean()) * np.abs(safest.x).sum())
+    tangency = program.solve(g, program.face_of(safest.x), denominator(safest.x) / (typical or 1.0))
     search.run.iterations += 1
     if tangency.x is None or point_of(feasible, np.append(tangency.x, 1.0)) is None:
         return False  # only the cone can tell a distant point from a ray
@@ -140,11 +136,11 @@ def _solve_as_tangency(search: Search) -> bool:
 
 def _solve_on_cone(search: Search) -> bool:
     feasible = search.problem.feasible
-    top = search.problem.ratio.numerator
-    bottom = search.problem.ratio.denominator
-    linear_term = np.append(top.linear, top.constant)
+    numerator = search.problem.ratio.numerator
+    denominator = search.problem.ratio.denominator
+    linear_term = np.append(numerator.linear, numerator.constant)
     unit = largest(linear_term) or 1.0
-    form = bottom.homogenized
+    form = denominator.homogenized
     vars(form)["is_convex"] = True  # known to the caller, so not factorised again
     values = ValueMap(
         lambda v: unit / np.sqrt(-v) if v < 0 else np.inf, lambda v: -((unit / v) ** 2) if v > 0 else -np.inf
@@ -158,8 +154,8 @@ def _solve_on_cone(search: Search) -> bool:
     if z is None:
         return False
     x = point_of(feasible, z)
-    if -convex.value <= _NO_RISK * form.magnitude(np.abs(z) + _NOISE_FLOOR * largest(z)):
-        if x is not None and bottom.constant > 0 and not bottom.linear.any():
+    if -convex.value <= SUM_ROUNDING * form.magnitude(np.abs(z) + NOISE_FLOOR * largest(z)):
+        if x is not None and denominator.constant > 0 and not denominator.linear.any():
             return True  # the constant keeps the denominator positive, however small it is
         if x is not None:
             raise VanishingError(0, x)

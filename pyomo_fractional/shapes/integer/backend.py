@@ -18,17 +18,14 @@ from ...core.ranges import linear_range
 from ...core.run import Stopped
 from ...core.search import Search
 from ...core.step import Step
-from ...core.tolerances import BACKEND_TOLERANCE
+from ...core.tolerances import BACKEND_TOLERANCE, FEW_ROUNDINGS
 from ...local.ascent import Ascent
 from ...presolve.intervals import bound_by_sizes
 from ..convex.dinkelbach import iterate_levels
 from ..quadratic.gurobi import dinkelbach_model, dinkelbach_objective, is_resolved
 
 _FAINT = 1e-8  # ten times the backends' tolerance on a reduced cost
-_CANCELLED = 1e-15  # what is left of a cost that is 0
 _UNRESOLVED = 100.0  # times Gurobi's tolerance: the error seen in its bounds with cones
-_BOX_GROWTH = 1e3  # of the box in which an unbounded step is tried again
-_WIDEST_BOX = 1e8  # beyond it the backends lose integrality
 _ANY_POINT = 1e3  # a gap so wide that the first point with a positive value ends the solve
 
 
@@ -48,24 +45,24 @@ class IntegerRatio(Step):
 
 def _solve_by_levels(search: Search) -> None:
     problem = search.problem
-    bottom = problem.ratio.denominator
+    denominator = problem.ratio.denominator
     prover = "highs" if is_linear(problem) else "gurobi"
-    if bottom.is_constant:
+    if denominator.is_constant:
         answer = _maximize(search, problem, 0.0, rel_gap=0.9 * search.gap.relative)
         if answer.unbounded:
             find_integer_point(search)
             return
-        search.tighten(answer.bound / bottom.constant, prover)
+        search.tighten(answer.bound / denominator.constant, prover)
         check_limits(search)
 
     def test(level: float) -> None:
         assert search.x is not None
-        answer = _maximize(search, problem, level, room=(level - search.value) * bottom(search.x))
+        answer = _maximize(search, problem, level, room=(level - search.value) * denominator(search.x))
         if answer.bound > -np.inf:  # a point is known, so a claim of none is an error
             search.tighten(problem.bound_from(level, answer.bound), prover)
         check_limits(search)
-        reach = _BOX_GROWTH * (1 + largest(search.x))
-        if answer.unbounded and reach < _WIDEST_BOX:
+        reach = 1e3 * (1 + largest(search.x))
+        if answer.unbounded and reach < 1e8:  # in a wider box the backends lose integrality
             _maximize(search, replace(problem, feasible=problem.feasible.within(reach)), level)
 
     if not search.closed and find_integer_point(search):
@@ -168,6 +165,6 @@ def _without_faint_costs(objective: Quadratic, feasible: FeasibleSet) -> tuple[Q
         return objective, 0.0
     feasible = with_implied_bounds(feasible)
     most = float(linear_range(faint, feasible.lower, feasible.upper)[1])
-    if most == np.inf and largest(faint) < _CANCELLED:
+    if most == np.inf and largest(faint) < FEW_ROUNDINGS:
         most = 0.0
     return replace(objective, linear=objective.linear - faint), float(most)

@@ -19,7 +19,7 @@ from ...core.feasible_set import FeasibleSet
 from ...core.problem import Fact, Form, Problem
 from ...core.rays import Ray
 from ...core.run import Run
-from ...core.search import Gap, Patience, Search
+from ...core.search import Gap, Search, WorkBudget
 from ...core.step import Step, attempt
 from ...core.tolerances import BACKEND_TOLERANCE, DISTANCES, FEASIBILITY, INTEGRALITY
 from ...core.trust import Fidelity
@@ -33,8 +33,7 @@ from ...tree.search import branch_and_bound
 from .backend import find_integer_point, is_linear
 
 _LEAKY = 1e4  # from here on a big-M times the backend's 1e-9 can show in the gap
-_UNSAFE = 1e7  # and from here on the backend's bounds and claims of emptiness go wrong
-_MOST_UNBOXED = 2000  # pieces without bounds: such a tree need not end
+_UNSAFE = 1e7  # from a big-M of this size on, the backend's bounds and claims of emptiness go wrong
 _LONGEST_PERIOD = 10**4  # the largest denominator tried when a ray is made whole
 
 
@@ -97,7 +96,8 @@ class _IntegerNodes(SubproblemRelaxation[_Box]):
         if largest(size) >= _UNSAFE:
             return piece, [_split(feasible, column[size.argmax()], x)]
         unfixed = feasible.is_integer & (feasible.lower < feasible.upper)
-        if piece.problem.feasible.integers or not unfixed.any() or self._unboxed > _MOST_UNBOXED:
+        # Without bounds a tree need not end.
+        if piece.problem.feasible.integers or not unfixed.any() or self._unboxed > 2000:
             return piece, []
         self._relaxed_point = feasible, feasible.snapped(x)
         fractional = np.flatnonzero(unfixed & (np.abs(x - np.round(x)) > INTEGRALITY))
@@ -150,7 +150,7 @@ def _relax(problem: Problem, search: Search, is_leaf: bool, is_root: bool) -> Se
     piece = search.reduced(continuous, fidelity=Fidelity.POINTS)
     piece.auxiliary = True
     if not is_leaf:
-        piece.patience = Patience(0.05, lambda: not is_root and piece.value > search.level(search.limit))
+        piece.budget = WorkBudget(0.05, lambda: not is_root and piece.value > search.level(search.limit))
     fault = attempt(piece, solve_rescaled)
     if fault is not None and is_leaf:
         if not (isinstance(fault, Indeterminate) and _is_undefined(continuous, search)):
@@ -161,9 +161,9 @@ def _relax(problem: Problem, search: Search, is_leaf: bool, is_root: bool) -> Se
 
 def _is_undefined(problem: Problem, search: Search) -> bool:
     """Whether the denominator is 0 throughout."""
-    bottom = problem.ratios[0].denominator
-    zero = FEASIBILITY * bottom.magnitude(np.ones(bottom.size))
-    highest = search.aside(Problem.polynomial(bottom, problem.feasible), Gap(0.5, zero=zero))
+    denominator = problem.ratios[0].denominator
+    zero = FEASIBILITY * denominator.magnitude(np.ones(denominator.size))
+    highest = search.side_search(Problem.polynomial(denominator, problem.feasible), Gap(0.5, zero=zero))
     attempt(highest)
     return highest.bound <= zero
 
@@ -188,7 +188,7 @@ def _complete(search: Search, feasible: FeasibleSet, x: Array) -> None:
     rest = rest if rest.apex is None else replace(rest, apex=None, floors=None)
     piece = search.reduced(rest.stating(Fact.AS_TYPED), fidelity=Fidelity.POINTS)
     piece.auxiliary = True
-    piece.patience = Patience(0.0)
+    piece.budget = WorkBudget(0.0)
     attempt(piece, solve_rescaled)
     search.offer_ray(piece.ray)
 

@@ -31,24 +31,22 @@ class Indicators(Step):
         return is_new and not search.asks_for_gurobi and not is_linear(problem)
 
     def solve(self, search: Search) -> Ending:
-        selection = recognised(search.problem)
-        if selection is None:
+        model = recognised(search.problem)
+        if model is None:
             return PASS_ON
-        if SpectralNodes.suits(selection):
-            branch_and_bound(search, partial(SpectralNodes, selection, None))
+        if SpectralNodes.suits(model):
+            branch_and_bound(search, partial(SpectralNodes, model, None))
             return None if search.closed else PASS_ON
-        sign_test = search.aside(selection.relaxed, search.gap)
+        sign_test = search.side_search(model.relaxed, search.gap)
         try:
             found = make_positive(sign_test, 0)
-        except DenominatorError:  # the switches may keep it from zero, which the general tree can tell
+        except DenominatorError:  # the indicators may keep it from zero, which the general tree can tell
             return PASS_ON
         if found is None:
             return PASS_ON
-        selection = replace(
-            selection, relaxed=replace(selection.relaxed, ratios=(found[0],), floors=(found[1],))
-        )
-        search.tighten(bound_by_sizes(selection.relaxed), "interval")
+        model = replace(model, relaxed=replace(model.relaxed, ratios=(found[0],), floors=(found[1],)))
+        search.tighten(bound_by_sizes(model.relaxed), "interval")
         for relaxation in (SharpeNodes, RatioNodes):
-            if relaxation.suits(selection):
-                branch_and_bound(search, partial(relaxation, selection, sign_test.x))
+            if relaxation.suits(model):
+                branch_and_bound(search, partial(relaxation, model, sign_test.x))
         return None if search.closed else PASS_ON

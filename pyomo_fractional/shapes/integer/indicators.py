@@ -11,11 +11,9 @@ from ...convex.extent import with_implied_bounds
 from ...core.arrays import Array, as_rows, dense, entries
 from ...core.feasible_set import FeasibleSet
 from ...core.problem import Problem
-from ...core.tolerances import BACKEND_TOLERANCE, LAST_DIGITS
+from ...core.tolerances import BACKEND_TOLERANCE, DATA_ROUNDING, LAST_DIGITS, NEGLIGIBLE
 
 OFF, FREE, ON = -1, 0, 1
-_ZERO = 1e-12  # of a variable's range: what rounding leaves of a value that is 0
-_COUNT_ROUNDING = 1e-9  # of a row on the binaries, whose largest coefficient is about 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +40,18 @@ class SideRows:
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
-    """Switch i holds `relaxed`'s variable columns[i] at 0 if it is off, and in [low[i], high[i]] if it is on.
+class IndicatorModel:
+    """A problem with its indicators projected out, as under a cardinality limit.
 
-    The switches that are on, as a vector of 0 and 1, meet count_lower <= counts @ on <= count_upper.
+    Indicator i holds `relaxed`'s variable columns[i] at 0 if it is off, and in [low[i], high[i]] if on.
+    The indicators that are on, as a vector of 0 and 1, meet count_lower <= counts @ on <= count_upper.
     """
 
     whole: Problem
     relaxed: Problem  # in the continuous variables, which are the whole problem's `kept`
     kept: Array
-    switches: Array  # the whole problem's column for each switch
-    is_inverted: Array  # whether that binary is 0 when the switch is on
+    binaries: Array  # the whole problem's column for each indicator
+    is_inverted: Array  # whether that binary is 0 when the indicator is on
     columns: Array
     low: Array
     high: Array
@@ -62,12 +61,12 @@ class Selection:
     side: SideRows | None  # they are not in `relaxed`
 
     def on_at(self, whole_point: Array) -> Array:
-        return (whole_point[self.switches] > 0.5) != self.is_inverted
+        return (whole_point[self.binaries] > 0.5) != self.is_inverted
 
     def restored(self, x: Array, on: Array) -> Array:
         whole = self.whole.feasible.lower.copy()  # any other integers are fixed
         whole[self.kept] = x
-        whole[self.switches] = on != self.is_inverted
+        whole[self.binaries] = on != self.is_inverted
         return whole
 
     def box(self, states: Array) -> tuple[Array, Array]:
@@ -81,7 +80,7 @@ class Selection:
         return lower, upper
 
     def propagate(self, state: Array) -> bool:
-        """Set the switches that the counts leave no choice, in place. False if they cannot be met."""
+        """Set the indicators that the counts leave no choice, in place. False if they cannot be met."""
         rows, limits = self._halves
         while True:
             is_free = state == FREE
@@ -96,7 +95,7 @@ class Selection:
             state[is_forced[row]] = np.where(rows[tight[row], is_forced[row]] > 0, OFF, ON)
 
     def picks(self, state: Array) -> int:
-        """The most of the free switches that can still be turned on."""
+        """The most of the free indicators that can still be turned on."""
         rows, limits = self.caps
         is_free = state == FREE
         most = int(np.count_nonzero(is_free))
@@ -108,7 +107,7 @@ class Selection:
         return most
 
     def completed(self, state: Array, x: Array) -> Array | None:
-        """Switches that allow x as it is, with as few on as may be; None if those do not."""
+        """Indicators that allow x as it is, with as few on as may be; None if those do not."""
         values = x[self.columns]
         on = (state == ON) | (np.abs(values) > self._noise)
         rows, limits = self._halves
@@ -123,17 +122,17 @@ class Selection:
         return bool((is_within | (state == FREE)).all())
 
     def rounded(self, state: Array, scores: Array) -> Array | None:
-        """Turn on the switches with the highest scores while they fit, and no others unless they must be."""
-        for switch in np.argsort(-scores).tolist():
-            if state[switch] != FREE:
+        """Turn on the indicators with the highest scores while they fit, and others only if forced."""
+        for indicator in np.argsort(-scores).tolist():
+            if state[indicator] != FREE:
                 continue
-            if not scores[switch] > 0 and self.propagate(
+            if not scores[indicator] > 0 and self.propagate(
                 rest := np.where(state == FREE, np.int8(OFF), state)
             ):
                 return rest
             for setting in (ON, OFF):
                 trial = state.copy()
-                trial[switch] = setting
+                trial[indicator] = setting
                 if self.propagate(trial):
                     break
             else:
@@ -143,14 +142,14 @@ class Selection:
 
     @cached_property
     def caps(self) -> tuple[Array, Array]:
-        """The limits that only grow tighter as switches are turned on."""
+        """The limits that only grow tighter as indicators are turned on."""
         rows, limits = self._halves
         is_cap = (rows >= 0).all(axis=1)
         return rows[is_cap], limits[is_cap]
 
     @cached_property
     def _halves(self) -> tuple[Array, Array]:
-        limits = np.append(self.count_upper, -self.count_lower) + _COUNT_ROUNDING
+        limits = np.append(self.count_upper, -self.count_lower) + DATA_ROUNDING
         return np.vstack([self.counts, -self.counts])[np.isfinite(limits)], limits[np.isfinite(limits)]
 
     @cached_property
@@ -163,21 +162,21 @@ class Selection:
 
     @cached_property
     def _noise(self) -> Array:
-        return _ZERO * np.minimum(np.maximum(-self.low, self.high), 1.0)
+        return NEGLIGIBLE * np.minimum(np.maximum(-self.low, self.high), 1.0)
 
 
-def recognised(problem: Problem) -> Selection | None:
-    """None unless every unfixed integer is such a switch. The set must be presolved."""
+def recognised(problem: Problem) -> IndicatorModel | None:
+    """None unless every unfixed integer is such an indicator. The set must be presolved."""
     feasible = problem.feasible
     whole = feasible.is_integer
-    is_switch = whole & (feasible.lower < feasible.upper)
-    switches = np.flatnonzero(is_switch)
+    is_indicator = whole & (feasible.lower < feasible.upper)
+    binaries = np.flatnonzero(is_indicator)
     kept = np.flatnonzero(~whole)
-    are_binary = (feasible.lower[switches] == 0).all() and (feasible.upper[switches] == 1).all()
+    are_binary = (feasible.lower[binaries] == 0).all() and (feasible.upper[binaries] == 1).all()
     is_elsewhere = problem.used[whole].any() or any(
         abs(cone[:, np.flatnonzero(whole)]).sum() for cone in feasible.cones
     )
-    if not len(switches) or not are_binary or is_elsewhere:
+    if not len(binaries) or not are_binary or is_elsewhere:
         return None
     count = len(feasible.row_lower)
     row, column, value = entries(feasible.rows)
@@ -185,11 +184,11 @@ def recognised(problem: Problem) -> Selection | None:
     integers, others = (np.bincount(row[mask[column]], minlength=count) for mask in (whole, ~whole))
     is_link = is_limited & (integers == 1) & (others == 1)
     is_side = is_limited & (integers > 0) & (others > 0) & ~is_link
-    if (whole & ~is_switch)[column[is_limited[row]]].any():
+    if (whole & ~is_indicator)[column[is_limited[row]]].any():
         return None
-    binary, switched = (is_link[row] & mask[column] for mask in (whole, ~whole))
-    pairs = np.unique(np.column_stack([column[binary], column[switched]]), axis=0)
-    if not np.array_equal(pairs[:, 0], switches) or len(np.unique(pairs[:, 1])) < len(pairs):
+    binary, governed = (is_link[row] & mask[column] for mask in (whole, ~whole))
+    pairs = np.unique(np.column_stack([column[binary], column[governed]]), axis=0)
+    if not np.array_equal(pairs[:, 0], binaries) or len(np.unique(pairs[:, 1])) < len(pairs):
         return None
     is_plain = is_limited & (integers == 0) & (others != 1)
     is_count = is_limited & (others == 0) & (integers > 0)
@@ -213,12 +212,12 @@ def recognised(problem: Problem) -> Selection | None:
     )
 
     links = np.flatnonzero(is_link)
-    own = np.searchsorted(switches, column[binary])
+    own = np.searchsorted(binaries, column[binary])
     errors = 0.0 if feasible.limit_errors is None else feasible.limit_errors[links]
     ranges = []
     for setting in (0.0, 1.0):
         limits = np.array([feasible.row_lower[links], feasible.row_upper[links]])
-        ends = np.sort((limits - setting * value[binary] + errors) / value[switched], axis=0)
+        ends = np.sort((limits - setting * value[binary] + errors) / value[governed], axis=0)
         low, high = lower[pairs[:, 1]], upper[pairs[:, 1]]
         np.maximum.at(low, own, ends[0])
         np.minimum.at(high, own, ends[1])
@@ -231,14 +230,14 @@ def recognised(problem: Problem) -> Selection | None:
     columns = np.searchsorted(kept, pairs[:, 1])
     rest.lower[columns], rest.upper[columns] = np.minimum(low, 0.0), np.maximum(high, 0.0)
     rest = with_implied_bounds(rest)
-    counts = dense(feasible.rows[np.flatnonzero(is_count)][:, switches])
+    counts = dense(feasible.rows[np.flatnonzero(is_count)][:, binaries])
     moved = counts @ is_inverted
     relaxed = Problem(problem.ratios, rest).with_parts([part.on_columns(kept) for part in problem.parts])
-    return Selection(
+    return IndicatorModel(
         problem,
         relaxed,
         kept,
-        switches,
+        binaries,
         is_inverted,
         columns,
         np.maximum(low, rest.lower[columns]),
@@ -246,7 +245,7 @@ def recognised(problem: Problem) -> Selection | None:
         np.where(is_inverted, -counts, counts),
         feasible.row_lower[is_count] - moved,
         feasible.row_upper[is_count] - moved,
-        _side_rows(feasible, np.flatnonzero(is_side), kept, switches, is_inverted) if is_side.any() else None,
+        _side_rows(feasible, np.flatnonzero(is_side), kept, binaries, is_inverted) if is_side.any() else None,
     )
 
 

@@ -1,4 +1,4 @@
-"""With one switch left to turn on, a bound for every candidate in one step of least squares.
+"""With one indicator left to turn on, a bound for every candidate in one step of least squares.
 
 Without bounds or rows, the largest (g @ x)^2 / x'Px on the variables S is h = g_S' inv(P_SS) g_S. One more
 variable j adds (g_j - P_jS inv(P_SS) g_S)^2 over the Schur complement of P_SS, as in forward selection.
@@ -9,7 +9,7 @@ from scipy import linalg
 
 from ...core.arrays import Array, cholesky
 from ...core.quadratic import Quadratic
-from .indicators import FREE, ON, Selection
+from .indicators import FREE, ON, IndicatorModel
 
 _MOST_CHOSEN = 100  # with more, the factorisation costs more than the nodes that it saves
 _DEFINITE = 1e-7  # of the diagonal: a smaller pivot would cost more digits than the margin covers
@@ -17,26 +17,26 @@ _MARGIN = 1 + 1e-8  # for the rounding of the bound
 
 
 class LastPick:
-    def __init__(self, selection: Selection, g: Array, denominator: Quadratic) -> None:
+    def __init__(self, model: IndicatorModel, g: Array, denominator: Quadratic) -> None:
         """`g` has an entry for the constant term too."""
-        self._selection = selection
+        self._model = model
         self._g = g
         self._form = form = denominator.homogenized
         self._diagonal = form.signs @ form.factors**2 + (
             0.0 if form.matrix is None else form.matrix.diagonal()
         )
         is_always = np.ones(len(g), dtype=bool)
-        is_always[selection.columns] = False
+        is_always[model.columns] = False
         self._always = np.flatnonzero(is_always & ((g != 0) | (self._diagonal != 0)))
 
     def heights(self, state: Array, is_signed: bool) -> Array:
-        """For each free switch, a bound on the squared ratio if it alone is added.
+        """For each free indicator, a bound on the squared ratio if it alone is added.
 
         If the ratio `is_signed`, a variable that cannot be negative adds nothing by being so.
         """
-        selection = self._selection
-        chosen = np.append(selection.columns[state == ON], self._always)
-        free = selection.columns[state == FREE]
+        model = self._model
+        chosen = np.append(model.columns[state == ON], self._always)
+        free = model.columns[state == FREE]
         residual = self._g[free]
         pivots = self._diagonal[free]
         height = 0.0
@@ -57,6 +57,6 @@ class LastPick:
             height = fit @ fit
             pivots = pivots - np.einsum("ij,ij->j", across, across)
         if is_signed:
-            residual = np.where(selection.low[state == FREE] >= 0, np.maximum(residual, 0.0), residual)
+            residual = np.where(model.low[state == FREE] >= 0, np.maximum(residual, 0.0), residual)
         is_clear = pivots > _DEFINITE * self._diagonal[free]
         return np.where(is_clear, (height + residual**2 / np.where(is_clear, pivots, 1.0)) * _MARGIN, np.inf)

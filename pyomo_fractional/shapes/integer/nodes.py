@@ -12,14 +12,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.effort import SELECTION_NODE
+from ...core.effort import INDICATOR_NODE
 from ...core.run import Run
-from ...core.search import Patience, Search
+from ...core.search import Search, WorkBudget
 from ...core.step import attempt
 from ...core.trust import Fidelity
 from ...tree.node import Node, Split
 from ...tree.relaxation import Heuristic, Relaxation
-from .indicators import FREE, OFF, ON, Selection
+from .indicators import FREE, OFF, ON, IndicatorModel
 
 EXCHANGE_PERIOD = 256  # steps between two searches near the best point, which a short tree does not need
 
@@ -36,18 +36,18 @@ class IndicatorNode(Node):
 class IndicatorRelaxation(Relaxation[IndicatorNode]):
     ignores_counts: ClassVar[bool] = False  # if so, turning on an indicator that x allows changes nothing
 
-    def __init__(self, selection: Selection, start: Array | None, run: Run) -> None:
+    def __init__(self, model: IndicatorModel, start: Array | None, run: Run) -> None:
         """`start` is a point of the relaxed problem, if one is known."""
         super().__init__(run)
-        self.node_bytes = 400 + 2 * selection.relaxed.feasible.lower.nbytes
+        self.node_bytes = 400 + 2 * model.relaxed.feasible.lower.nbytes
         self.heuristics = [Heuristic(self._round, period=16, first=8), Heuristic(self._swap, EXCHANGE_PERIOD)]
-        self._selection = selection
+        self._model = model
         self._start = start
         self._swapped_at = -np.inf
 
     @classmethod
     @abstractmethod
-    def suits(cls, selection: Selection) -> bool:
+    def suits(cls, model: IndicatorModel) -> bool:
         """Whether this relaxation can bound the model."""
 
     @abstractmethod
@@ -57,11 +57,11 @@ class IndicatorRelaxation(Relaxation[IndicatorNode]):
     def scores(self, node: IndicatorNode) -> Array:
         """How much each indicator matters at the node's x."""
         assert node.x is not None
-        return np.abs(node.x[self._selection.columns])
+        return np.abs(node.x[self._model.columns])
 
     def root(self, search: Search) -> IndicatorNode:
-        root = IndicatorNode(np.full(len(self._selection.columns), FREE, dtype=np.int8), self._start)
-        if not self._selection.propagate(root.state):
+        root = IndicatorNode(np.full(len(self._model.columns), FREE, dtype=np.int8), self._start)
+        if not self._model.propagate(root.state):
             root.bound = -np.inf
         return root
 
@@ -69,11 +69,11 @@ class IndicatorRelaxation(Relaxation[IndicatorNode]):
         return -node.estimate
 
     def solve(self, nodes: list[IndicatorNode], search: Search) -> list[IndicatorNode]:
-        selection = self._selection
-        self._run.spend(len(nodes) * SELECTION_NODE(len(selection.columns)))
+        model = self._model
+        self._run.spend(len(nodes) * INDICATOR_NODE(len(model.columns)))
         self.relax(nodes, search)
         for node in nodes:
-            if selection.side is not None and node.bound > search.level():
+            if model.side is not None and node.bound > search.level():
                 self._enforce_side_rows(node, search)
             if node.x is not None and node.bound > search.value:
                 self._offer(node.state, node.x, search)
@@ -82,16 +82,16 @@ class IndicatorRelaxation(Relaxation[IndicatorNode]):
         return nodes
 
     def candidates(self, node: IndicatorNode) -> list[Split]:
-        selection = self._selection
-        if not selection.propagate(node.state):
+        model = self._model
+        if not model.propagate(node.state):
             return [Split(list)]
         is_free = node.state == FREE
         if not is_free.any() or (node.x is None and node.bound == 0):
             return []
         scores = np.zeros(len(is_free)) if node.x is None else self.scores(node)
-        if selection.side is not None and node.x is not None:
-            on = selection.completed(node.state, node.x)
-            if on is not None and (is_free & (is_blamed := selection.side.blamed(node.x, on))).any():
+        if model.side is not None and node.x is not None:
+            on = model.completed(node.state, node.x)
+            if on is not None and (is_free & (is_blamed := model.side.blamed(node.x, on))).any():
                 is_free &= is_blamed
         return [Split(partial(self._children, node, int(np.where(is_free, scores, -1.0).argmax())))]
 
@@ -100,33 +100,33 @@ class IndicatorRelaxation(Relaxation[IndicatorNode]):
         for setting in (OFF, ON):
             child = IndicatorNode(node.state.copy(), node.x, node.warm_start)
             child.state[indicator] = setting
-            if self._selection.propagate(child.state):
-                child.is_solved = self.ignores_counts and self._selection.allows(child.state, node.x)
+            if self._model.propagate(child.state):
+                child.is_solved = self.ignores_counts and self._model.allows(child.state, node.x)
                 children.append(child)
         return children
 
     def _offer(self, state: Array, x: Array, search: Search) -> None:
-        if (on := self._selection.completed(state, x)) is not None:
-            search.offer(self._selection.restored(x, on))
+        if (on := self._model.completed(state, x)) is not None:
+            search.offer(self._model.restored(x, on))
 
     def _excludes(self, node: IndicatorNode, whole_point: Array | None) -> bool:
         assert whole_point is not None
-        return bool((node.state == np.where(self._selection.on_at(whole_point), OFF, ON)).any())
+        return bool((node.state == np.where(self._model.on_at(whole_point), OFF, ON)).any())
 
     def _enforce_side_rows(self, node: IndicatorNode, search: Search) -> None:
         """The fast relaxations leave the side rows out. Where one is missed, the pipeline solves the node."""
-        selection = self._selection
-        assert selection.side is not None
-        if node.x is None or (rows := selection.side.if_missed(node.x, node.state)) is None:
+        model = self._model
+        assert model.side is not None
+        if node.x is None or (rows := model.side.if_missed(node.x, node.state)) is None:
             return
-        (lower,), (upper,) = selection.box(node.state[None])
-        feasible = replace(selection.relaxed.feasible, lower=lower, upper=upper).with_rows(*rows)
+        (lower,), (upper,) = model.box(node.state[None])
+        feasible = replace(model.relaxed.feasible, lower=lower, upper=upper).with_rows(*rows)
         piece = search.reduced(
-            replace(selection.relaxed, feasible=feasible), lambda _: None, fidelity=Fidelity.POINTS
+            replace(model.relaxed, feasible=feasible), lambda _: None, fidelity=Fidelity.POINTS
         )
         piece.auxiliary = True
         if (node.state == FREE).any():
-            piece.patience = Patience(0.05, lambda: piece.value > search.level())
+            piece.budget = WorkBudget(0.05, lambda: piece.value > search.level())
         if attempt(piece) is None:
             node.tighten(piece.bound, piece.prover)
             node.estimate, node.x = min(node.estimate, piece.value), piece.x
@@ -135,18 +135,18 @@ class IndicatorRelaxation(Relaxation[IndicatorNode]):
         """Turn on the indicators that matter most to the first node, while they fit, and solve for those."""
         node = nodes[0]
         if node.x is not None and node.bound > search.level():
-            state = self._selection.rounded(node.state, self.scores(node))
+            state = self._model.rounded(node.state, self.scores(node))
             if state is not None:
                 self.solve([IndicatorNode(state, node.x, node.warm_start, True, bound=node.bound)], search)
 
     def _swap(self, _: list[IndicatorNode], search: Search) -> None:
         """Give up each variable of the best point in turn for the best other one, until none gains."""
-        selection = self._selection
+        model = self._model
         while search.x is not None and search.value > self._swapped_at:
             self._swapped_at = max(search.level(), search.value)
-            for indicator in np.flatnonzero(selection.on_at(search.x))[:30].tolist():  # to keep a pass short
-                state = np.where(selection.on_at(search.x), ON, FREE).astype(np.int8)
+            for indicator in np.flatnonzero(model.on_at(search.x))[:30].tolist():  # to keep a pass short
+                state = np.where(model.on_at(search.x), ON, FREE).astype(np.int8)
                 state[indicator] = OFF
-                if selection.propagate(state):
-                    node = IndicatorNode(state, search.x[selection.kept], is_guess=True)
+                if model.propagate(state):
+                    node = IndicatorNode(state, search.x[model.kept], is_guess=True)
                     self._round(self.solve([node], search), search)

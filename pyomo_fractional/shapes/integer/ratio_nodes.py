@@ -1,6 +1,6 @@
-"""Nodes of any other quotient: climb, and prove only if the climb does not beat the best point.
+"""Nodes of any other quotient: ascend, and prove only if the ascent does not beat the best point.
 
-A node's relaxation has the switches projected out. For each cap on them it gets the row
+A node's relaxation has the indicators projected out. For each cap on them it gets the row
 sum_j count_j |x_j| / limit_j <= room over the free ones. A free variable of either sign is split into its
 two parts for that, and D gains a multiple of their product, which is 0 at every true point.
 """
@@ -13,25 +13,21 @@ from ...core.arrays import Array, as_rows, scaled
 from ...core.effort import RATIO_NODE
 from ...core.problem import Fact, Problem, Status
 from ...core.run import Run, Stopped
-from ...core.search import Patience, Search
+from ...core.search import Search, WorkBudget
 from ...core.tolerances import LAST_DIGITS, TINY
 from ...core.trust import Fidelity
 from ...local.ascent import Ascent
 from ...local.starts import Multistart, first_point
 from ..convex.concave import is_concave, solve_concave
 from ..quadratic.default import prove
-from .indicators import FREE, ON, Selection
+from .indicators import FREE, ON, IndicatorModel
 from .nodes import IndicatorNode, IndicatorRelaxation
-
-_PATIENCE = 0.1  # nominal seconds for the proof of a node that can be split instead
-_SHORT_TREE = 0.8  # nominal seconds; one that ends sooner has no use for a bound on the way
-_COUPLING = 0.9  # of D's least eigenvalue: below 2 it keeps D convex, and near 1 best conditioned
 
 
 class RatioNodes(IndicatorRelaxation):
     @classmethod
-    def suits(cls, selection: Selection) -> bool:
-        problem = selection.relaxed
+    def suits(cls, model: IndicatorModel) -> bool:
+        problem = model.relaxed
         is_bounded = np.isfinite(problem.feasible.upper - problem.feasible.lower)[problem.used].all()
         return (
             problem.is_quotient
@@ -39,18 +35,24 @@ class RatioNodes(IndicatorRelaxation):
             and (bool(is_bounded) or is_concave(problem))
         )
 
-    def __init__(self, selection: Selection, start: Array | None, run: Run) -> None:
-        super().__init__(selection, start, run)
-        self._is_signed = (selection.low < 0) & (selection.high > 0)
-        top, bottom = selection.relaxed.parts
+    def __init__(self, model: IndicatorModel, start: Array | None, run: Run) -> None:
+        super().__init__(model, start, run)
+        self._is_signed = (model.low < 0) & (model.high > 0)
+        numerator, denominator = model.relaxed.parts
         self._coupling = 0.0
         self._root_due = np.inf
         # A larger D lowers the ratio only where N is positive.
-        if self._is_signed.any() and not bottom.is_structured and bottom.is_convex and top.is_sum_of_squares:
-            self._coupling = _COUPLING * max(np.linalg.eigvalsh(bottom.curvature)[0], 0.0)
+        if (
+            self._is_signed.any()
+            and not denominator.is_structured
+            and denominator.is_convex
+            and numerator.is_sum_of_squares
+        ):
+            # Below twice the least eigenvalue D stays convex, and near once it is best conditioned.
+            self._coupling = 0.9 * max(np.linalg.eigvalsh(denominator.curvature)[0], 0.0)
 
     def root(self, search: Search) -> IndicatorNode:
-        self._root_due = self._run.work + _SHORT_TREE
+        self._root_due = self._run.work + 0.8  # a tree that ends sooner has no use for a bound on the way
         return super().root(search)
 
     def relax(self, nodes: list[IndicatorNode], search: Search) -> None:
@@ -71,16 +73,16 @@ class RatioNodes(IndicatorRelaxation):
             node.x = None
 
     def _solve(self, node: IndicatorNode, search: Search, must_prove: bool) -> None:
-        selection = self._selection
+        model = self._model
         problem, columns, signs = self._problem_of(node.state)
         self._run.spend(RATIO_NODE(len(columns)))
 
         def restored(y: Array) -> Array:
-            return np.bincount(columns, signs * y, selection.relaxed.feasible.size)
+            return np.bincount(columns, signs * y, model.relaxed.feasible.size)
 
         def offered(y: Array) -> Array | None:
-            on = selection.completed(node.state, restored(y))
-            return None if on is None else selection.restored(restored(y), on)
+            on = model.completed(node.state, restored(y))
+            return None if on is None else model.restored(restored(y), on)
 
         piece = search.reduced(problem, offered, fidelity=Fidelity.POINTS)
         piece.auxiliary = True
@@ -100,8 +102,8 @@ class RatioNodes(IndicatorRelaxation):
             ):
                 multistart.begin()
             if (node.state == FREE).any():
-                piece.patience = Patience(_PATIENCE, lambda: piece.value > search.level() and not must_prove)
-            if not (node.is_guess or piece.patience.is_spent):
+                piece.budget = WorkBudget(0.1, lambda: piece.value > search.level() and not must_prove)
+            if not (node.is_guess or piece.budget.is_spent):
                 prove(piece, multistart)
         node.tighten(piece.bound, piece.prover)
         node.estimate = min(node.bound, piece.value)
@@ -109,17 +111,17 @@ class RatioNodes(IndicatorRelaxation):
 
     def _problem_of(self, state: Array) -> tuple[Problem, Array, Array]:
         """The node's relaxation, and for each of its variables the column and the sign that it stands for."""
-        selection = self._selection
-        relaxed = selection.relaxed
-        feasible = selection.relaxed.feasible
-        (lower,), (upper,) = selection.box(state[None])
-        caps, limits = selection.caps
+        model = self._model
+        relaxed = model.relaxed
+        feasible = model.relaxed.feasible
+        (lower,), (upper,) = model.box(state[None])
+        caps, limits = model.caps
         counts = caps * (state == FREE)
         room = limits - caps @ (state == ON)
         is_tight = counts.sum(axis=1) > room
         counts = counts[is_tight]
         room = room[is_tight]
-        split = selection.columns[self._is_signed & counts.any(axis=0)]
+        split = model.columns[self._is_signed & counts.any(axis=0)]
         is_used = (lower != 0) | (upper != 0)
         used = np.flatnonzero(is_used) if is_used.any() else np.zeros(1, dtype=int)
         columns = np.append(used, split)
@@ -128,7 +130,7 @@ class RatioNodes(IndicatorRelaxation):
         lower, upper = np.append(lower[used], np.zeros(len(split))), np.append(upper[used], -lower[split])
         lower[halves] = 0.0
         weights = np.zeros((len(counts), feasible.size))
-        weights[:, selection.columns] = counts
+        weights[:, model.columns] = counts
         ends = np.where(upper > 0, upper, lower)
         ends_and_one = np.append(columns, feasible.size), np.append(signs, 1.0)
         part = replace(
@@ -143,12 +145,16 @@ class RatioNodes(IndicatorRelaxation):
         rows = weights[:, columns] / np.where(ends != 0, ends, np.inf)
         sizes = np.maximum(np.abs(rows).max(axis=1, initial=0.0), TINY)
         part = part.with_rows(rows / sizes[:, None], -np.inf, room / sizes)
-        top, bottom = (each.on_columns(columns, signs if len(split) else None) for each in relaxed.parts)
+        numerator, denominator = (
+            each.on_columns(columns, signs if len(split) else None) for each in relaxed.parts
+        )
         if len(split) and self._coupling:
-            matrix = bottom.curvature.copy()
+            matrix = denominator.curvature.copy()
             twins = len(used) + np.arange(len(split))
             matrix[halves, twins] += self._coupling
             matrix[twins, halves] += self._coupling
-            bottom = replace(bottom, factors=bottom.factors[:0], signs=bottom.signs[:0], matrix=matrix)
-        problem = replace(relaxed.with_parts([top, bottom]), feasible=part).stating(Fact.BOXED)
+            denominator = replace(
+                denominator, factors=denominator.factors[:0], signs=denominator.signs[:0], matrix=matrix
+            )
+        problem = replace(relaxed.with_parts([numerator, denominator]), feasible=part).stating(Fact.BOXED)
         return problem, columns, signs

@@ -8,7 +8,7 @@ from ...convex.tangency import Face, Tangency, TangencyProgram
 from ...core.arrays import Array
 from ...core.run import Run
 from ...core.search import Search
-from .indicators import FREE, OFF, Selection
+from .indicators import FREE, OFF, IndicatorModel
 from .last_pick import LastPick
 from .nodes import IndicatorNode, IndicatorRelaxation
 
@@ -20,25 +20,25 @@ class SharpeNodes(IndicatorRelaxation):
     ignores_counts = True
 
     @classmethod
-    def suits(cls, selection: Selection) -> bool:
-        problem = selection.relaxed
+    def suits(cls, model: IndicatorModel) -> bool:
+        problem = model.relaxed
         ratio = problem.ratio
         is_sharpe = ratio.root and ratio.numerator.is_affine and not ratio.denominator.is_affine
         return is_sharpe and problem.least_denominator > 0 and ratio.denominator.is_sum_of_squares
 
-    def __init__(self, selection: Selection, start: Array | None, run: Run) -> None:
-        super().__init__(selection, start, run)
-        top, bottom = selection.relaxed.parts
-        self._g = np.append(top.linear, top.constant)
-        self._program = TangencyProgram(bottom, selection.relaxed.feasible, run)
-        self._last_pick = LastPick(selection, self._g, bottom)
+    def __init__(self, model: IndicatorModel, start: Array | None, run: Run) -> None:
+        super().__init__(model, start, run)
+        numerator, denominator = model.relaxed.parts
+        self._g = np.append(numerator.linear, numerator.constant)
+        self._program = TangencyProgram(denominator, model.relaxed.feasible, run)
+        self._last_pick = LastPick(model, self._g, denominator)
 
     def relax(self, nodes: list[IndicatorNode], search: Search) -> None:
         level = search.level()
         nodes = [node for node in nodes if not self._ends_with_last_pick(node, level) and not node.is_solved]
         if not nodes:
             return
-        lower, upper = self._selection.box(np.array([node.state for node in nodes]))
+        lower, upper = self._model.box(np.array([node.state for node in nodes]))
         faces, scales = zip(*(node.warm_start or self._first_guess(node) for node in nodes), strict=True)
         faces = [
             replace(face, sides=np.where(low == high, np.int8(-1), face.sides))
@@ -49,7 +49,7 @@ class SharpeNodes(IndicatorRelaxation):
         )
         for index, node in enumerate(nodes):
             tangency = found[index] or self._alone(lower[index], upper[index], faces[index], scales[index])
-            node.tighten(tangency.bound(self._selection.relaxed.least_denominator), "convex")
+            node.tighten(tangency.bound(self._model.relaxed.least_denominator), "convex")
             node.estimate = node.bound
             node.x = tangency.x
             if tangency.x is not None:
@@ -57,13 +57,13 @@ class SharpeNodes(IndicatorRelaxation):
         self._run.iterations += len(nodes)
 
     def _first_guess(self, node: IndicatorNode) -> tuple[Face, float]:
-        relaxed = self._selection.relaxed
+        relaxed = self._model.relaxed
         x = relaxed.feasible.snapped(np.ones(relaxed.feasible.size)) if node.x is None else node.x
         typical = max(self._g[:-1] @ x + self._g[-1], np.abs(self._g).mean() * np.abs(x).sum())
         return self._program.face_of(x), relaxed.ratio.denominator(x) / (typical or 1.0)
 
     def _ends_with_last_pick(self, node: IndicatorNode, level: float) -> bool:
-        if level <= 0 or self._selection.picks(node.state) != 1:
+        if level <= 0 or self._model.picks(node.state) != 1:
             return False
         is_useless = self._last_pick.heights(node.state, is_signed=True) <= level**2
         if is_useless.all():
@@ -77,14 +77,14 @@ class SharpeNodes(IndicatorRelaxation):
 
     def _alone(self, lower: Array, upper: Array, face: Face, scale: float) -> Tangency:
         """With the fallbacks of the convex programs, on the variables that are not off."""
-        feasible = self._selection.relaxed.feasible
-        bottom = self._selection.relaxed.ratio.denominator
+        feasible = self._model.relaxed.feasible
+        denominator = self._model.relaxed.ratio.denominator
         is_used = (lower != 0) | (upper != 0)
-        is_used[bottom.term_sizes.argmax()] = True  # so that the denominator stays curved
+        is_used[denominator.term_sizes.argmax()] = True  # so that the denominator stays curved
         used = np.flatnonzero(is_used)
         ends = np.append(used, feasible.size)
         part = replace(feasible, lower=lower, upper=upper).on_columns(used)
-        small = TangencyProgram(bottom.on_columns(used), part, self._run).solve(
+        small = TangencyProgram(denominator.on_columns(used), part, self._run).solve(
             self._g[ends], replace(face, sides=face.sides[used]), scale
         )
         x = np.zeros(feasible.size)

@@ -13,63 +13,64 @@ from ...core.effort import PIVOT, SEMIDEFINITE_STEP
 from ...core.run import Run
 from ...core.search import Search
 from ...core.tolerances import LAST_DIGITS
-from .indicators import FREE, OFF, ON, Selection
+from .indicators import FREE, OFF, ON, IndicatorModel
 from .last_pick import LastPick
 from .nodes import IndicatorNode, IndicatorRelaxation
 
-_DEFINITE = 1e-8  # of D's diagonal: the bounds then lose at most eight digits
 _MARGIN = 1e-7  # of the largest ratio, which covers those
 _MOST_VARIABLES = 2000  # each node is dense
-_POWER_STEPS = 4  # on the weights of the row sums; the bound has then mostly settled
 _WORTH_AN_EIGENVALUE = 4  # times the number to choose: on more variables it is far above the row sums
 
 
 class SpectralNodes(IndicatorRelaxation):
     @classmethod
-    def suits(cls, selection: Selection) -> bool:
-        problem = selection.relaxed
+    def suits(cls, model: IndicatorModel) -> bool:
+        problem = model.relaxed
         feasible = problem.feasible
-        lower, upper = selection.box(np.full((1, len(selection.columns)), ON))
+        lower, upper = model.box(np.full((1, len(model.columns)), ON))
         is_open = (
             not len(feasible.row_lower) and not feasible.cones and (lower < 0).all() and (upper > 0).all()
         )
         is_homogeneous = problem.ratio.ignores_scale and problem.ratio.numerator.homogeneous_degree == 2
         if not (problem.is_quotient and is_open and is_homogeneous and feasible.size <= _MOST_VARIABLES):
             return False
-        bottom = problem.ratio.denominator.curvature
+        denominator = problem.ratio.denominator.curvature
+        # The bounds then lose at most eight digits.
         return (
-            bool((bottom.diagonal() > 0).all())
-            and cholesky(bottom, -_DEFINITE * bottom.diagonal()) is not None
+            bool((denominator.diagonal() > 0).all())
+            and cholesky(denominator, -1e-8 * denominator.diagonal()) is not None
         )
 
-    def __init__(self, selection: Selection, start: Array | None, run: Run) -> None:
-        super().__init__(selection, start, run)
-        top, bottom = selection.relaxed.parts
-        self._units = bottom.curvature.diagonal() ** -0.5
-        self._top, self._bottom = (part.in_units(self._units).curvature for part in (top, bottom))
-        self._is_plain = np.count_nonzero(self._bottom) == len(self._bottom)
+    def __init__(self, model: IndicatorModel, start: Array | None, run: Run) -> None:
+        super().__init__(model, start, run)
+        numerator, denominator = model.relaxed.parts
+        self._units = denominator.curvature.diagonal() ** -0.5
+        self._numerator, self._denominator = (
+            part.in_units(self._units).curvature for part in (numerator, denominator)
+        )
+        self._is_plain = np.count_nonzero(self._denominator) == len(self._denominator)
         self._margin = 0.0 if self._is_plain else _MARGIN
         self._square: Array | None = None
-        if top.factored.signs.tolist() == [1.0]:
-            self._square = top.factored.factors[0] * self._units
-            self._last_pick = LastPick(selection, np.append(top.factored.factors[0], 0.0), bottom)
+        if numerator.factored.signs.tolist() == [1.0]:
+            self._square = numerator.factored.factors[0] * self._units
+            self._last_pick = LastPick(model, np.append(numerator.factored.factors[0], 0.0), denominator)
 
     def relax(self, nodes: list[IndicatorNode], search: Search) -> None:
         for node in nodes:
             self._solve(node, search.level())
 
     def scores(self, node: IndicatorNode) -> Array:
-        return node.warm_start[self._selection.columns]
+        return node.warm_start[self._model.columns]
 
     def _solve(self, node: IndicatorNode, level: float) -> None:
-        selection = self._selection
-        picks = selection.picks(node.state)
+        model = self._model
+        picks = model.picks(node.state)
         if picks == 1 and self._square is not None:
             is_useless = self._last_pick.heights(node.state, is_signed=False) <= level
             node.state[np.flatnonzero(node.state == FREE)[is_useless]] = OFF
             node.cut_off = level if is_useless.any() else -np.inf
-        states = np.full(len(self._top), ON)
-        states[selection.columns] = node.state
+        states = np.full(len(self._numerator), ON)
+        states[model.columns] = node.state
         used = np.flatnonzero(states != OFF)
         if not len(used):  # choosing nothing is 0 / 0
             node.bound = -np.inf
@@ -92,22 +93,24 @@ class SpectralNodes(IndicatorRelaxation):
         node.x, node.warm_start = np.zeros((2, len(states)))
         node.warm_start[used] = scores
         x = vector * self._units[used]
-        lower, upper = (limits[0, used] for limits in selection.box(np.full((1, len(node.state)), ON)))
+        lower, upper = (limits[0, used] for limits in model.box(np.full((1, len(node.state)), ON)))
         node.x[used] = x / max(largest(x / np.where(x > 0, upper, lower)), largest(x))
 
     def _by_eigenvalue(self, used: Array) -> tuple[float, Array]:
         self._run.spend(SEMIDEFINITE_STEP(len(used)))
-        top = self._top[used[:, None], used]
+        numerator = self._numerator[used[:, None], used]
         last = len(used) - 1
-        bottom = None if self._is_plain else self._bottom[used[:, None], used]
-        (value,), vectors = linalg.eigh(top, bottom, subset_by_index=(last, last), check_finite=False)
-        return value + self._margin * abs(value) + len(used) * LAST_DIGITS * largest(top), vectors[:, 0]
+        denominator = None if self._is_plain else self._denominator[used[:, None], used]
+        (value,), vectors = linalg.eigh(
+            numerator, denominator, subset_by_index=(last, last), check_finite=False
+        )
+        return value + self._margin * abs(value) + len(used) * LAST_DIGITS * largest(numerator), vectors[:, 0]
 
     def _by_least_squares(self, used: Array, is_free: Array, spare: int) -> tuple[float, Array, Array]:
         """Leaving out `spare` variables costs at least what the dearest of them costs alone."""
         assert self._square is not None
         self._run.spend(PIVOT(len(used)))
-        inverse = linalg.lapack.dtrtri(cholesky(self._bottom[used[:, None], used]), lower=True)[0]
+        inverse = linalg.lapack.dtrtri(cholesky(self._denominator[used[:, None], used]), lower=True)[0]
         whitened = inverse @ self._square[used]
         fit = whitened @ inverse
         costs = fit**2 / np.einsum("ij,ij->j", inverse, inverse)
@@ -124,14 +127,14 @@ class SpectralNodes(IndicatorRelaxation):
         Each row counts the chosen variables, itself, and only the largest of the others that still fit.
         """
         self._run.spend(PIVOT(len(used)))
-        sizes = np.abs(self._top[used[:, None], used])
+        sizes = np.abs(self._numerator[used[:, None], used])
         own = sizes.diagonal().copy()
         np.fill_diagonal(sizes, 0.0)
         chosen = sizes[:, ~is_free]
         free = sizes[:, is_free]
         bound = np.inf
         weights = np.ones(len(used))
-        for _ in range(_POWER_STEPS):
+        for _ in range(4):  # the bound has then mostly settled
             sums = own * weights + chosen @ weights[~is_free]
             if picks:
                 best = np.partition(free * weights[is_free], -picks, axis=1)[:, -picks:]

@@ -10,12 +10,10 @@ from ...core.feasible_set import FeasibleSet
 from ...core.quadratic import Quadratic
 from ...core.run import Run
 from ...core.search import Search
+from ...core.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING
 from .regions import RegionTree
 
 DECOMPOSITIONS = ("given", "eigen", "ldl")
-_COUNTED_EXACTLY = 256  # regions; each costs linear programs, so more are estimated
-_NO_RANK = 1e-14  # of the largest singular value: rounding error
-_ZERO_PIVOT = 1e-12  # of the column's length, after many reflections
 
 
 def checked_name(way: str) -> str:
@@ -40,7 +38,7 @@ def decompose(numerator: Quadratic, way: str) -> Array:
     if not rows.any():
         return rows[:0]
     _, lengths, axes = np.linalg.svd(rows, full_matrices=False)
-    rows = (lengths[:, None] * axes)[lengths > _NO_RANK * lengths[0]]
+    rows = (lengths[:, None] * axes)[lengths > PRODUCT_ROUNDING * lengths[0]]
     if way == "ldl":
         rows = _echelon(rows)
     return rows * np.where(rows.sum(axis=1) < 0, -1.0, 1.0)[:, None]
@@ -52,16 +50,18 @@ def fewest_regions(
     """The named decomposition and its tree; for "auto", the one with the fewest regions."""
 
     def tree(way: str) -> RegionTree:
-        return RegionTree(feasible, np.vstack([decompose(top, way) for top in numerators]), point, run)
+        return RegionTree(
+            feasible, np.vstack([decompose(numerator, way) for numerator in numerators]), point, run
+        )
 
     if way != "auto":
         return way, tree(way)
     best = None
     fewest = np.inf
     for candidate in DECOMPOSITIONS:
-        if fewest > 1 and (candidate != "given" or all(top.matrix is None for top in numerators)):
+        if fewest > 1 and (candidate != "given" or all(numerator.matrix is None for numerator in numerators)):
             regions = tree(candidate)
-            count = regions.count(int(min(fewest, _COUNTED_EXACTLY)))
+            count = regions.count(int(min(fewest, 256)))  # more are only estimated
             if count < fewest:
                 best = (candidate, regions)
                 fewest = count
@@ -71,16 +71,16 @@ def fewest_regions(
 
 def labelling_factors(search: Search) -> Array:
     """Factors that only name the regions which the default method passes through."""
-    top = search.problem.ratio.numerator
+    numerator = search.problem.ratio.numerator
     way = search.run.settings.decomposition
     if search.auxiliary or way in ("auto", "given"):
-        return decompose(top.factored, "given")
-    return decompose(top, way)
+        return decompose(numerator.factored, "given")
+    return decompose(numerator, way)
 
 
 def _echelon(rows: Array) -> Array:
     """The factors of LDL' without pivoting, skipping the zero pivots of a singular matrix."""
-    rows, done, noise = rows.copy(), 0, _ZERO_PIVOT * np.linalg.norm(rows, axis=0)
+    rows, done, noise = rows.copy(), 0, NEGLIGIBLE * np.linalg.norm(rows, axis=0)
     for column in range(rows.shape[1]):
         if done == len(rows):
             break

@@ -12,9 +12,6 @@ from ...core.search import Gap, Search
 from ...local.starts import Multistart
 from ..quadratic.default import prove
 
-_MOST_STEPS = 200  # the bracket closes superlinearly, so this is only a guard
-_INNER_GAP = 1e-2  # interpolation needs no better value of pi
-
 
 def solve_ibaraki(search: Search) -> None:
     """pi(level) = max N - level * D falls through 0 at the optimum.
@@ -26,7 +23,7 @@ def solve_ibaraki(search: Search) -> None:
     trial = search.value
     step = abs(search.value) + search.gap.zero
     last_side = None
-    for _ in range(_MOST_STEPS):
+    for _ in range(200):  # only a guard, since the bracket closes superlinearly
         before = search.value
         pi = _pi(search, trial)
         if search.closed or (trial >= search.level() and search.value <= before and not pi < 0):
@@ -55,7 +52,7 @@ def _pi(search: Search, level: float) -> float:
     assert x is not None
     parametric = Problem.polynomial(problem.ratio.excess(level), problem.feasible).stating(Fact.BOXED)
     room = (search.level() - search.value) * problem.ratio.denominator(x)
-    inner = Search(parametric, search.run, Gap(_INNER_GAP, room / 4))
+    inner = Search(parametric, search.run, Gap(1e-2, room / 4))  # interpolation needs no better value of pi
     inner.offer(x)
     try:
         multistart = Multistart(inner)

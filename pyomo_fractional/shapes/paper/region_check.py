@@ -1,7 +1,7 @@
 """The paper's Algorithms 2, 3 and 4: one ascent, and one in each region with or without a proof.
 
 Where each factor w_m @ x keeps its sign, sum_m 2 y_m |w_m @ x| - |y|^2 D(x) is concave, so the
-transform of Shen and Yu (2018) climbs by convex programs, and Dinkelbach's test (1967) certifies the
+transform of Shen and Yu (2018) ascends by convex programs, and Dinkelbach's test (1967) certifies the
 region. The paper is Krishtal and Miller, "On low-rank convex-convex quadratic fractional programming".
 """
 
@@ -28,7 +28,6 @@ from .decomposition import fewest_regions, labelling_factors
 from .regions import Region, RegionTree, record_region, signs_at
 
 MOST_REGIONS = 2**16  # at a millisecond each, about a minute
-_CLIMBS_PER_TASK = 16  # which make a task long beside its transfer
 _NARROWER = 10  # than the present gap
 
 
@@ -52,9 +51,9 @@ def solve_exact(search: Search) -> None:
 
 def region_tree(search: Search) -> RegionTree:
     assert search.x is not None
-    tops = [ratio.numerator for ratio in search.problem.ratios]
+    numerators = [ratio.numerator for ratio in search.problem.ratios]
     return fewest_regions(
-        tops, search.problem.feasible, search.x, search.run.settings.decomposition, search.run
+        numerators, search.problem.feasible, search.x, search.run.settings.decomposition, search.run
     )[1]
 
 
@@ -98,7 +97,7 @@ def check_regions(
 
 
 def _visit(search: Search, ascent: Ascent, factors: Array, region: Region, certify: bool) -> _Visit:
-    x = ascent.climb(region.point, region.box)
+    x = ascent.ascend(region.point, region.box)
     search.offer(x)
     if not certify:
         return _Visit(region.signs, x)
@@ -152,7 +151,7 @@ def _visit_on_executor(
     waiting = iter(regions)
     with closing(pool):
         while True:
-            while pool.has_room and (batch := list(islice(waiting, 2 if certify else _CLIMBS_PER_TASK))):
+            while pool.has_room and (batch := list(islice(waiting, 2 if certify else 16))):
                 assert search.x is not None
                 # A worker may find a better value, whose gap may be narrower than the present one.
                 pool.submit(_Batch(batch, search.x, (search.level() - search.value) / _NARROWER))

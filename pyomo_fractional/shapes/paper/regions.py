@@ -17,11 +17,7 @@ from ...core.arrays import Array
 from ...core.feasible_set import FeasibleSet
 from ...core.run import Run
 from ...core.search import Search
-
-_FAR_BEYOND = 64  # times the count of interest, a dive need not go on
-_NOISE_FLOOR = 1e-3  # is added to each variable's size, for the noise in a value of 0
-_STRICT = 1e-9  # of a factor's terms: a smaller value is the linear program's tolerance
-_FAR_ENOUGH = 1e3  # times those terms, to find a point of that sign
+from ...core.tolerances import BACKEND_TOLERANCE, NOISE_FLOOR
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +54,7 @@ class RegionTree:
 
     def count(self, most: int) -> float:
         """The number of regions, exactly up to `most` and estimated from random dives above it."""
-        estimate = self.estimate(_FAR_BEYOND * most)
+        estimate = self.estimate(64 * most)
         if estimate > 4 * most:
             return estimate
         exact = sum(1 for _ in zip(range(most + 1), self, strict=False))
@@ -102,14 +98,14 @@ class RegionTree:
         side = 1.0 if sign == "+" else -1.0
         row = side * self.factors[depth, :-1]
         offset = side * self.factors[depth, -1]
-        size = np.abs(row) @ (np.abs(x) + _NOISE_FLOOR) + abs(offset)
+        size = np.abs(row) @ (np.abs(x) + NOISE_FLOOR) + abs(offset)
         here = row @ x + offset
-        if here > _STRICT * size:
+        if here > BACKEND_TOLERANCE * size:
             return x
         low, high = region.box[0].copy(), region.box[1].copy()
-        (high if side > 0 else low)[depth] = side * (_FAR_ENOUGH * size - offset)  # keeps the program bounded
+        (high if side > 0 else low)[depth] = side * (1e3 * size - offset)  # keeps the program bounded
         far = self._program.maximize(row, (low, high)).x
-        if far is None or row @ far + offset <= _STRICT * size:
+        if far is None or row @ far + offset <= BACKEND_TOLERANCE * size:
             return None
         crossing = max(-here, 0.0) / (row @ (far - x))
         return x + (1 + crossing) / 2 * (far - x)

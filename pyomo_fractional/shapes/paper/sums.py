@@ -21,7 +21,6 @@ from ..quadratic.gurobi import GurobiProver
 from .region_check import check_regions, checked_tree, region_tree
 
 _REGIONS_BY_DEFAULT = 64  # enough for six factors; the proof finds what they miss
-_RANDOM_STARTS = 12  # each costs one climb
 _NOISE_FLOOR = 0.1  # is added to each variable's size, so that a numerator of 0 still has a scale
 
 
@@ -78,7 +77,7 @@ def _find_point(search: Search) -> None:
     tree = region_tree(search) if search.method == "auto" else checked_tree(search)
     regions = islice(tree, _REGIONS_BY_DEFAULT if search.method == "auto" else None)
     check_regions(search, tree.factors, regions, certify=False)
-    for _ in range(_RANDOM_STARTS):
+    for _ in range(12):
         multistart.restart()
 
 
@@ -92,10 +91,15 @@ def _prove(search: Search) -> None:
     weights = []
     least = []
     for ratio, floor in zip(problem.ratios, problem.floors or (), strict=True):
-        top, bottom = ratio.numerator.magnitude(np.abs(x) + _NOISE_FLOOR) or 1.0, ratio.denominator(x)
-        ratios.append(Ratio(ratio.numerator.times(1 / top), ratio.denominator.times(1 / bottom), ratio.root))
-        weights.append(top / bottom**ratio.power)
-        least.append(floor / bottom)
+        numerator, denominator = (
+            ratio.numerator.magnitude(np.abs(x) + _NOISE_FLOOR) or 1.0,
+            ratio.denominator(x),
+        )
+        ratios.append(
+            Ratio(ratio.numerator.times(1 / numerator), ratio.denominator.times(1 / denominator), ratio.root)
+        )
+        weights.append(numerator / denominator**ratio.power)
+        least.append(floor / denominator)
     unit = max(weights)
     with closing(GlobalModel(problem.feasible, run)) as model:
         model.aim_at_sum(ratios, [weight / unit for weight in weights], least)

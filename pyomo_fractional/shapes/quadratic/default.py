@@ -2,7 +2,7 @@
 
 With v the best value and L = v + gap, Dinkelbach's test ("On nonlinear fractional programming", 1967)
 is that max N - L * D <= 0 exactly when no point beats L. A prover that fails offers candidates to
-climb from, so each failure raises v or brings the proof nearer.
+ascend from, so each failure raises v or brings the proof nearer.
 """
 
 from contextlib import closing
@@ -18,7 +18,6 @@ from .schedule import schedule_for
 
 _RESTARTS = 0.1  # the share of the effort that goes to random starts
 _FOLLOWING = 0.4  # the most that goes to candidates which are not better as they stand
-_RAN_AWAY = 1e10  # no prover can work at a point this far out
 _FIRST_ALLOWANCE = 0.02  # nominal seconds, so that a short proof can follow a few candidates
 _RESTART_DELAY = 0.002  # nominal seconds, so that a very short proof has no restart
 
@@ -50,9 +49,9 @@ def prove(search: Search, multistart: Multistart, outside_first: bool = False) -
                 if holds_by_signs(search.problem, tried, search.x):
                     search.tighten(tried, "interval")
                     return
-            if largest(search.x) > _RAN_AWAY and not search.problem.feasible.is_boxed:
+            if largest(search.x) > 1e10 and not search.problem.feasible.is_boxed:
                 return  # the ascent ran away
-            if search.patience.is_spent:
+            if search.budget.is_spent:
                 return
             turn = schedule.advance(search.level(), search.x)
             if turn is None and not last_chances:
@@ -65,7 +64,7 @@ def prove(search: Search, multistart: Multistart, outside_first: bool = False) -
                 multistart.restart()
                 continue
             prover, report = turn
-            search.patience.left -= report.effort
+            search.budget.left -= report.effort
             search.tighten(report.bound, prover.name)
             search.run.outside_outpaced |= outside_first and search.closed and not prover.is_outside
             for candidate in report.candidates:

@@ -12,31 +12,30 @@ from .protocol import Assignment, Prover, Report, dense_obstacle
 
 _LEAST_UNIT = 1e-4  # of the largest coefficient: scaling further would spoil Gurobi's arithmetic
 _MOST_DWARFING = 100.0  # of the objective's unit over its terms at the best point
-_GROWTH = 1.5  # of each instalment over the last, so that restarts cost a fixed share
 
 
 def dinkelbach_objective(problem: Problem, level: float, x: Array | None) -> tuple[Quadratic, float]:
     """(N - level * D) / unit, with terms of size 1 near x, since tolerances are absolute; and unit."""
-    top, bottom = problem.ratio.numerator, problem.ratio.denominator
+    numerator, denominator = problem.ratio.numerator, problem.ratio.denominator
     objective = problem.ratio.excess(level)
     coefficient = max(largest(objective.linear), largest(objective.term_sizes) ** 2)
-    at_point = np.inf if x is None else abs(top(x)) + abs(level * bottom(x))
+    at_point = np.inf if x is None else abs(numerator(x)) + abs(level * denominator(x))
     unit = float(np.clip(at_point, _LEAST_UNIT * coefficient, coefficient)) or 1.0
     return objective.times(1 / unit), unit
 
 
 def is_resolved(problem: Problem, level: float, x: Array, unit: float) -> bool:
     """Where the coefficients dwarf the values at x, Gurobi's tolerance is far more than a fine gap."""
-    top, bottom = (part(x) for part in problem.parts)
-    return unit <= _MOST_DWARFING * (abs(top) + abs(level * bottom))
+    numerator, denominator = (part(x) for part in problem.parts)
+    return unit <= _MOST_DWARFING * (abs(numerator) + abs(level * denominator))
 
 
 def dinkelbach_model(problem: Problem, objective: Quadratic, level: float, run: Run) -> GlobalModel:
     """Naming the factors is far faster at low rank, and slower at full rank."""
-    top, bottom = problem.ratio.numerator, problem.ratio.denominator
-    low_rank = top.matrix is None and 0 < 4 * len(top.signs) <= top.size
+    numerator, denominator = problem.ratio.numerator, problem.ratio.denominator
+    low_rank = numerator.matrix is None and 0 < 4 * len(numerator.signs) <= numerator.size
     model = GlobalModel(problem.feasible, run)
-    model.aim_at(objective, lifted=low_rank and level >= 0 and bottom.is_convex)
+    model.aim_at(objective, lifted=low_rank and level >= 0 and denominator.is_convex)
     return model
 
 
@@ -73,7 +72,7 @@ class GurobiProver(Prover):
             self._level = level
         if run.nodes_left() <= 0:
             raise Stopped(Status.NODE_LIMIT)
-        self._work *= _GROWTH
+        self._work *= 1.5  # so that restarts cost a fixed share
         room = level * self._problem.ratio.denominator(incumbent) - self._problem.ratio.numerator(incumbent)
         may_shrink = is_resolved(self._problem, level, incumbent, self._unit)
         answer = self._model.test_level(0.0, room / self._unit, may_shrink, self._work)

@@ -23,21 +23,15 @@ from ...core.problem import Fact, Form, Problem, Ratio
 from ...core.run import Run
 from ...core.search import Search
 from ...core.step import PASS_ON, Ending, Step
-from ...core.tolerances import NEARBY
+from ...core.tolerances import BACKEND_TOLERANCE, FEW_ROUNDINGS, NEARBY, NEGLIGIBLE, SUM_ROUNDING
 from ...core.trust import Fidelity
 from ...local.ascent import Ascent
 from ..convex.perspective import cone_over, follow_ray, point_of, settle_ray
 
-_MOST_ROUNDS = 30  # each finds a better point, so few are needed
-_FLAT = 1e-13  # of the largest curvature: rounding error
-_FLAT_LINE = 1e-12  # likewise, after one more product
 _NOISE = 1e-11  # in an entry of a unit vector of the null space
 _LONGEST_RAY = 1e5  # lets a slack of 1e-5 reach its cap, and keeps the program bounded
 _SLACK = 1e-3  # a slack is 0 or 1 in theory, so any value between them will do
-_RATE = 1e-9  # of a unit row along the ray: less is its noise
-_DOUBLINGS = 60  # which reach any distance that a double can hold usefully
 _ABOVE_THE_AIM = 0.03  # of the gap, so that the section's proof fits under the level
-_DEFINITE = 1e-15  # of the slopes' size: rounding error
 _RISING = 1e-9  # of the numerator's curvature: safely above rounding
 
 
@@ -62,7 +56,7 @@ def _solve_on_cone(search: Search) -> bool:
     curvatures = [
         part.curvature / (largest(part.curvature) or 1.0) for part in (forms.numerator, forms.denominator)
     ]
-    cone = _Cone.over(feasible, row_and_null_space(np.vstack(curvatures), _FLAT)[1], search.run)
+    cone = _Cone.over(feasible, row_and_null_space(np.vstack(curvatures), SUM_ROUNDING)[1], search.run)
 
     def restore(z: Array) -> Array | None:
         return point_of(feasible, cone.restored(z))
@@ -71,8 +65,8 @@ def _solve_on_cone(search: Search) -> bool:
     if search.x is not None:
         on_cone.offer(_unit(np.append(search.x, 1.0)))
     lines = _lines(cone.relaxed)
-    busy, idle = (lines @ part for part in row_and_null_space(np.vstack(curvatures) @ lines, _FLAT_LINE))
-    if len(lines.T) and largest(np.vstack(curvatures) @ lines) < _FLAT:
+    busy, idle = (lines @ part for part in row_and_null_space(np.vstack(curvatures) @ lines, NEGLIGIBLE))
+    if len(lines.T) and largest(np.vstack(curvatures) @ lines) < SUM_ROUNDING:
         busy = lines[:, :0]
         idle = lines
     try:
@@ -152,12 +146,12 @@ class _Cone:
         z = _unit(z)
         rows = np.vstack([self.whole.rows, np.diag(_signs(self.whole))])
         rates = rows @ self.idle
-        rising = rates > np.minimum(_least_rates(rows, self.idle), _RATE)
+        rising = rates > np.minimum(_least_rates(rows, self.idle), BACKEND_TOLERANCE)
         distance = (-(rows @ z)[rising] / rates[rising]).max(initial=-np.inf)
         if self.idle[-1] > 0:
             distance = max(distance, (1 - z[-1]) / self.idle[-1])
         distance = distance if np.isfinite(distance) else 0.0
-        for _ in range(_DOUBLINGS):
+        for _ in range(60):
             if self.whole.contains(self.whole.snapped(z + distance * self.idle)):
                 break
             distance += max(abs(distance), 1.0)
@@ -172,7 +166,7 @@ def _least_rates(rows: Array, ray: Array) -> Array:
 def _solve_sections(on_cone: Search, busy: Array, idle: Array) -> bool:
     cone = on_cone.problem.feasible
     ratio = on_cone.problem.ratio
-    top, bottom = ratio.numerator.curvature, ratio.denominator.curvature
+    numerator, denominator = ratio.numerator.curvature, ratio.denominator.curvature
     normal = (
         dense(cone.rows)[cone.row_upper > 0].sum(axis=0) + _signs(cone) + sum(c[0, :-1] for c in cone.cones)
     )
@@ -183,14 +177,14 @@ def _solve_sections(on_cone: Search, busy: Array, idle: Array) -> bool:
         return piece.x is not None
     _offer_best_line(on_cone, busy)
     ascent = Ascent(replace(on_cone.problem, feasible=cone.within(NEARBY)), on_cone.run)  # else steps run off
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(30):  # each round finds a better point, so few are needed
         if on_cone.x is None:
             return False
-        on_cone.offer(_unit(ascent.climb(_unit(on_cone.x))))
+        on_cone.offer(_unit(ascent.ascend(_unit(on_cone.x))))
         before = on_cone.value
         level = on_cone.level() + _ABOVE_THE_AIM * (on_cone.level() - before)
-        slopes = busy.T @ (level * bottom - top)
-        if cholesky(slopes @ busy, -_DEFINITE * largest(slopes)) is None:
+        slopes = busy.T @ (level * denominator - numerator)
+        if cholesky(slopes @ busy, -FEW_ROUNDINGS * largest(slopes)) is None:
             return False
         stationary = section.with_rows(row_and_null_space(slopes, 0.0)[0].T, 0.0, 0.0)
         piece = on_cone.reduced(
@@ -208,17 +202,19 @@ def _solve_sections(on_cone: Search, busy: Array, idle: Array) -> bool:
 
 def _offer_best_line(on_cone: Search, lines: Array) -> None:
     ratio = on_cone.problem.ratio
-    top, bottom = (lines.T @ part.curvature @ lines for part in (ratio.numerator, ratio.denominator))
-    sizes, axes = np.linalg.eigh(bottom)
-    positive = sizes > _FLAT * largest(ratio.denominator.curvature)
+    numerator, denominator = (
+        lines.T @ part.curvature @ lines for part in (ratio.numerator, ratio.denominator)
+    )
+    sizes, axes = np.linalg.eigh(denominator)
+    positive = sizes > SUM_ROUNDING * largest(ratio.denominator.curvature)
     flat = axes[:, ~positive]
     if flat.size:
-        heights, directions = np.linalg.eigh(flat.T @ top @ flat)
+        heights, directions = np.linalg.eigh(flat.T @ numerator @ flat)
         if heights[-1] > _RISING * largest(ratio.numerator.curvature):
             raise VanishingError(0, lines @ flat @ directions[:, -1])
     if positive.any():
         whitening = axes[:, positive] / np.sqrt(sizes[positive])
-        on_cone.offer(_unit(lines @ whitening @ linalg.eigh(whitening.T @ top @ whitening)[1][:, -1]))
+        on_cone.offer(_unit(lines @ whitening @ linalg.eigh(whitening.T @ numerator @ whitening)[1][:, -1]))
 
 
 def _lines(cone: FeasibleSet) -> Array:

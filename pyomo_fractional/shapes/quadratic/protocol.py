@@ -11,8 +11,6 @@ from ...core.problem import Problem, Status
 from ...core.run import Run
 from ...proofs.check.tree import Cells, Proof
 
-_STRUCTURE_FIRST = 20.0  # nominal seconds: by then the cells have failed to close a high rank
-
 
 @dataclass(frozen=True, eq=False)
 class Report:
@@ -102,7 +100,7 @@ def dense_obstacle(problem: Problem) -> str | None:
 
 def dense_delay(problem: Problem) -> float:
     """How long such a prover waits for one that keeps the problem's structure."""
-    return _STRUCTURE_FIRST if problem.is_structured else 0.0
+    return 20.0 if problem.is_structured else 0.0  # nominal seconds, by when cells have failed on a high rank
 
 
 class RecordingProver(Prover):

@@ -1,6 +1,6 @@
 """Unbounded sets taken as they are, where a cross-section is not needed or not possible.
 
-Our provers hold on any set, but a climb that runs away has found no maximum.
+Our provers hold on any set, but an ascent that runs away has found no maximum.
 """
 
 import numpy as np
@@ -10,15 +10,12 @@ from ...core.problem import Fact, Form, Problem
 from ...core.rays import Ray, limit_along
 from ...core.search import Search
 from ...core.step import PASS_ON, Ending, Step
+from ...core.tolerances import FAR_OUT, NEGLIGIBLE
 from ...core.trust import Fidelity
 from ...local.ascent import Ascent
 from ..convex import concave
 from ..paper.region_check import solve_local
 from .default import solve_default
-
-_FAR = 1e5  # a scaled point this large has most likely run away, and a bound near it is not trusted
-_LARGE_PART = 1e-4  # of a runaway point: the entries that grew
-_SAME = 1e-12  # a relative difference that is rounding error
 
 
 class ConcaveInPlace(Step):
@@ -35,8 +32,10 @@ class ConcaveInPlace(Step):
 
     def solve(self, search: Search) -> Ending:
         assert search.x is not None
-        x = Ascent(search.problem, search.run).climb(search.x)
-        if largest(x) >= _FAR or not (search.problem.ratio.denominator.is_affine or search.problem(x) >= 0):
+        x = Ascent(search.problem, search.run).ascend(search.x)
+        if largest(x) >= FAR_OUT or not (
+            search.problem.ratio.denominator.is_affine or search.problem(x) >= 0
+        ):
             return PASS_ON
         search.offer(x)
         _search_in_place(search)
@@ -53,11 +52,12 @@ class Unbounded(Step):
 def _follow_ascent(search: Search) -> None:
     _search_in_place(search)
     assert search.x is not None
-    if not search.closed and largest(search.x) >= _FAR:
+    if not search.closed and largest(search.x) >= FAR_OUT:
         x = search.x
-        ray = Ray(x, np.where(np.abs(x) > _LARGE_PART * largest(x), x / largest(x), 0.0))
+        # The entries that grew make the direction.
+        ray = Ray(x, np.where(np.abs(x) > 1e-4 * largest(x), x / largest(x), 0.0))
         limit = limit_along(search.problem, ray)
-        if limit >= search.value - _SAME * abs(search.value):
+        if limit >= search.value - NEGLIGIBLE * abs(search.value):
             search.approach(max(limit, search.value), ray)
             _bound_near_limit(search)
     if search.limit < np.inf and search.bound > search.level(search.limit):
@@ -69,7 +69,7 @@ def _bound_near_limit(search: Search) -> None:
     level = search.level(search.limit)
     if np.isfinite(level) and not search.is_local:
         excess = ratio.excess(level)
-        test = search.aside(Problem.polynomial(excess, search.problem.feasible), search.gap)
+        test = search.side_search(Problem.polynomial(excess, search.problem.feasible), search.gap)
         if concave.is_concave(test.problem):
             concave.solve_concave(test)
             if test.x is not None and test.bound <= 0:
@@ -82,5 +82,5 @@ def _search_in_place(search: Search) -> None:
         solve_local(trial)
     else:
         solve_default(trial)
-    if trial.x is not None and largest(trial.x) < _FAR:
+    if trial.x is not None and largest(trial.x) < FAR_OUT:
         search.tighten(trial.bound, trial.prover)

@@ -14,11 +14,9 @@ from ...core.problem import Fact, Form, Problem, Ratio
 from ...core.quadratic import Quadratic
 from ...core.search import Search, ValueMap
 from ...core.step import PASS_ON, Ending, Step, attempt
-from ...core.tolerances import FAR_OUT, LAST_DIGITS
+from ...core.tolerances import FAR_OUT, LAST_DIGITS, NEGLIGIBLE
 from ...core.trust import Fidelity
 
-_ROUNDS = 5  # each balances the cones at the best point so far
-_POLE = 1e-12  # of its coefficients: a denominator that is 0 but for a backend's noise
 _Fraction = tuple[Array, Quadratic, float]  # R, D, and a floor under D
 
 
@@ -47,12 +45,14 @@ class ConcaveFractions(Step):
                 fractions.append((form[1], ratio.denominator, floor))
         if not rest.negated.is_convex:
             return PASS_ON
-        if any(not floor and _is_zero_throughout(bottom, problem) for _, bottom, floor in fractions):
+        if any(
+            not floor and _is_zero_throughout(denominator, problem) for _, denominator, floor in fractions
+        ):
             search.tighten(-np.inf, "interval")  # a cone's tolerance would let in points of a finite value
             return None
         values = ValueMap(lambda value: value + offset, lambda value: value - offset)
         centre = None
-        for _ in range(_ROUNDS):
+        for _ in range(5):  # each round balances the cones at the best point so far
             posed = _cone_program(problem, rest, fractions, centre)
             conic = search.reduced(posed, lambda z: z[:size], values, fidelity=Fidelity.POINTS)
             attempt(conic)
@@ -61,7 +61,10 @@ class ConcaveFractions(Step):
             if search.closed or search.x is None or search.x is centre:
                 break
             centre = search.x
-            if any(bottom(centre) <= _POLE * largest(bottom.linear) for _, bottom, _ in fractions):
+            if any(
+                denominator(centre) <= NEGLIGIBLE * largest(denominator.linear)
+                for _, denominator, _ in fractions
+            ):
                 break  # the point is a pole but for noise, which must not be magnified
         return None if search.closed else PASS_ON
 
@@ -80,13 +83,13 @@ def _cone_program(
     count = len(fractions)
     costs = []
     cones = []
-    for index, (rows, bottom, floor) in enumerate(fractions):
-        height = max(abs(bottom.constant), largest(bottom.linear), floor)
+    for index, (rows, denominator, floor) in enumerate(fractions):
+        height = max(abs(denominator.constant), largest(denominator.linear), floor)
         weight = largest(rows) or 1.0
         if centre is not None:
-            height = bottom(centre)
+            height = denominator(centre)
             weight = largest(rows @ np.append(centre, 1.0)) or weight
-        divisor = np.append(bottom.linear, bottom.constant) / height
+        divisor = np.append(denominator.linear, denominator.constant) / height
         block = np.vstack([divisor, -divisor, 2 * rows / weight])
         row, column = np.nonzero(block)
         entries = np.append(block[row, column], [1.0, 1.0])
@@ -100,17 +103,19 @@ def _cone_program(
 
 
 def _as_concave(ratio: Ratio) -> tuple[float, Array] | None:
-    """The a and the R."""
-    top = ratio.numerator
-    bottom = ratio.denominator
-    if not top.is_affine:
-        rows = top.negated.factored.squares() if top.negated.is_sum_of_squares else None
+    """The a and R that write the ratio as a - |Rz|^2 / D, if it has that form."""
+    numerator = ratio.numerator
+    denominator = ratio.denominator
+    if not numerator.is_affine:
+        rows = numerator.negated.factored.squares() if numerator.negated.is_sum_of_squares else None
         return None if rows is None else (0.0, rows)
-    multiple = float(top.linear @ bottom.linear / (bottom.linear @ bottom.linear))
-    shortfall = multiple * bottom.constant - top.constant
+    multiple = float(numerator.linear @ denominator.linear / (denominator.linear @ denominator.linear))
+    shortfall = multiple * denominator.constant - numerator.constant
     if (
         shortfall < 0
-        or (np.abs(top.linear - multiple * bottom.linear) > LAST_DIGITS * np.abs(top.linear)).any()
+        or (
+            np.abs(numerator.linear - multiple * denominator.linear) > LAST_DIGITS * np.abs(numerator.linear)
+        ).any()
     ):
         return None
-    return multiple, np.sqrt(shortfall) * np.eye(1, top.size + 1, top.size)
+    return multiple, np.sqrt(shortfall) * np.eye(1, numerator.size + 1, numerator.size)

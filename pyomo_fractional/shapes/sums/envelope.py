@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Array
+from ...core.tolerances import NEGLIGIBLE
 from ...tree.node import Node
 
 NARROWEST = 1e-9  # of a range of size 1: the linear programs cannot resolve less
-_OUTWARD = 1e-12  # of a limit's terms, for the rounding of a row
 _BLOCKS = 7  # of rows for each ratio
 
 
@@ -40,7 +40,7 @@ class Envelope:
         self._each = each = np.arange(count)
         self._bases = bases
         self.roots = np.flatnonzero(is_root)
-        self.tops = 2 * each
+        self.numerators = 2 * each
         self.divisors = 2 * each + 1
         self.divisors[self.roots] = 2 * count + np.arange(len(self.roots))
         self.ratios = 2 * count + len(self.roots) + each
@@ -50,9 +50,9 @@ class Envelope:
 
     def errors(self, z: Array) -> Array:
         """How far each ratio is above its true value."""
-        bottoms = np.maximum(z[self.tops + 1], NARROWEST)
-        bottoms[self.roots] **= 0.5
-        return np.maximum(z[self.ratios] - z[self.tops] / bottoms, 0.0)
+        denominators = np.maximum(z[self.numerators + 1], NARROWEST)
+        denominators[self.roots] **= 0.5
+        return np.maximum(z[self.ratios] - z[self.numerators] / denominators, 0.0)
 
     def angles_at(self, z: Array) -> Array:
         heights = np.maximum(z[self.ratios] - self._bases, 0.0)
@@ -60,17 +60,17 @@ class Envelope:
 
     def tangents(self, z: Array, tolerance: float) -> list[tuple[Array, float]]:
         """Rows that hold everywhere, for the square roots that z overstates by more than this in a ratio."""
-        shifted = np.maximum(z[self.tops] - self._bases * z[self.divisors], 0.0)
+        shifted = np.maximum(z[self.numerators] - self._bases * z[self.divisors], 0.0)
         found = []
         for index in np.flatnonzero(z[self.means] ** 2 - shifted > tolerance * z[self.divisors]).tolist():
             at = (z[self.means[index]] + shifted[index] ** 0.5) / 2
             row = np.zeros(self.size)
-            row[[self.means[index], self.tops[index], self.divisors[index]]] = (
+            row[[self.means[index], self.numerators[index], self.divisors[index]]] = (
                 2 * at,
                 -1.0,
                 self._bases[index],
             )
-            found.append((row, at**2 * (1 + _OUTWARD) + _OUTWARD))
+            found.append((row, at**2 * (1 + NEGLIGIBLE) + NEGLIGIBLE))
         return found
 
     def propagate(self, region: Region, least_ratios: Array | float) -> bool:
@@ -111,7 +111,7 @@ class Envelope:
         sides = np.array([[1.0], [1.0], [-1.0], [-1.0]])
         t = sides * t[[0, 1, 0, 1]]
         s = s[[0, 1, 1, 0]]
-        rows[:4, each, self.tops] = -sides
+        rows[:4, each, self.numerators] = -sides
         rows[:4, each, self.divisors] = t
         rows[:4, each, self.ratios] = sides * s
         limits[:4] = t * s
@@ -123,7 +123,7 @@ class Envelope:
         limits[4:] = of_ratio * self._bases
         root_rows, root_limits = self._root_rows(lower, upper)
         both = np.append(limits, root_limits)
-        return np.vstack([*rows, *root_rows]), both + _OUTWARD * (1 + np.abs(both))
+        return np.vstack([*rows, *root_rows]), both + NEGLIGIBLE * (1 + np.abs(both))
 
     def _root_rows(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Three tangents and the chord of D = S^2."""
@@ -134,6 +134,6 @@ class Envelope:
         first, second = np.array([[low, (low + high) / 2, high, low], [low, (low + high) / 2, high, high]])
         sides = np.array([[1.0], [1.0], [1.0], [-1.0]])
         rows = np.zeros((4, len(own), self.size))
-        rows[:, own, self.tops[self.roots] + 1] = -sides
+        rows[:, own, self.numerators[self.roots] + 1] = -sides
         rows[:, own, self.divisors[self.roots]] = sides * (first + second)
         return rows, sides * first * second

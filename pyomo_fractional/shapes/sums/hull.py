@@ -17,13 +17,12 @@ from ...core.arrays import Array, largest
 from ...core.feasible_set import FeasibleSet
 from ...core.problem import Fact, Problem
 from ...core.quadratic import Quadratic, combination
-from ...core.search import Gap, Patience, Search
+from ...core.search import Gap, Search, WorkBudget
 from ...core.step import attempt
 from ...core.tolerances import LAST_DIGITS
 from ...tree.cuts import CutPool
 
 _MOST_POINTS = 60  # that one separation may add
-_PATIENCE = 0.5  # nominal seconds for a cut; splitting the set makes the next one easier
 _LEAST_DEPTH = 0.4  # of the distance from the known points to the target
 _STIFFNESS = 1e2  # of the equation that makes the weights of a mixture add up to 1
 _FINE = 1e-7  # relative, for a backend that needs a gap of its own
@@ -81,7 +80,7 @@ class Hull:
         `weights`, on the parts, are the objective's slope there. Returns the new cut's limit, which is
         minus infinity if the set is empty; or the mixture that no cut can remove.
         """
-        search.patience.left -= 0.02  # nominal seconds, typical of the benchmark's cuts
+        search.budget.left -= 0.02  # nominal seconds, typical of the benchmark's cuts
         for _ in range(_MOST_POINTS):
             seen = np.array(self.outcomes) @ view.T - target
             shares, nearest = _projected(seen, rays @ view.T)
@@ -95,8 +94,8 @@ class Hull:
             # A point that gets this far changes the direction, since the cut would be too shallow.
             goal = float(direction @ target + (1 - share) * _LEAST_DEPTH * min((seen @ direction).max(), 0.0))
             own = direction @ view
-            piece = search.aside(self._weighted(own), _Toward(_FINE, target=goal, share=share))
-            piece.patience = Patience(_PATIENCE)
+            piece = search.side_search(self._weighted(own), _Toward(_FINE, target=goal, share=share))
+            piece.budget = WorkBudget(0.5)  # splitting the set makes the next cut easier
             piece.offer(self.points[(seen @ direction).argmax()])
             attempt(piece)
             if piece.x is not None:
@@ -113,13 +112,15 @@ class Hull:
     def separate_outcome(self, search: Search, outcome: Array, ranges: Ranges) -> float | Mixture:
         """Distances count each ratio's first-order change, and its denominator's relative one."""
         powers = np.array([ratio.power for ratio in self.problem.ratios])
-        bottoms = np.maximum(outcome[1::2], LAST_DIGITS * ranges.parts[1, 1::2])
-        values = outcome[::2] / bottoms**powers
+        denominators = np.maximum(outcome[1::2], LAST_DIGITS * ranges.parts[1, 1::2])
+        values = outcome[::2] / denominators**powers
         each = np.arange(len(powers))
         view = np.zeros((len(outcome), len(outcome)))
-        view[2 * each, 2 * each] = bottoms**-powers
-        view[2 * each, 2 * each + 1] = -powers * values / bottoms
-        view[2 * each + 1, 2 * each + 1] = (np.abs(ranges.ratios).max(axis=0).mean() or 1.0) / 2 / bottoms
+        view[2 * each, 2 * each] = denominators**-powers
+        view[2 * each, 2 * each + 1] = -powers * values / denominators
+        view[2 * each + 1, 2 * each + 1] = (
+            (np.abs(ranges.ratios).max(axis=0).mean() or 1.0) / 2 / denominators
+        )
         # A smaller numerator is worse, and so is a larger denominator under a positive ratio.
         worse = [-np.ones(len(each)), (ranges.ratios[0] >= 0) * 1.0 - (ranges.ratios[1] <= 0)]
         sides = np.column_stack(worse).ravel()

@@ -10,7 +10,7 @@ from ...core.problem import Form
 from ...core.run import Run
 from ...core.search import Search
 from ...core.trust import Fidelity
-from ...local.sums import Climber
+from ...local.sums import LocalSolver
 from ...tree.node import Node, Split
 from ...tree.relaxation import SubproblemRelaxation
 from ...tree.search import Tree
@@ -52,16 +52,16 @@ class HullNodes(SubproblemRelaxation[_HullNode]):
 def _by_outcomes(search: Search, hull: Hull, ranges: Ranges) -> Mixture | None:
     assert search.x is not None
     with closing(Tree(search, partial(OutcomeNodes, hull, ranges, search.x))) as tree:
-        while tree.is_open and tree.relaxation.mixture is None and not search.patience.is_spent:
+        while tree.is_open and tree.relaxation.mixture is None and not search.budget.is_spent:
             tree.step()
         return tree.relaxation.mixture
 
 
 def _by_one_cut(search: Search, hull: Hull) -> Mixture | None:
-    climber = Climber(hull.problem, search.run)
-    while not search.closed and not search.patience.is_spent:
+    local_solver = LocalSolver(hull.problem, search.run)
+    while not search.closed and not search.budget.is_spent:
         level = search.level()
-        found = improving(search, climber, partial(hull.separate_level, search, level))
+        found = improving(search, local_solver, partial(hull.separate_level, search, level))
         if not isinstance(found, Mixture):
             search.tighten(level, "outcomes")
         elif not search.value > level:

@@ -41,7 +41,7 @@ class WorstCase(Step):
                 feasible = _above(problem, level := 0.0, scales)
             if feasible is None:
                 return
-            step = search.aside(
+            step = search.side_search(
                 Problem.polynomial(Quadratic.affine(np.eye(1, size + 1, size)[0]), feasible), gap
             )
             attempt(step, solve_rescaled)
@@ -65,11 +65,11 @@ def _above(problem: Problem, level: float, scales: Array) -> FeasibleSet | None:
     margin = Quadratic.affine(np.eye(1, feasible.size, feasible.size - 1)[0])
     for ratio, scale in zip(problem.ratios, scales, strict=True):
         shortfall = margin.plus(ratio.numerator.padded(1).times(-1 / scale))
-        bottom = ratio.denominator.padded(1)
+        denominator = ratio.denominator.padded(1)
         if ratio.root:
-            narrower = with_at_most_zero(feasible, shortfall, level / scale, bottom)
+            narrower = with_at_most_zero(feasible, shortfall, level / scale, denominator)
         else:
-            shortfall = shortfall.plus(bottom.times(level / scale))
+            shortfall = shortfall.plus(denominator.times(level / scale))
             narrower = with_at_most_zero(feasible, shortfall) if shortfall.is_convex else None
         if narrower is None:
             return None

@@ -16,18 +16,15 @@ from ...core.feasible_set import FeasibleSet
 from ...core.problem import Form
 from ...core.run import Run
 from ...core.search import Search
-from ...core.tolerances import INTEGRALITY
-from ...local.sums import Climber
+from ...core.tolerances import INTEGRALITY, NEGLIGIBLE
+from ...local.sums import LocalSolver
 from ...tree.node import Split
 from ...tree.relaxation import Relaxation
 from .envelope import NARROWEST, Envelope, Region
 from .hull import Hull, Mixture, Ranges
 
-_OUTWARD = 1e-12  # of a limit, for the rounding of its scaling
-_THINNEST = 1e-6  # a wedge or a range whose error is below that noise
-_WORTH_NARROWING = 0.2  # of the largest error of a ratio
+_THINNEST = 1e-6  # a wedge or a range this thin has an error below rounding
 _PROGRESS = 0.7  # a round of narrowing that leaves more of the excess than this is the last
-_OFF_CENTRE = 0.35  # of a range: how near to an end it may be split
 _INTEGERS_FIRST = 0.5  # of the excess: where the envelopes' errors explain less, an integer is split
 _TANGENT_SHARE = 0.03  # of the excess, for the error of one square root
 
@@ -50,20 +47,20 @@ class OutcomeNodes(Relaxation[Region]):
         self._ranges = ranges
         self._cuts_taken = 0
         self._splits: list[Split] = []
-        self._climber = Climber(problem, run)
+        self._local_solver = LocalSolver(problem, run)
         self._unit = float(np.abs(ranges.ratios[1]).max() + abs(problem(best)) / len(problem.ratios)) or 1.0
-        bottoms = np.array([ratio.denominator(best) for ratio in problem.ratios])
-        tops = self._unit * bottoms ** [ratio.power for ratio in problem.ratios]
-        self._scales = np.column_stack([tops, bottoms]).ravel()
+        denominators = np.array([ratio.denominator(best) for ratio in problem.ratios])
+        numerators = self._unit * denominators ** [ratio.power for ratio in problem.ratios]
+        self._scales = np.column_stack([numerators, denominators]).ravel()
         parts = ranges.parts / self._scales
         ratios = ranges.ratios / self._unit
-        bases = np.minimum(ratios[0] * (1 + _OUTWARD), 0.0)
+        bases = np.minimum(ratios[0] * (1 + NEGLIGIBLE), 0.0)
         self._envelope = envelope = Envelope(np.array([ratio.root for ratio in problem.ratios]), bases)
         divisors = parts[:, 1::2] ** [ratio.power for ratio in problem.ratios]
         means = np.sqrt(np.maximum(parts[1, ::2] - bases * divisors[1], 0.0)) * [[0.0], [1.0]]
         total = ratios.min(axis=1) if problem.form is Form.MINIMUM else ratios.sum(axis=1)
         lower, upper = np.column_stack([parts, divisors[:, envelope.roots], ratios, means, total])
-        fixed = self._fixed_set(lower - _OUTWARD * np.abs(lower), upper + _OUTWARD * np.abs(upper))
+        fixed = self._fixed_set(lower - NEGLIGIBLE * np.abs(lower), upper + NEGLIGIBLE * np.abs(upper))
         self._whole = envelope.size + np.array(
             problem.feasible.integers if problem.is_affine else (), dtype=int
         )
@@ -97,7 +94,7 @@ class OutcomeNodes(Relaxation[Region]):
 
     def _scaled_level(self, search: Search) -> float:
         level = search.level() / self._unit
-        return level - _OUTWARD * abs(level)
+        return level - NEGLIGIBLE * abs(level)
 
     def _bound(self, region: Region, search: Search) -> bool:
         """Solve and narrow the region while that pays. False if no point of it beats the level."""
@@ -116,7 +113,7 @@ class OutcomeNodes(Relaxation[Region]):
             outcome = z[: len(self._scales)] * self._scales
             x = z[envelope.size :]
             if problem.is_affine and problem.value_of(outcome) > search.value and search.offer(x):
-                self._climber.climb(search, x, self._lp.columns[envelope.size :] - envelope.size)
+                self._local_solver.ascend(search, x, self._lp.columns[envelope.size :] - envelope.size)
             level = self._scaled_level(search)
             if region.bound <= search.level():
                 return False
@@ -140,7 +137,7 @@ class OutcomeNodes(Relaxation[Region]):
         """Add a cut, or find a better point; then the region is solved again. False if the set is empty."""
         level = search.level()
         found = improving(
-            search, self._climber, lambda: self._hull.separate_outcome(search, outcome, self._ranges)
+            search, self._local_solver, lambda: self._hull.separate_outcome(search, outcome, self._ranges)
         )
         if isinstance(found, Mixture) and not search.value > level:
             self.mixture = found
@@ -166,7 +163,7 @@ class OutcomeNodes(Relaxation[Region]):
         envelope = self._envelope
         lower = region.lower.copy()
         lower[envelope.goal] = level
-        for index in np.flatnonzero(errors > _WORTH_NARROWING * errors.max()).tolist():
+        for index in np.flatnonzero(errors > 0.2 * errors.max()).tolist():
             for column, sign in itertools.product(
                 (envelope.divisors[index], envelope.ratios[index]), (1.0, -1.0)
             ):
@@ -227,18 +224,20 @@ class OutcomeNodes(Relaxation[Region]):
 
 
 def _inside(value: float, low: float, high: float) -> float:
-    margin = _OFF_CENTRE * (high - low)
+    margin = 0.35 * (high - low)  # a split near an end would leave one half as hard
     return min(max(value, low + margin), high - margin)
 
 
-def improving(search: Search, climber: Climber, separate: Callable[[], float | Mixture]) -> float | Mixture:
+def improving(
+    search: Search, local_solver: LocalSolver, separate: Callable[[], float | Mixture]
+) -> float | Mixture:
     """Run a separation, and solve locally from any better point and any mixture that it finds."""
     before = search.value
     found = separate()
     if search.value > before:
         assert search.x is not None
-        climber.climb(search, search.x)
+        local_solver.ascend(search, search.x)
     if isinstance(found, Mixture):
         for x in (found.shares @ found.points, found.points[found.shares.argmax()]):
-            climber.climb(search, x)
+            local_solver.ascend(search, x)
     return found

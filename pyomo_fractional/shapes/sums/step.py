@@ -10,11 +10,11 @@ from ...core.arrays import Array
 from ...core.problem import Fact, Form, Problem, Ratio
 from ...core.quadratic import Quadratic
 from ...core.ranges import quadratic_range
-from ...core.search import Gap, Patience, Search
+from ...core.search import Gap, Search, WorkBudget
 from ...core.step import Step, attempt
 from ...core.tolerances import LAST_DIGITS, TINY
 from ...core.trust import Fidelity
-from ...local.sums import Climber
+from ...local.sums import LocalSolver
 from ...presolve.intervals import bounds_by_sizes
 from ...tree.cuts import CutPool
 from ...tree.search import branch_and_bound
@@ -24,14 +24,12 @@ from .hull_nodes import HullNodes
 from .outcomes import OutcomeNodes
 
 _WIDE_GAP = 0.01  # for the range of one ratio, which the tree narrows anyway
-_PATIENCE = 0.3  # nominal seconds for that
-_LINEARISATIONS = 5  # to find or to polish the best point of linear ratios
 _UNBOUNDED = (
     "Several ratios on an unbounded set may have no optimum, so none is claimed; bound the variables."
 )
 
 
-class SeveralRatios(Step):
+class OutcomeSpace(Step):
     needs = (Fact.POSITIVE_DENOMINATORS,)
 
     def accepts(self, search: Search) -> bool:
@@ -41,21 +39,21 @@ class SeveralRatios(Step):
         require_suited_options(search)
         problem = search.problem
         hull = Hull(problem, [], [], CutPool(len(problem.parts)))
-        climber = Climber(problem, search.run)
+        local_solver = LocalSolver(problem, search.run)
         highest = _highest_ratios(search, hull)
         if search.x is None or search.closed:
             return
-        _first_points(search, hull, climber)
+        _first_points(search, hull, local_solver)
         if search.is_local:
             return
         ranges = _ranges(search, highest)
-        if search.closed or search.patience.is_spent:
+        if search.closed or search.budget.is_spent:
             return
         if ranges is None:
             _within_reach(search, highest)
         elif problem.is_affine:
             branch_and_bound(search, partial(OutcomeNodes, hull, ranges, search.x))
-            _follow_vertices(search, climber)
+            _follow_vertices(search, local_solver)
         else:
             branch_and_bound(search, partial(HullNodes, hull, ranges))
 
@@ -68,8 +66,8 @@ def _bound_of(search: Search, ratio: Ratio, floor: float) -> Search:
     size = ratio.numerator.magnitude(np.ones(problem.feasible.size)) / max(
         ratio.denominator.magnitude(np.ones(problem.feasible.size)) ** ratio.power, TINY
     )
-    piece = search.aside(alone, Gap(_WIDE_GAP, zero=max(search.gap.zero, LAST_DIGITS * size)))
-    piece.patience = Patience(_PATIENCE)
+    piece = search.side_search(alone, Gap(_WIDE_GAP, zero=max(search.gap.zero, LAST_DIGITS * size)))
+    piece.budget = WorkBudget(0.3)
     if search.x is not None:
         piece.offer(search.x)
     if alone.is_single:
@@ -97,7 +95,7 @@ def _highest_ratios(search: Search, hull: Hull) -> Array:
     return highest
 
 
-def _first_points(search: Search, hull: Hull, climber: Climber) -> None:
+def _first_points(search: Search, hull: Hull, local_solver: LocalSolver) -> None:
     problem = search.problem
     assert search.x is not None
     if not problem.is_affine:
@@ -107,25 +105,25 @@ def _first_points(search: Search, hull: Hull, climber: Climber) -> None:
             *hull.points,
             *([np.mean(hull.points, axis=0)] if hull.points else []),
         ]:
-            climber.climb(search, x)
+            local_solver.ascend(search, x)
         hull.add(search.x)
     else:
-        _follow_vertices(search, climber)
+        _follow_vertices(search, local_solver)
 
 
-def _follow_vertices(search: Search, climber: Climber) -> None:
-    """Climb among the variables of the best point and of the vertex that its gradient favours."""
+def _follow_vertices(search: Search, local_solver: LocalSolver) -> None:
+    """Ascend among the variables of the best point and of the vertex that its gradient favours."""
     problem = search.problem
-    for _ in range(_LINEARISATIONS):
+    for _ in range(5):
         x = search.x
         before = search.value
         assert x is not None
         slope = Problem.polynomial(Quadratic.affine(problem.gradient(x)), problem.feasible)
-        vertex = search.aside(slope, Gap(_WIDE_GAP))
+        vertex = search.side_search(slope, Gap(_WIDE_GAP))
         attempt(vertex)
         if vertex.x is not None:
             search.offer(vertex.x)
-            climber.climb(search, x, np.flatnonzero((x != 0) | (vertex.x != 0)))
+            local_solver.ascend(search, x, np.flatnonzero((x != 0) | (vertex.x != 0)))
         if not search.value > before + LAST_DIGITS * abs(before):
             break
 

@@ -22,20 +22,17 @@ from ....core.problem import Problem
 from ....core.ranges import linear_range
 from ....core.run import Run
 from ....core.search import LevelTest, Search
+from ....core.tolerances import NEGLIGIBLE
 from ....proofs.check.tree import Branch, Proof, Tangent
 from ....tree.cuts import CutPool
 from ....tree.node import Node
 from ....tree.relaxation import Relaxation
 
 _ROUNDING = 4e-15  # of a node's terms: about twenty roundings
-_MOST_FAILURES = 12  # inaccurate solves down one path, after which halving will not help
-_CUTS_TRIED = 12  # for each box; further ones seldom trim it
 _RANGE_MARGIN = 1e-9  # of a factor's range, so that rounding cannot cut a point off
-_NARROW = 1e-5  # of the widest range: a narrower one is not worth two linear programs
 _MARGIN_KEPT = 1e-3  # of the first margin, for a range that ends at 0
 _FUTILE = 1e-3  # of a node's excess: if the secants' error is less, no split can prune it
 _TRIM = 0.999  # of a cut's radius, so that the checker's rounding has room
-_TRIM_ROUNDING = 1e-12  # of the squares under that radius
 
 
 @dataclass(eq=False, slots=True)
@@ -91,7 +88,8 @@ class BoxNodes(Relaxation[Box]):
         node = Box(low - margin, high + margin, self._program.columns_of(search.x), 0, record)
         linear = ConvexProgram(feasible, None, self._run)
         widths = high - low
-        for index in np.flatnonzero(widths > _NARROW * largest(widths[np.isfinite(widths)])).tolist():
+        # A narrow range is not worth two linear programs.
+        for index in np.flatnonzero(widths > 1e-5 * largest(widths[np.isfinite(widths)])).tolist():
             factor = factors[index]
             for sign, limits in ((1.0, node.high), (-1.0, node.low)):
                 solution = linear.maximize(sign * factor)
@@ -147,7 +145,8 @@ class BoxNodes(Relaxation[Box]):
             if solution.columns is not None:
                 node.columns = solution.columns
             least_room = max(rounding[index], _FUTILE * excess[index]) if solution.accurate else 0
-            if secant_room[index] > least_room and node.failures <= _MOST_FAILURES:
+            # After many inaccurate solves down one path, halving will not help.
+            if secant_room[index] > least_room and node.failures <= 12:
                 node.image = images[index]
         return nodes
 
@@ -174,7 +173,7 @@ class BoxNodes(Relaxation[Box]):
         low, high = np.array([node.low for node in nodes]), np.array([node.high for node in nodes])
         least = np.full(len(nodes), np.inf)
         alive = np.ones(len(nodes), dtype=bool)
-        for chosen in self._cuts.tightest_at((low + high) / 2, _CUTS_TRIED):
+        for chosen in self._cuts.tightest_at((low + high) / 2, 12):  # further cuts seldom trim a box
             slopes = self._cuts.weights[chosen]
             ends = _ends(low, high, slopes)
             excess = self._cuts.limits[chosen] + ends.sum(axis=1)
@@ -184,7 +183,7 @@ class BoxNodes(Relaxation[Box]):
             # With the other factors at their worst, the cut holds where |y - slope / 2| <= radius.
             centre = slopes / 2
             radius = _TRIM * np.sqrt(
-                np.maximum(centre**2 + ends - excess[:, None] - _TRIM_ROUNDING * centre**2, 0.0)
+                np.maximum(centre**2 + ends - excess[:, None] - NEGLIGIBLE * centre**2, 0.0)
             )
             trim_low, trim_high = np.abs(low - centre) < radius, np.abs(high - centre) < radius
             low, high = np.where(trim_low, centre + radius, low), np.where(trim_high, centre - radius, high)

@@ -15,10 +15,7 @@ from ..tree_prover import TreeProver
 from .boxes import BoxNodes
 
 _SHORTEST_WAIT = 0.1  # nominal seconds, in which an easy semidefinite proof ends
-_LONGEST_WAIT = 5.0  # and after which a hard one should have company
-_MANY_FREE = 60  # variables off their bounds, from which a node needs factorisations
-_PIVOTS_PER_NODE = 40  # with the larger tree that such dense solutions have, on the benchmark families
-_CONE_EFFORT = 3e-3  # a node with cones goes to Clarabel
+_LONGEST_WAIT = 5.0  # nominal seconds, after which a hard semidefinite proof should have company
 _NODES_PER_ORTHANT = 10  # typical of the benchmark families
 _HOPELESS_RANK = 60  # keeps the estimate finite
 
@@ -39,9 +36,10 @@ class BranchProver(TreeProver[BoxNodes]):
         self._next_suggestion = BoxNodes.batch
 
     def expected_effort(self) -> float:
-        node = 2 * BOX_NODE(self._problem.feasible.size) + _CONE_EFFORT * bool(self._problem.feasible.cones)
-        if self._free > _MANY_FREE:
-            node += _PIVOTS_PER_NODE * PIVOT(self._free)
+        # A node with cones goes to Clarabel.
+        node = 2 * BOX_NODE(self._problem.feasible.size) + 3e-3 * bool(self._problem.feasible.cones)
+        if self._free > 60:  # a node then needs factorisations
+            node += 40 * PIVOT(self._free)
         return node * _NODES_PER_ORTHANT * 2.0 ** min(self._rank, _HOPELESS_RANK) + dense_delay(self._problem)
 
     def head_start(self, least: float) -> float:

@@ -32,7 +32,6 @@ from .copositive import violations
 from .record import Record, unconvincing
 from .vertices import Vertices
 
-_BATCH_WORK = 2**18  # eliminations in one turn: enough to hide Python's overhead, and to stay in the cache
 _BLOCK_ENTRIES = 2**17  # of the vertices that are solved together, so that their vectors stay in the cache
 _LEAST_BLOCK = 4  # vertices, which still share the passes over the factors
 _PROBE = 1e-3  # the turn that measures the curvature at the best direction, mostly without leaving its face
@@ -70,7 +69,7 @@ class CellNodes(Relaxation[Block]):
         self._problem = problem
         self._factors = factors
         self._rank = rank = len(factors)
-        self.batch = _BATCH_WORK >> rank
+        self.batch = 2**18 >> rank  # enough eliminations to hide Python's overhead, within the cache
         self.node_bytes = 4 * rank + 8
         self.is_portable = not is_recorded
         self._record = Record(problem) if is_recorded else None

@@ -9,9 +9,8 @@ gives that t and its value, the Schur complement, and shares its work between th
 import numpy as np
 
 from ....core.arrays import Array
+from ....core.tolerances import SUM_ROUNDING
 
-_SINGULAR = 1e-13  # of a matrix of size 1: a pivot whose sign is rounding error
-_DESCENTS = 10  # steps towards the least t; more change the cut very seldom
 _NEGATIVE = -1e-9  # an entry of t counts as 0 down to here, so that rounding cannot hide a failure
 
 
@@ -20,14 +19,14 @@ def violations(matrices: Array) -> tuple[Array, Array]:
     count, order, _ = matrices.shape
     worst = np.full(count, np.inf)
     witness = np.zeros((count, order))
-    owner = np.flatnonzero((matrices <= _SINGULAR).any(axis=(1, 2)))
+    owner = np.flatnonzero((matrices <= SUM_ROUNDING).any(axis=(1, 2)))
     # The last axis runs over the pairs of a matrix and a set S; the columns are the indices still to come.
     schur = np.ascontiguousarray(matrices[owner].transpose(1, 2, 0))
     vectors = np.zeros((0, order, len(owner)))
     for index in range(order):
         pivot = schur[0, 0]
         head = vectors[:, 0]
-        failing = np.flatnonzero((pivot <= _SINGULAR) & (head >= _NEGATIVE).all(axis=0))
+        failing = np.flatnonzero((pivot <= SUM_ROUNDING) & (head >= _NEGATIVE).all(axis=0))
         if len(failing):
             t = np.zeros((len(failing), order))
             t[:, :index] = np.maximum(head[:, failing].T, 0.0)
@@ -39,7 +38,7 @@ def violations(matrices: Array) -> tuple[Array, Array]:
             witness[owner[failing[is_worst]]] = (t / total[:, None])[is_worst]
         if index == order - 1:
             break
-        grown = np.flatnonzero(pivot > _SINGULAR)
+        grown = np.flatnonzero(pivot > SUM_ROUNDING)
         column = schur[0, 1:].take(grown, axis=-1)
         steps = column / pivot[grown]
         rest = schur[1:, 1:]
@@ -60,12 +59,12 @@ def violations(matrices: Array) -> tuple[Array, Array]:
 def _descended(matrices: Array, t: Array) -> Array:
     """Move weight from the steepest entry to the flattest. A cut near the least t'Mt saves half the cells."""
     each = np.arange(len(t))
-    for _ in range(_DESCENTS):
+    for _ in range(10):  # more steps change the cut very seldom
         slopes = np.einsum("cij,cj->ci", matrices, t)
         up, down = slopes.argmin(axis=1), np.where(t > 0, slopes, -np.inf).argmax(axis=1)
         bend = matrices[each, up, up] + matrices[each, down, down] - 2 * matrices[each, up, down]
         step = np.minimum(
-            (slopes[each, down] - slopes[each, up]) / np.maximum(bend, _SINGULAR), t[each, down]
+            (slopes[each, down] - slopes[each, up]) / np.maximum(bend, SUM_ROUNDING), t[each, down]
         )
         t[each, up] += step
         t[each, down] -= step

@@ -25,13 +25,17 @@ class CellsProver(TreeProver[CellNodes]):
 
     @classmethod
     def obstacle(cls, problem: Problem) -> str | None:
-        top, bottom = problem.ratio.numerator, problem.ratio.denominator
-        is_wide = min(len(top.signs), top.size) > MOST_RANK
-        is_wide |= top.is_structured and top.matrix is not None and top.matrix.nnz > top.size / 2
-        rows = None if is_wide or not top.is_convex else top.factored.squares()
-        if rows is None or not 0 < min(len(rows), top.size + 1) <= MOST_RANK:
+        numerator, denominator = problem.ratio.numerator, problem.ratio.denominator
+        is_wide = min(len(numerator.signs), numerator.size) > MOST_RANK
+        is_wide |= (
+            numerator.is_structured
+            and numerator.matrix is not None
+            and numerator.matrix.nnz > numerator.size / 2
+        )
+        rows = None if is_wide or not numerator.is_convex else numerator.factored.squares()
+        if rows is None or not 0 < min(len(rows), numerator.size + 1) <= MOST_RANK:
             return f"its numerator is not a sum of at most {MOST_RANK} squares, to be maximised"
-        if bottom.is_affine or not bottom.is_sum_of_squares or problem.least_denominator <= 0:
+        if denominator.is_affine or not denominator.is_sum_of_squares or problem.least_denominator <= 0:
             return "its denominator is not a sum of squares that keeps away from 0"
         return None
 
@@ -46,8 +50,10 @@ class CellsProver(TreeProver[CellNodes]):
     def expected_effort(self) -> float:
         """On the benchmarks an orthant takes ten programs of five rounds, and cells grow as 5^rank."""
         size = self._problem.feasible.size
-        bottom = self._problem.ratio.denominator
-        one_round = FACTOR_PASS(size * len(bottom.signs)) if bottom.is_structured else PIVOT(self._free)
+        denominator = self._problem.ratio.denominator
+        one_round = (
+            FACTOR_PASS(size * len(denominator.signs)) if denominator.is_structured else PIVOT(self._free)
+        )
         return 50 * 2**self._rank * one_round + CELL_TEST(10.0**self._rank)
 
     def maker(self, level: float, incumbent: Array) -> Callable[[Run], CellNodes]:

@@ -45,16 +45,18 @@ class Record:
             if first >= 0:
                 middle = middles[min(cell[first], cell[second]), max(cell[first], cell[second])]
                 stack += [(*cell[:place], middle, *cell[place + 1 :]) for place in (second, first)]
-        bottom = self._problem.ratio.denominator
-        safest = ConvexProgram(self._problem.feasible, bottom.convex_part, run).maximize(-bottom.linear)
-        least = bottom(safest.point)
+        denominator = self._problem.ratio.denominator
+        safest = ConvexProgram(self._problem.feasible, denominator.convex_part, run).maximize(
+            -denominator.linear
+        )
+        least = denominator(safest.point)
         points = sparse.vstack(
             [*self._points, sparse.csr_array(np.append(safest.point, 1.0)[None] / least)]
         ).tocsr()
         columns = np.unique(points.indices).astype(np.int64)
         return Cells(
             squares,
-            _centre(bottom),
+            _centre(denominator),
             frame,
             np.array(list(middles), dtype=np.int64).reshape(-1, 2),
             np.array(cuts, dtype=np.int64),
@@ -74,10 +76,10 @@ def unconvincing(matrices: Array, failed: Array, witness: Array) -> tuple[Array,
     return np.append(failed, missed), np.vstack([witness, np.eye(order)[ends[0]] + np.eye(order)[ends[1]]])
 
 
-def _centre(bottom: Quadratic) -> Array:
-    if not bottom.linear.any():
-        return np.zeros(bottom.size)
-    if not bottom.is_structured:
-        return np.linalg.lstsq(bottom.curvature, -bottom.linear / 2, rcond=None)[0]
-    curvature = LinearOperator((bottom.size, bottom.size), matvec=bottom.curvature_times)
-    return cg(curvature, -bottom.linear / 2, rtol=_CENTRED, maxiter=bottom.size)[0]
+def _centre(denominator: Quadratic) -> Array:
+    if not denominator.linear.any():
+        return np.zeros(denominator.size)
+    if not denominator.is_structured:
+        return np.linalg.lstsq(denominator.curvature, -denominator.linear / 2, rcond=None)[0]
+    curvature = LinearOperator((denominator.size, denominator.size), matvec=denominator.curvature_times)
+    return cg(curvature, -denominator.linear / 2, rtol=_CENTRED, maxiter=denominator.size)[0]

@@ -10,10 +10,9 @@ from ....core.arrays import Array, dense, largest
 from ....core.feasible_set import FeasibleSet
 from ....core.ranges import linear_range
 
-_FAR_CAP = 0.75  # of its range: a variable this far below its cap rarely needs it in a proof
 _ACTIVE = 1e-7  # of the point's size: the slack of a row that counts as active
 _MAIN_WEIGHT = 0.3  # of inactive rows that are likely to matter; found by trial on the benchmark families
-_OTHER_WEIGHT = 0.1  # of the rest, likewise
+_OTHER_WEIGHT = 0.1  # of the other inactive rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +54,8 @@ class Inequalities:
         """Those that a proof usually needs at the optimum x: active rows, and bounds but far caps."""
         numbers = self.numbers[:-1]
         slack, width = self._slack_and_width(numbers, x)
-        far_cap = (self.limits[numbers ^ 1] == 0) & (slack >= _FAR_CAP * width)
+        # A variable far below its cap rarely needs it in a proof.
+        far_cap = (self.limits[numbers ^ 1] == 0) & (slack >= 0.75 * width)
         return numbers[np.where(width > 0, ~far_cap, slack <= _ACTIVE * largest(x))]
 
     def emphasis(self, numbers: Array, x: Array) -> Array:

@@ -21,21 +21,15 @@ from ....tree.relaxation import Relaxation
 from .inequalities import Inequalities
 from .splitting import Iteration
 
-_ANDERSON_MEMORY = 8  # steps; each costs two matrices, and more add little
 _WORK_MATRICES = 12  # alive at once in a step, for the memory limit
 _TURN = 0.02  # nominal seconds, after which another prover may go
 _FIRST_REVIEW = 12  # steps; easy proofs end before it
 _MOST_REGIONS = 2000  # each adds a row to every relaxation below it
 _SLOW = 0.6  # a residual that falls only to this share between reviews calls for more rows
-_STALLED = 0.9  # and one that stays above this share has met a gap
-_LEAST_NEW_ROWS = 10  # taken in at once, since each restart loses the acceleration
 _MOST_STALLS = 7  # reviews in a row, by when the steps have grown seventeen-fold
 _MOST_STEPS = 20_000  # for one relaxation, however it progresses
-_FINITE = 1e-6  # of a vector's size: a smaller last entry stands for a ray
-_SAMPLED = 8  # conditional means that are evaluated
 _NO_MASS = 1e-18  # of the squared moments: all the weight is at infinity
 _NO_SPREAD = 1e-7  # of the moments: the relaxation sits at one point, and no split can help
-_APEX = 1e-9  # a cone's height below which its price is undefined
 
 
 @dataclass(eq=False, slots=True)
@@ -118,7 +112,8 @@ class SemidefiniteNodes(Relaxation[Region]):
         elif not self._run.can_afford(4 * SEMIDEFINITE_STEP(size)):
             self.refusal = Status.TIME_LIMIT
         else:
-            memory = min(_ANDERSON_MEMORY, (matrices - _WORK_MATRICES) // 2)
+            # Each remembered step costs two matrices, and more add little.
+            memory = min(8, (matrices - _WORK_MATRICES) // 2)
             level = search.level()
             problem = _with_priced_cones(self._problem, level, search.x, self._run)
             self._current = (
@@ -140,10 +135,10 @@ class SemidefiniteNodes(Relaxation[Region]):
             return True
         search.suggestions += [(0.0, x) for x in self._likely_points(iteration)]
         if len(neglected := iteration.neglected()):
-            new = neglected[: _LEAST_NEW_ROWS + len(iteration.numbers) // 4]
+            new = neglected[: 10 + len(iteration.numbers) // 4]  # each restart loses the acceleration
             self._begin(region, np.concatenate([iteration.numbers, new]), search, iteration)
             return self._current is not None
-        self.stalls = self.stalls + 1 if progress > _STALLED else 0
+        self.stalls = self.stalls + 1 if progress > 0.9 else 0  # so little progress means a gap
         if self.stalls == 2:
             iteration.aim_lower()
         if self._may_split and self.stalls >= 4 and (halves := self._halves(region, iteration)):
@@ -158,11 +153,12 @@ class SemidefiniteNodes(Relaxation[Region]):
             return []
         means = moments @ iteration.inequalities.times(iteration.numbers, moments).T
         vectors = np.column_stack([moments[:, 0], means])
-        usable = np.abs(vectors[-1]) > _FINITE * np.abs(vectors).max(axis=0)
+        # A smaller last entry stands for a ray.
+        usable = np.abs(vectors[-1]) > 1e-6 * np.abs(vectors).max(axis=0)
         points = (vectors[:-1, usable] / vectors[-1, usable]).T
         if not len(points):
             return []
-        chosen = self._run.random.choice(len(points), min(len(points), _SAMPLED), replace=False)
+        chosen = self._run.random.choice(len(points), min(len(points), 8), replace=False)
         return [points[0], max(points[chosen], key=self._problem)]
 
     def _halves(self, region: Region, iteration: Iteration) -> list[Region]:
@@ -200,15 +196,15 @@ def _with_priced_cones(problem: Problem, level: float, x: Array, run: Run) -> Pr
     """
     if not problem.feasible.cones:
         return problem
-    top, bottom = problem.ratio.numerator, problem.ratio.denominator
+    numerator, denominator = problem.ratio.numerator, problem.ratio.denominator
     prices = sensitivity(
-        problem.feasible, top.with_gradient(x)[1] - level * bottom.with_gradient(x)[1], x, run
+        problem.feasible, numerator.with_gradient(x)[1] - level * denominator.with_gradient(x)[1], x, run
     )
     for cone, price in zip(
         map(dense, problem.feasible.cones), () if prices is None else prices.cones, strict=False
     ):
         height = cone[0] @ np.append(x, 1.0)
-        if price > 0 and height > _APEX:
+        if price > 0 and height > 1e-9:  # at the apex the price is undefined
             slack = Quadratic.of_squares(cone[:1]).plus(Quadratic.of_squares(cone[1:]).negated)
-            top = top.plus(slack.times(price / (2 * height)))
-    return replace(problem, ratios=(Ratio(top, bottom),))
+            numerator = numerator.plus(slack.times(price / (2 * height)))
+    return replace(problem, ratios=(Ratio(numerator, denominator),))

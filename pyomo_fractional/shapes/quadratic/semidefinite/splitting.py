@@ -16,21 +16,13 @@ from scipy import linalg
 
 from ....core.arrays import Array, cholesky, largest, row_and_null_space
 from ....core.problem import Problem
-from ....core.tolerances import TINY
+from ....core.tolerances import FEW_ROUNDINGS, NEGLIGIBLE, PRODUCT_ROUNDING, TINY
 from ....proofs.check.tree import Products
 from .anderson import Anderson
 from .inequalities import Inequalities
 
-_NO_LENGTH = 1e-12  # a scaled row this short is constant on the equalities
-_ROUNDING = 1e-15  # of the target's terms
-_MOST_ROOM = 1e-3  # of those terms at the incumbent: a deeper aim slows the iteration
-_WELL_POSED = 1e-6  # the least eigenvalue of G'G at which a Cholesky factor whitens it well enough
-_NO_RANK = 1e-11  # a singular value of unit rows that is rounding error
+_MOST_ROOM = 1e-3  # of the target's terms at the incumbent: a deeper aim slows the iteration
 _DEFINITE = 1e-13  # of a matrix's size: an eigenvalue that is safely positive
-_PRODUCT_ROUNDING = 1e-14  # of the largest entry of a matrix product
-_MARGIN_CUT = 10  # after a stall; smaller cuts only stall again
-_RISE_MARGIN = 1.001  # so that the factorisation which confirms the eigenvalue succeeds
-_LIMITS_LINE = 1e-9  # of the largest slope: a row with less does not limit the line
 
 
 class Iteration:
@@ -54,18 +46,18 @@ class Iteration:
         self.numbers = numbers
         self.level = level
         self._problem = problem
-        self._bottom = problem.ratio.denominator.homogenized.curvature
-        top = problem.ratio.numerator.homogenized.curvature
-        target = level * self._bottom - top
+        self._denominator = problem.ratio.denominator.homogenized.curvature
+        numerator = problem.ratio.numerator.homogenized.curvature
+        target = level * self._denominator - numerator
         self._span = row_and_null_space(problem.feasible.equalities)[1]
         self._lengths = np.linalg.norm(inequalities.times(numbers, self._span), axis=1)
-        self._lengths[self._lengths < _NO_LENGTH] = np.inf  # constant on the equalities, so of no use
+        self._lengths[self._lengths < NEGLIGIBLE] = np.inf  # constant on the equalities, so of no use
         self._lengths /= inequalities.emphasis(numbers, incumbent)
         self._basis, self._rows, self._downhill = self._whiten(target)
         self._target = self._basis.T @ target @ self._basis
         sizes = np.abs(self._basis)
-        spread = (abs(level) * np.abs(self._bottom) + np.abs(top)) @ sizes.sum(axis=1)
-        self._noise = _ROUNDING * largest(spread @ sizes)
+        spread = (abs(level) * np.abs(self._denominator) + np.abs(numerator)) @ sizes.sum(axis=1)
+        self._noise = FEW_ROUNDINGS * largest(spread @ sizes)
         # Aim inside the cone by part of what the incumbent allows, so that the iterates enter it.
         z = np.append(incumbent, 1.0)
         extent = np.sum((inequalities.times(numbers, z[:, None])[:, 0] / self._lengths) ** 2)
@@ -83,12 +75,13 @@ class Iteration:
     def _whiten(self, target: Array) -> tuple[Array, Array, Array | None]:
         """A basis, G in it, and a line that no row limits and on which the target is negative."""
         rows = self.inequalities.times(self.numbers, self._span) / self._lengths[:, None]
-        factor = cholesky(rows.T @ rows, -_WELL_POSED)
+        # A Cholesky factor whitens well only if G'G is well conditioned.
+        factor = cholesky(rows.T @ rows, -1e-6)
         if factor is not None:
             inverse = linalg.lapack.dtrtri(cholesky(rows.T @ rows), lower=True)[0].T
             return self._span @ inverse, rows @ inverse, None
         left, sizes, right = np.linalg.svd(rows)
-        rank = np.count_nonzero(sizes > _NO_RANK)
+        rank = np.count_nonzero(sizes > 1e-11)
         basis = self._span @ right[:rank].T / sizes[:rank]
         lines = self._span @ right[rank:].T
         # Minimise over those lines in closed form: a Schur complement.
@@ -96,9 +89,7 @@ class Iteration:
         lines = lines @ vectors
         firm = values > _DEFINITE * largest(target)
         basis -= lines[:, firm] / values[firm] @ (lines[:, firm].T @ target @ basis)
-        loose = np.abs(target @ lines[:, ~firm]).max(axis=0, initial=0.0) > _PRODUCT_ROUNDING * largest(
-            target
-        )
+        loose = np.abs(target @ lines[:, ~firm]).max(axis=0, initial=0.0) > PRODUCT_ROUNDING * largest(target)
         return basis, left[:, :rank], lines[:, ~firm][:, loose][:, :1] if loose.any() else None
 
     @property
@@ -122,7 +113,7 @@ class Iteration:
 
     def aim_lower(self) -> None:
         """After a stall: the margin may be more than the problem has."""
-        self._margin = max(self._margin / _MARGIN_CUT, 2 * self._noise)
+        self._margin = max(self._margin / 10, 2 * self._noise)  # smaller cuts only stall again
         self._anderson.forget()
 
     def proves(self) -> bool:
@@ -144,24 +135,28 @@ class Iteration:
         )
         shortfall = max(-np.linalg.eigvalsh(remainder)[0], TINY)
         bound = self._problem.bound_from(self.level, shortfall * np.sum(slacks**2))
-        bottom = self._basis.T @ self._bottom @ self._basis
+        denominator = self._basis.T @ self._denominator @ self._basis
         # With lines minimised out the basis depends on the level, and this test would not hold.
         if (
             self._basis.shape == self._span.shape
-            and cholesky(bottom, -_DEFINITE * largest(bottom)) is not None
+            and cholesky(denominator, -_DEFINITE * largest(denominator)) is not None
         ):
             try:
-                rise = _RISE_MARGIN * max(-linalg.eigh(remainder, bottom, eigvals_only=True)[0], 0.0)
-            except linalg.LinAlgError:  # rounding left the two triangles of `bottom` too far apart
+                # The excess lets the confirming factorisation succeed.
+                rise = 1.001 * max(-linalg.eigh(remainder, denominator, eigvals_only=True)[0], 0.0)
+            except linalg.LinAlgError:  # rounding left the two triangles of `denominator` too far apart
                 return bound
-            if cholesky(remainder + rise * bottom, -_PRODUCT_ROUNDING * rise * largest(bottom)) is not None:
+            if (
+                cholesky(remainder + rise * denominator, -PRODUCT_ROUNDING * rise * largest(denominator))
+                is not None
+            ):
                 bound = min(bound, self.level + rise)
         return bound
 
     def _remainder(self) -> Array:
         products = self._rows.T @ np.maximum(self._iterate, 0.0) @ self._rows
         remainder = self._target - products
-        remainder.flat[:: len(remainder) + 1] -= self._noise + _PRODUCT_ROUNDING * largest(products)
+        remainder.flat[:: len(remainder) + 1] -= self._noise + PRODUCT_ROUNDING * largest(products)
         return remainder
 
     def moments(self) -> Array:
@@ -177,10 +172,10 @@ class Iteration:
         lengths = np.linalg.norm(self.inequalities.times(others, self._span), axis=1)
         outside = (
             self.inequalities.times(others, moments)
-            / np.where(lengths > _NO_LENGTH, lengths, np.inf)[:, None]
+            / np.where(lengths > NEGLIGIBLE, lengths, np.inf)[:, None]
         )
         if self.hopeless:
-            return others[np.abs(outside[:, 0]) > _LIMITS_LINE * largest(outside)]
+            return others[np.abs(outside[:, 0]) > 1e-9 * largest(outside)]
         inside = self._rows @ self.ray
         theirs = np.linalg.norm(np.minimum(outside @ inside.T, 0.0), axis=1)
         ours = np.linalg.norm(np.minimum(inside @ inside.T, 0.0), axis=1)
