@@ -3,7 +3,9 @@
 Variables are met in an order on which proof files depend, so it must not change.
 """
 
-from collections.abc import Callable, Generator, Sequence
+import gc
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,6 +28,7 @@ Later: TypeAlias = list[tuple[float, Any]]
 TERMS_BETWEEN_CHECKS = 10_000  # of the clock: a few milliseconds
 LONG_SUM = 200  # terms; in a longer one the squares of single variables are a diagonal
 _LIKELY_PENALTY = 1e5  # a square with a larger weight stays a square, where a penalty can be recognised
+_SUMS = (pyomo_expr.LinearExpression, pyomo_expr.SumExpression)
 _NAMES = {
     pyomo_expr.DivisionExpression: "division",
     pyomo_expr.PowExpression: "power",
@@ -34,6 +37,19 @@ _NAMES = {
 }
 
 
+@contextmanager
+def without_garbage_collection() -> Iterator[None]:
+    """Reading makes many objects and no cycles, so the collector's passes would only cost time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@without_garbage_collection()
 def statement_of(
     components: Components, check: Callable[[], None] = lambda: None, structured: bool = True
 ) -> Statement:
@@ -103,6 +119,10 @@ class GraphBuilder:
             return float(source)
         if id(source) in self._known:
             return self._known[id(source)][0]
+        if source.__class__ is VarData and not source.fixed:
+            return self._variable(source)
+        if source.__class__ in _SUMS:
+            return None
         if not getattr(source, "is_potentially_variable", bool)():
             return number(source)
         if source.is_variable_type():

@@ -61,12 +61,11 @@ class ExpressionReader:
 
     def column(self, variable: Variable | None) -> int:
         """The variable's column; None makes a new column that belongs to no variable."""
-        if variable in self._columns:
-            return self._columns[variable]
-        self.variables.append(None if variable is None else variable.source)
-        if variable is not None:
-            self._columns[variable] = len(self.variables) - 1
-        return len(self.variables) - 1
+        fresh = len(self.variables)
+        column = fresh if variable is None else self._columns.setdefault(variable, fresh)
+        if column == fresh:
+            self.variables.append(variable and variable.source)
+        return column
 
     def read(self, expression: Expression) -> Terms:
         if not isinstance(expression, Node):
@@ -93,6 +92,8 @@ class ExpressionReader:
         A shared one is listed for each use, since proof files count on a column for each use of an abs().
         Once that has repeated many, as a recursion does, each is listed only once.
         """
+        if not isinstance(root, Sum) or not root.terms:
+            return [(1.0, root)]
         parts: Weighted = []
         stack: Weighted = [(1.0, root)]
         seen = set()
@@ -101,7 +102,7 @@ class ExpressionReader:
             parts.append((weight, node))
             if isinstance(node, Sum) and node.terms:
                 self._repeats += len(node.terms) if node in seen else 0
-                if self._repeats > TERMS_BETWEEN_CHECKS and node in seen and isinstance(root, Sum):
+                if self._repeats > TERMS_BETWEEN_CHECKS and node in seen:
                     return flattened(root)
                 seen.add(node)
                 stack += [(weight * own, term) for own, term in reversed(node.terms)]

@@ -15,7 +15,7 @@ from ..core.norms import Norm, tightened
 from ..core.problem import Form, Problem, Ratio
 from ..core.quadratic import Quadratic
 from ..core.tolerances import NEGLIGIBLE
-from ..graph.building import statement_of
+from ..graph.building import statement_of, without_garbage_collection
 from ..graph.components import Components, components_of, no_objective
 from ..graph.nodes import Variable
 from ..graph.statement import Statement
@@ -138,6 +138,7 @@ def read_with_objective(model: Any, structured: bool = True, expands: bool = Fal
     return reading
 
 
+@without_garbage_collection()
 def read_model(
     model: Any,
     check: Callable[[], None] = lambda: None,

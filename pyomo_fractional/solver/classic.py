@@ -14,6 +14,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from ..core.problem import Status
+from ..graph.building import without_garbage_collection
 from .engine import Solved, run_solver
 from .loader import RatioSolutionLoader
 from .options import documented, merged, parse_options_string
@@ -125,6 +126,7 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
         return results
 
 
+@without_garbage_collection()
 def _solution(
     solved: Solved, loader: RatioSolutionLoader, suffixes: set[str], symbols: SymbolMap
 ) -> Solution:
