@@ -30,7 +30,7 @@ from ....tree.node import Node
 from ....tree.relaxation import Relaxation
 from .copositive import violations
 from .record import Record, unconvincing
-from .vertices import Vertices
+from .vertices import Solved, Vertices
 
 _BLOCK_ENTRIES = 2**17  # of the vertices that are solved together, so that their vectors stay in the cache
 _LEAST_BLOCK = 4  # vertices, which still share the passes over the factors
@@ -44,7 +44,7 @@ class Block(Node):
 
     cells: Array
     bounds: Array
-    directions: Array | None = None  # of those vertices, while the block is away from its relaxation
+    vertices: Solved | None = None  # those that it numbers, while the block is away from its relaxation
     edges: Array | None = None  # for each cell, the places of the ends of the edge to cut
 
     def __post_init__(self) -> None:
@@ -76,7 +76,6 @@ class CellNodes(Relaxation[Block]):
         self._program = TangencyProgram(problem.ratio.denominator, problem.feasible, run)
         self._vertices = Vertices(rank, problem.feasible.size)
         self._midpoints: dict[tuple[int, int], int] = {}
-        self._numbers: dict[bytes, int] = {}  # of the vertices, by their directions
         self._best: tuple[float, Array | None] = (-np.inf, None)
         self._image = factors @ np.append(incumbent, 1.0)
         self._face = self._program.face_of(incumbent)
@@ -154,30 +153,22 @@ class CellNodes(Relaxation[Block]):
         return families
 
     def portable(self, node: Block) -> Block:
-        if node.directions is not None:
+        if node.vertices is not None:
             return node
         numbers, cells = np.unique(node.cells, return_inverse=True)
         cells = cells.reshape(node.cells.shape).astype(np.int32)
-        return replace(node, cells=cells, directions=self._vertices.directions[numbers])
+        return replace(node, cells=cells, vertices=self._vertices.exported(numbers))
 
     def _in_own_numbers(self, block: Block) -> Array:
-        """Its cells. Vertices that only another process has solved are solved here, from the nearest."""
-        if block.directions is None:
+        """Its cells, once the vertices that another process has solved are taken in."""
+        if block.vertices is None:
             return block.cells
-        vertices = self._vertices
-        if not vertices.count:
-            self._add_vertices(block.directions[:1], [self._face], np.array([self._typical_scale]))
-        used = np.unique(block.cells)
-        keys = [direction.tobytes() for direction in block.directions[used]]
-        missing = block.directions[used[[key not in self._numbers for key in keys]]]
-        for start in range(0, len(missing), self._width):
-            directions = missing[start : start + self._width]
-            nearest = (directions @ vertices.directions[: vertices.count].T).argmax(axis=1)
-            faces = [vertices.faces[vertex] for vertex in nearest]
-            self._add_vertices(directions, faces, self._scales(1.0, vertices.weights[nearest]))
-        numbers = np.zeros(len(block.directions), dtype=np.int32)
-        numbers[used] = [self._numbers[key] for key in keys]
-        return numbers[block.cells]
+        known = self._vertices.numbers
+        keys = [direction.tobytes() for direction in block.vertices.directions]
+        new = block.vertices.only(np.flatnonzero([key not in known for key in keys]))
+        if new.faces:
+            self._vertices.add(new, self._problem.ratio.denominator.homogenized.curvature_times(new.points))
+        return np.array([known[key] for key in keys], dtype=np.int32)[block.cells]
 
     @property
     def _width(self) -> int:
@@ -199,22 +190,27 @@ class CellNodes(Relaxation[Block]):
     def _middles(self, first: Array, second: Array) -> Array:
         """The vertex in the middle of each edge. Neighbouring cells share it."""
         vertices = self._vertices
-        keys, inverse = np.unique(
+        codes, inverse = np.unique(
             np.minimum(first, second) * np.int64(vertices.count) + np.maximum(first, second),
             return_inverse=True,
         )
-        edges = [divmod(key, vertices.count) for key in keys.tolist()]
+        edges = [divmod(key, vertices.count) for key in codes.tolist()]
         missing = [edge for edge in edges if edge not in self._midpoints]
         for start in range(0, len(missing), self._width):
             block = missing[start : start + self._width]
             ends = np.array(block)
             sums = vertices.directions[ends].sum(axis=1)
             lengths = np.linalg.norm(sums, axis=1)
-            scales = self._scales(lengths, vertices.weights[ends].sum(axis=1))
-            faces = [vertices.faces[i].shared_with(vertices.faces[j]) for i, j in block]
-            numbers = range(vertices.count, vertices.count + len(block))
-            self._add_vertices(sums / lengths[:, None], faces, scales)
-            self._midpoints.update(zip(block, numbers, strict=True))
+            middles = sums / lengths[:, None]
+            # Another process may have solved it. A proof file needs a vertex of its own for each edge.
+            known = vertices.numbers if self._record is None else {}
+            numbers = np.array([known.get(middle.tobytes(), -1) for middle in middles])
+            if len(new := np.flatnonzero(numbers < 0)):
+                numbers[new] = vertices.count + np.arange(len(new))
+                scales = self._scales(lengths, vertices.weights[ends].sum(axis=1))
+                faces = [vertices.faces[i].shared_with(vertices.faces[j]) for i, j in ends[new].tolist()]
+                self._add_vertices(middles[new], faces, scales[new])
+            self._midpoints.update(zip(block, numbers.tolist(), strict=True))
         return np.array([self._midpoints[edge] for edge in edges], dtype=np.int32)[inverse]
 
     def _add_vertices(self, directions: Array, faces: list[Face], scales: Array) -> None:
@@ -225,8 +221,9 @@ class CellNodes(Relaxation[Block]):
                 value = float(image @ image) / (tangency.height or np.inf)
                 self._best = max(self._best, (value, tangency.x), key=lambda pair: pair[0])
         self._run.iterations += len(solved)
-        self._numbers.update((each.tobytes(), k) for k, each in enumerate(directions, self._vertices.count))
-        self._vertices.add(directions, solved)
+        points, errors = np.array([each.p for each in solved]), np.array([each.error for each in solved])
+        images = np.array([each.image for each in solved])
+        self._vertices.add(Solved(directions, points, errors, [each.face for each in solved]), images)
         if self._record is not None:
             self._record.add_vertices(solved)
 
