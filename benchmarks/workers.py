@@ -50,7 +50,7 @@ def cardinality() -> pyo.ConcreteModel:
 
 TREES: dict[str, tuple[Any, str]] = {
     "sum of 9 linear ratios": (linear_sum(100, 9).model, "auto"),
-    "60 general integers": (lambda: lots(60), "auto"),
+    "100 general integers": (lambda: lots(100), "auto"),
     "8 of 50 assets": (cardinality, "auto"),
     "cells at rank 9": (by_name("gauss-100-9").model, "cells"),
     "boxes at rank 14": (by_name("paper-500-14").model, "branch"),
