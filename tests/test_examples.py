@@ -37,6 +37,14 @@ def test_predictable_portfolio(run, tmp_path):
     assert (tmp_path / "plot.png").stat().st_size > 5000
 
 
+def test_fund_mandate(run):
+    names, output = run("fund_mandate")
+    x, returns = point(names["m"].x), names["returns"].to_numpy()
+    assert f"with tracking: R^2 = {r_squared(returns @ x, names['lagged']):.4f}, optimal" in output
+    assert np.abs(x).sum() <= 1.6 + 1e-7 and np.abs(x - 1 / 30).sum() <= 0.8 + 1e-7
+    assert 12**0.5 * np.std(returns @ (x - 1 / 30), ddof=1) == pytest.approx(0.02)
+
+
 def test_rolling_windows(run):
     names, output = run("rolling_windows")
     assert output.count("optimal") == 12

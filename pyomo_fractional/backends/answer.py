@@ -1,6 +1,7 @@
 """What a backend says about `maximise linear_term @ x - x'Hx`, before anyone has checked it."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from ..core.arrays import Array
 from ..core.run import Run
@@ -14,6 +15,18 @@ class Answer:
     multipliers: Array
     cone_multipliers: tuple[Array, ...] = ()
     columns: Array | None = None  # a working set for a similar problem
+
+
+class Answers(NamedTuple):
+    """From a method that works on a batch: one row for each of the programs `solved`."""
+
+    solved: Array
+    points: Array
+    curved: Array  # the points times H
+    multipliers: Array
+    cone_multipliers: tuple[Array, ...]
+    scales: Array  # of the costs, where the method chooses them
+    starts: list[Any]  # for similar programs
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,11 +53,13 @@ class DualBound:
         size = np.abs(height) + np.abs(limits).sum(axis=1)
         planes = []
         for cone, dual in zip(feasible.cones, cone_multipliers, strict=True):
-            plane = np.append(max(dual[0], float(np.linalg.norm(dual[1:]))), dual[1:]) @ cone
-            reduced += plane[:-1]
-            planes.append(np.abs(dual) @ abs(cone[:, :-1]))
-            bound = bound + plane[-1]
-            size = size + abs(plane[-1])
+            dual = np.array(dual, ndmin=2)
+            dual[:, 0] = np.maximum(dual[:, 0], np.linalg.norm(dual[:, 1:], axis=1))
+            plane = dual @ cone
+            reduced += plane[:, :-1]
+            planes.append((cone, dual))
+            bound = bound + plane[:, -1]
+            size = size + np.abs(plane[:, -1])
         lower, upper = box or (feasible.lower, feasible.upper)
         corner = np.where(reduced > 0, upper, lower)
         if not feasible.is_boxed:
@@ -67,7 +69,8 @@ class DualBound:
             scale = (np.abs(linear_terms) + np.abs(pull) + np.abs(curved)).max(axis=1, keepdims=True)
             forgiven = INTERIOR_NOISE * scale + PRODUCT_ROUNDING * self._curvature_size * reach
             if proves_emptiness or not self._curvature_size:
-                terms = np.abs(linear_terms) + np.abs(multipliers) @ abs(feasible.rows) + sum(planes)
+                terms = np.abs(linear_terms) + np.abs(multipliers) @ abs(feasible.rows)
+                terms += sum(np.abs(dual) @ abs(cone[:, :-1]) for cone, dual in planes)
                 own = np.where(
                     linear_terms != 0, _OWN_COST * np.abs(linear_terms) + BACKEND_TOLERANCE * terms, np.inf
                 )

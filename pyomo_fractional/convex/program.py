@@ -11,17 +11,16 @@ import numpy as np
 
 from ..backends import clarabel, highs
 from ..backends.answer import Answer
-from ..core.arrays import Array, dense, largest, row_products
+from ..core.arrays import Array, Box, dense, largest, row_products
 from ..core.effort import CLARABEL
 from ..core.feasible_set import FeasibleSet
-from ..core.matrices import Hessian, Structured, symmetric_times
+from ..core.matrices import Hessian, symmetric_times
 from ..core.run import Run, Stopped
 from ..core.tolerances import FEASIBILITY, INTERIOR_NOISE, NEGLIGIBLE, NOISE_FLOOR, SUM_ROUNDING
-from . import factor_dual
 from .duality import DualBound
+from .few_rows import FewRows, Iterate
 from .working_set import WorkingSet
 
-Box = tuple[Array, Array]
 Result = TypeVar("Result")
 _NOISE = 1e-10  # multipliers below this share of the largest are an interior point's noise
 _MAGNIFIED = 1e6  # a second try, for costs that were below the tolerance of HiGHS
@@ -78,6 +77,7 @@ class ConvexProgram:
         # With more entries a sparse solver beats DAQP on a working set.
         is_small = len(self._extended.row_lower) * feasible.size <= 2_500_000
         self._suits_daqp = isinstance(hessian, np.ndarray) and not feasible.cones and is_small
+        self._last: tuple[bytes, FewRows, Iterate] | None = None
 
     def maximize(self, linear_term: Array, box: Box | None = None, columns: Array | None = None) -> Solution:
         free = np.full(len(self._directions), np.inf)
@@ -90,7 +90,7 @@ class ConvexProgram:
         """One problem for each row. Each goes to the backends in turn until an answer checks out."""
         self._run.check()
         first: list[Solution | None] = [None] * len(linear_terms)
-        if self._suits_daqp:
+        if self._suits_daqp and self.few_rows is None:
             answers = _guarded(self._by_daqp, linear_terms, lows, highs, columns) or [None] * len(
                 linear_terms
             )
@@ -102,7 +102,7 @@ class ConvexProgram:
 
     def columns_of(self, x: Array) -> Array | None:
         """A hint for `maximize` from a feasible point."""
-        return self._working_set.columns_of(x) if self._suits_daqp else None
+        return self._working_set.columns_of(x) if self._suits_daqp and self.few_rows is None else None
 
     def _by_others(self, best: Solution | None, linear_term: Array, low: Array, high: Array) -> Solution:
         backends: list[Callable[..., Answer | None]] = [self._by_clarabel, self._by_feasibility]
@@ -117,11 +117,11 @@ class ConvexProgram:
                 backends.insert(0, backends.pop())
         elif self._suits_daqp and len(linear_term) <= 400:  # on more, Clarabel is faster
             backends.insert(0, self._by_cold_daqp)
-        elif self._factor_dual is not None:
-            backends.insert(0, self._by_factor_dual)
+        if self.few_rows is not None:
+            backends.insert(0, self._by_few_rows)
         for index, backend in enumerate(backends):
             self._run.check()
-            self._run.fallbacks += bool(index) or self._suits_daqp
+            self._run.fallbacks += bool(index) or (self._suits_daqp and self.few_rows is None)
             (solution,) = self._checked(
                 [_guarded(backend, linear_term, low, high)], linear_term[None], low[None], high[None]
             )
@@ -146,15 +146,29 @@ class ConvexProgram:
         )
 
     @cached_property
-    def _factor_dual(self) -> factor_dual.FactorDual | None:
-        if isinstance(self._hessian, Structured) and factor_dual.suits(self._hessian, self._extended):
-            return factor_dual.FactorDual(self._hessian, self._extended, self._run)
-        return None
+    def few_rows(self) -> FewRows | None:
+        """The solver for kinks, ellipsoids and factors, if the program has any and suits it."""
+        if self._hessian is None or self._elastic:
+            return None
+        return FewRows.of(self._feasible, self._hessian, self._run)
 
-    def _by_factor_dual(self, linear_term: Array, low: Array, high: Array) -> Answer | None:
-        assert self._factor_dual is not None
-        limits = np.append(self._feasible.row_lower, low), np.append(self._feasible.row_upper, high)
-        return self._factor_dual.solve(linear_term, *limits)
+    def _by_few_rows(self, linear_term: Array, low: Array, high: Array) -> Answer | None:
+        """Each solve starts from the last. A box makes other rows, so it gets a solver of its own."""
+        limits = low.tobytes() + high.tobytes()
+        if self._last is None or self._last[0] != limits:
+            boxed = self._feasible.with_rows(self._directions, low, high)
+            assert self._hessian is not None
+            solver = FewRows.of(boxed, self._hessian, self._run) if len(low) else self.few_rows
+            if solver is None:
+                return None
+            self._last = limits, solver, solver.start_at(boxed.snapped(np.zeros(boxed.size)))
+        _, solver, start = self._last
+        if (found := solver.maximize(linear_term, start)) is None:
+            return None
+        self._last = limits, solver, found.starts[0]
+        return Answer(
+            found.points[0], found.multipliers[0], tuple(each[0] for each in found.cone_multipliers)
+        )
 
     @cached_property
     def _linear_solver(self) -> highs.LinearSolver:

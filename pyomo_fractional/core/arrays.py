@@ -12,6 +12,7 @@ from .errors import TooLargeError
 from .tolerances import NEGLIGIBLE
 
 Array: TypeAlias = NDArray[Any]
+Box: TypeAlias = tuple[Array, Array]  # lower and upper limits
 Rows: TypeAlias = Any  # a two-dimensional ndarray, or a csr_array when that would be large
 
 MOST_DENSE_VARIABLES = 10_000  # one square matrix then takes 800 MB

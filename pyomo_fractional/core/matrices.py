@@ -25,10 +25,6 @@ class Structured:
     rest: sparse.csr_array
     __array_ufunc__ = None  # so that NumPy leaves `x @ self` to us
 
-    @classmethod
-    def identity(cls, size: int) -> Structured:
-        return cls(np.zeros((0, size)), sparse.eye_array(size, format="csr"))
-
     def __len__(self) -> int:
         return self.factors.shape[1]
 
@@ -57,11 +53,14 @@ class Structured:
 Hessian: TypeAlias = Array | Structured
 
 
-def weighted_sum(terms: list[tuple[float, Hessian]], size: int, ridge: float = 0.0) -> Hessian:
-    """With weights that are not negative, plus ridge * I. It is structured if all the terms are."""
+def weighted_sum(terms: list[tuple[float, Hessian]], size: int, ridge: Array | float = 0.0) -> Hessian:
+    """With weights that are not negative, plus diag(ridge). It is structured if all the terms are."""
     structured = [weight * term for weight, term in terms if isinstance(term, Structured)]
     if size > DENSE_UP_TO and len(structured) == len(terms):
-        return sum(structured, ridge * Structured.identity(size))
+        return sum(
+            structured,
+            Structured(np.zeros((0, size)), sparse.diags_array(ridge * np.ones(size), format="csr")),
+        )
     return sum((weight * as_array(term) for weight, term in terms), ridge * np.eye(size))
 
 
@@ -100,6 +99,10 @@ def is_semidefinite(matrix: Rows, noise: float = ROUNDING) -> bool:
     shift = np.where(diagonal > 0, noise * diagonal, 1.0)
     if not sparse.issparse(matrix):
         return not matrix[diagonal == 0].any() and cholesky(matrix, shift) is not None
+    used = np.flatnonzero(diagonal)
+    if 4 * matrix.nnz > len(used) ** 2:  # a dense block among columns without curvature
+        block = matrix[used][:, used]
+        return block.count_nonzero() == matrix.count_nonzero() and is_semidefinite(block.toarray(), noise)
     sums = abs(matrix).sum(axis=1)
     if (sums <= 2 * diagonal).all():  # by Gershgorin's theorem
         return True

@@ -335,6 +335,17 @@ def _bordered(matrix: Rows, border: Array, corner: float) -> Rows:
     return sparse.block_array([[matrix, column], [column.T, sparse.csr_array([[corner]])]], format="csr")
 
 
+def few_squares(function: Quadratic, most: int) -> Array | None:
+    """At most so many rows R with value |R @ (x, 1)|^2, if there are such and they are cheap to find."""
+    is_wide = min(len(function.signs), function.size) > most
+    if function.is_structured and function.matrix is not None:  # a sparse matrix has about full rank
+        is_wide |= np.count_nonzero(function.term_sizes) ** 2 > 8 * function.matrix.nnz
+    rows = None if is_wide or not function.is_convex else function.factored.squares()
+    if rows is not None and len(rows) > rows.shape[1]:
+        rows = np.asarray(np.linalg.qr(rows, mode="r"))
+    return rows if rows is not None and 0 < len(rows) <= most else None
+
+
 def combination(weights: Array, parts: list[Quadratic]) -> Quadratic:
     return reduce(
         Quadratic.plus, (part.times(weight) for weight, part in zip(weights.tolist(), parts, strict=True))

@@ -50,6 +50,7 @@ class ValueMap:
 
     outward: Callable[[float], float] = float
     inward: Callable[[float], float] = float
+    of_point: Callable[[float], float] | None = None  # if `outward` holds a margin that only bounds need
 
 
 @dataclass
@@ -291,7 +292,10 @@ class _Reduced(Search):
         return self._parent.gap
 
     def level(self, value: float = -np.inf) -> float:
-        return self._values.inward(self._parent.level(self._values.outward(max(value, self.value))))
+        values, best = self._values, max(value, self.value)
+        level = values.inward(self._parent.level((values.of_point or values.outward)(best)))
+        # A margin that leaves nothing of the gap cannot be kept.
+        return level if values.of_point is None or level > best else self.gap.aim(best)
 
     def outermost(self, value: float) -> float:
         return self._parent.outermost(self._values.outward(value))

@@ -10,20 +10,21 @@ A structured problem gets Rayleigh-Ritz steps in their place, as in Knyazev's LO
 """
 
 from collections import deque
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from ..convex import factor_dual
-from ..convex.program import Box, ConvexProgram
-from ..convex.tangency import TangencyProgram
-from ..core.arrays import Array, cholesky, dense, largest, row_and_null_space, unit_rows
+from ..convex import few_rows
+from ..convex.program import ConvexProgram
+from ..core.arrays import Array, Box, cholesky, dense, largest, row_and_null_space, unit_rows
 from ..core.effort import NEWTON_STEP
 from ..core.matrices import Hessian, symmetric_times, weighted_sum
 from ..core.problem import Problem
 from ..core.run import Run
 from ..core.tolerances import FEW_ROUNDINGS, NEARBY, QP_TOLERANCE, RUNAWAY, SUM_ROUNDING, TINY
+from .directions import DirectionAscent
 
 _NEW_DIRECTION = 1e-11  # an eigenvalue of the unit steps' Gram matrix; less is the subproblems' noise
 _LEAST_WEIGHT = 0.05  # of the last entry of (x, 1), so that a guess is at most twenty times as far out
@@ -40,15 +41,24 @@ class Ascent:
     step cannot descend; for other shapes it is shortened until it ascends.
     """
 
-    def __init__(self, problem: Problem, run: Run, directions: Array | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        run: Run,
+        directions: Array | None = None,
+        publish: Callable[[Array], object] = id,
+    ) -> None:
+        """`publish` gets the points on the way, so that a solve which is stopped has lost none."""
+        self._publish = publish
         self._problem = problem
         self._run = run
         self._directions = np.zeros((0, problem.feasible.size)) if directions is None else directions
-        self.latest: Array | None = None  # how far an ascent had come when it was stopped
         self._programs: dict[int, ConvexProgram] = {}
 
     def ascend(self, x: Array, box: Box | None = None) -> Array:
         value = self._problem(x)
+        if box is None and value > 0 and (reached := self._in_directions(x, x)) is not None:
+            return max(reached, x, key=self._problem)
         path: deque[Array] = deque(maxlen=10)  # the steps span about the numerator's rank
         for _ in range(500):  # only a guard, since Newton steps end it long before
             if not np.isfinite(value) or largest(x) > RUNAWAY:
@@ -64,16 +74,27 @@ class Ascent:
             elif self._problem.is_quotient and not settled:
                 path.append(x - origin)
                 x, value = self._accelerate(x, value, box, path)
-            self.latest = x
             if settled:
                 break
+            self._publish(x)
         return x
 
     def follow(self, candidate: Array, anchor: Array, slope: Array | None = None) -> Array:
         """Ascend from a point that may be infeasible; `anchor` is a feasible one."""
         if not all(ratio.denominator(candidate) > 0 for ratio in self._problem.ratios):
             return anchor
+        if slope is None and (reached := self._in_directions(candidate, anchor)) is not None:
+            return reached
         return self.ascend(self.step(candidate, None, slope, anchor))
+
+    @cached_property
+    def by_directions(self) -> DirectionAscent | None:
+        return DirectionAscent.of(self._problem, self._run)
+
+    def _in_directions(self, candidate: Array, anchor: Array) -> Array | None:
+        if self.by_directions is None or not (u := self.by_directions.image(candidate)).any():
+            return None
+        return self.by_directions.ascend(u, anchor, self._publish)
 
     def step(
         self, x: Array, box: Box | None = None, slope: Array | None = None, anchor: Array | None = None
@@ -83,8 +104,6 @@ class Ascent:
         self._run.iterations += 1
         if slope is None:
             slope = self._problem.gradient(x)
-        if box is None and (tangency := self._tangency_step(x, slope, anchor)) is not None:
-            return tangency
         terms = self._curvature(x)
         if len(terms) == 1:
             weight, hessian = terms[0]
@@ -96,7 +115,10 @@ class Ascent:
                 (largest(slope) or 1.0) / (largest(x) or 1.0) * (_FAINT_PROXIMAL if terms else _PROXIMAL)
             )
             weight = 1.0
-            hessian = weighted_sum(terms, len(x), proximal)
+            # In a large problem the columns of abs() terms stay linear, so that they are seen as kinks.
+            is_curved = np.any([part.term_sizes for part in self._problem.parts], axis=0)
+            keeps_kinks = is_curved.any() and len(x) >= few_rows.SMALLEST
+            hessian = weighted_sum(terms, len(x), proximal * (is_curved if keeps_kinks else 1.0))
             program = self._program(hessian)
         linear_term = slope / weight + 2 * symmetric_times(hessian, x)
         solution = program.maximize(linear_term, box, program.columns_of(anchor))
@@ -106,31 +128,6 @@ class Ascent:
             )  # the subproblem is unbounded
             solution = ConvexProgram(nearby, hessian, self._run, self._directions).maximize(linear_term, box)
         return anchor if solution.x is None else solution.x
-
-    def _tangency_step(self, x: Array, slope: Array, anchor: Array) -> Array | None:
-        """On a factor model, the best ratio for the tangent of sqrt(N), which sets the length of y too."""
-        if self._tangency is None:
-            return None
-        ratio = self._problem.ratio
-        numerator, (denominator, denominator_slope) = ratio.numerator(x), ratio.denominator.with_gradient(x)
-        if not numerator > 0:
-            return None
-        g = (slope * denominator + numerator / denominator * denominator_slope) / 2
-        return self._tangency.solve(
-            np.append(g, numerator - g @ x), self._tangency.face_of(anchor), denominator / numerator
-        ).x
-
-    @cached_property
-    def _tangency(self) -> TangencyProgram | None:
-        problem = self._problem
-        if not (problem.is_structured and problem.is_quotient and problem.least_denominator > 0):
-            return None
-        denominator = problem.ratio.denominator
-        if all(part.is_sum_of_squares for part in problem.parts) and factor_dual.suits(
-            denominator.convex_part, problem.feasible
-        ):
-            return TangencyProgram(denominator, problem.feasible, self._run)
-        return None
 
     def _program(self, hessian: Hessian) -> ConvexProgram:
         return ConvexProgram(self._problem.feasible, hessian, self._run, self._directions)

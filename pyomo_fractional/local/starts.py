@@ -46,7 +46,7 @@ class Multistart:
 
     def __init__(self, search: Search, on_local_maximum: Callable[[Array], None] | None = None) -> None:
         self._search = search
-        self._ascent = Ascent(search.problem, search.run)
+        self._ascent = Ascent(search.problem, search.run, publish=search.offer)
         self.effort = 0.0
         self._on_local_maximum = on_local_maximum
 
@@ -56,12 +56,7 @@ class Multistart:
         for start in self._search.starts:
             self.follow(start)
         before = self._spent()
-        try:
-            self._reach(self._ascent.ascend(self._search.x), before)
-        except Stopped:
-            if self._ascent.latest is not None:
-                self._search.offer(self._ascent.latest)
-            raise
+        self._reach(self._ascent.ascend(self._search.x), before)
 
     def follow(self, candidate: Array, slope: Array | None = None) -> None:
         assert self._search.x is not None
@@ -74,6 +69,11 @@ class Multistart:
         x = self._search.x
         random = self._search.run.random
         assert x is not None
+        if (ascent := self._ascent.by_directions) is not None and (length := np.linalg.norm(ascent.image(x))):
+            before, u = self._spent(), random.standard_normal(len(ascent.image(x)))
+            reached = ascent.ascend(u * length / np.linalg.norm(u), x, self._search.offer)
+            self._reach(x if reached is None else reached, before)
+            return
         slope = problem.gradient(x)
         single = problem.is_quotient
         factors = rising_factors(problem, self._search.value) if single else np.zeros((0, len(x)))

@@ -11,6 +11,7 @@ from ..presolve.enclosure import Enclosure
 from ..presolve.loose_limits import LooseLimits
 from ..presolve.offset import Offset
 from ..presolve.penalties import Penalties
+from ..presolve.rounded_matrices import RoundedMatrices
 from ..shapes.convex.concave import Concave
 from ..shapes.convex.dinkelbach import ConcaveOverConvex
 from ..shapes.convex.linear_fractional import LinearFractional
@@ -36,6 +37,7 @@ PREPARE: list[Step] = [
     LooseLimits(),
     Offset(),
     CommonDenominator(),
+    RoundedMatrices(),
 ]
 # It gets positive denominators, no integers and finite bounds. A shape that needs less leaves on the way.
 REFORMULATE: list[Step] = [

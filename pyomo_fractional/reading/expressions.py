@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import require_dense
+from ..core.tolerances import FEW_ROUNDINGS
 from ..graph.building import LONG_SUM, TERMS_BETWEEN_CHECKS
 from ..graph.nodes import Expression, Form, Node, Sum, Variable, Weighted, exponent_of, operation
 from ..graph.walks import described, flattened, variables_in
@@ -151,6 +152,12 @@ class ExpressionReader:
         if self.origin:
             point = np.array([self.origin.get(id(variable.source), 0.0) for variable in node.variables])
             constant, slope = function.with_gradient(point)
+            # About its own centre, what is left of those is only rounding.
+            terms_of_slope = np.abs(function.linear) + function.term_sizes * (
+                function.term_sizes @ np.abs(point)
+            )
+            slope[np.abs(slope) <= FEW_ROUNDINGS * terms_of_slope] = 0.0
+            constant *= bool(slope.any() or abs(constant) > FEW_ROUNDINGS * function.magnitude(point))
             function = replace(function, linear=slope, constant=constant)
         terms.forms.append((weight, np.array([self.column(each) for each in node.variables]), function))
 

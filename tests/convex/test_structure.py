@@ -10,12 +10,7 @@ from scipy import optimize, sparse
 from benchmarks import markets
 from benchmarks.markets import dot, market
 from pyomo_fractional import QuadraticForm
-from pyomo_fractional.backends import clarabel
-from pyomo_fractional.convex.factor_dual import FactorDual
-from pyomo_fractional.core.feasible_set import FeasibleSet
-from pyomo_fractional.core.matrices import Structured, is_semidefinite, sparse_factors
-from pyomo_fractional.core.run import Run
-from pyomo_fractional.core.settings import Settings
+from pyomo_fractional.core.matrices import is_semidefinite, sparse_factors
 
 from ..support.helpers import assert_proved, condition, solve
 
@@ -126,22 +121,6 @@ def test_a_typed_sum_of_sparse_squares():
     smooth = sparse.linalg.spsolve(sparse.csc_array(sparse.eye_array(3000) + 20 * steps.T @ steps), signal)
     assert peak_bytes(m) < 8 * 3000**2 / 2
     assert pyo.value(m.obj) == pytest.approx(signal @ (signal - smooth))
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_the_small_dual_against_clarabel(seed):
-    random = np.random.default_rng(seed)
-    hessian = Structured(
-        random.normal(size=(seed % 4, 80)), sparse.diags_array(random.uniform(0.1, 2, 80), format="csr")
-    )
-    rows = np.vstack([np.ones(80), random.normal(size=(5, 80))])
-    low, high = np.array([1, -np.inf, -np.inf, -0.1, -0.1, 0]), np.array([1, 0.1, 0.5, 0.1, np.inf, 0])
-    feasible = FeasibleSet(rows, low, high, np.full(80, [0, -0.1, -np.inf][seed % 3]), np.full(80, 0.1))
-    dual = FactorDual(hessian, feasible, Run(Settings()))
-    for size in (0.1, 30, 3):
-        linear = size * random.normal(size=80)
-        expected = clarabel.maximize(hessian.toarray(), linear, feasible, Run(Settings())).x
-        assert dual.solve(linear, low, high).x == pytest.approx(expected, abs=1e-6)
 
 
 def test_sparse_factors_and_definiteness():

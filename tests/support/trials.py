@@ -12,6 +12,7 @@ from pyomo_fractional import OptionError
 from .combined import draw_combined
 from .combined_judge import judge_combined
 from .habits import HABITS, PADDING, build_model, suitable
+from .mandates import draw_mandate, judge_mandate
 from .oracles import best_value
 from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case, with_holdings
 from .small_several import SHAPES, draw_several, judge_several
@@ -124,6 +125,15 @@ def run_combined(seed: int) -> tuple[int, str, str, Verdict]:
     case = draw_combined(seed)
     setting = f"{', '.join(case.features)}; units {case.unit:g} and {case.factor:g}"
     return seed, f"combined {case.shape}", setting, Verdict(*judge_combined(case, time_limit=2))
+
+
+def run_mandate(seed: int) -> tuple[int, str, str, Verdict]:
+    case = draw_mandate(seed)
+    try:
+        verdict = Verdict(*judge_mandate(case, time_limit=2))
+    except Exception as error:
+        verdict = Verdict("wrong", repr(error))
+    return seed, f"mandate {case.goal}", f"{case.rules}, {case.ways}, unit {case.unit:g}", verdict
 
 
 def make_contradictions_fatal() -> None:

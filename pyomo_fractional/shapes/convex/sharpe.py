@@ -9,9 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...convex import factor_dual
 from ...convex.extent import with_implied_bounds
-from ...convex.program import ConvexProgram
 from ...convex.tangency import TangencyProgram
 from ...core.arrays import Array, dense, entries, from_entries, largest
 from ...core.errors import VanishingError
@@ -110,22 +108,27 @@ def solve_positive(search: Search) -> bool:
 
 
 def _solve_as_tangency(search: Search) -> bool:
-    """For a factor model, whose bounds would each become a row of the cone. False if it is left open."""
+    """For factors, kinks and ellipsoids, whose limits would all be rows of the cone. False if left open."""
     feasible = search.problem.feasible
     numerator = search.problem.ratio.numerator
     denominator = search.problem.ratio.denominator
-    if not (denominator.is_structured and factor_dual.suits(denominator.convex_part, feasible)):
+    if denominator.is_affine:
         return False
-    feasible = with_implied_bounds(feasible)
-    safest = ConvexProgram(feasible, denominator.convex_part, search.run).maximize(-denominator.linear)
+    program = TangencyProgram(denominator, feasible, search.run)
+    if program.program.few_rows is None:
+        return False
+    if not feasible.is_boxed:
+        feasible = with_implied_bounds(feasible)
+        program = TangencyProgram(denominator, feasible, search.run)
+    safest = program.program.maximize(-denominator.linear)
     floor = denominator.constant * (1 - LAST_DIGITS) - safest.dual_bound
     if safest.x is None or not floor > SUM_ROUNDING * denominator.magnitude(safest.x):
         return False
     search.offer(safest.x)
     g = np.append(numerator.linear, numerator.constant)
-    program = TangencyProgram(denominator, feasible, search.run)
     typical = max(numerator(safest.x), float(np.abs(g).mean()) * np.abs(safest.x).sum())
-    tangency = program.solve(g, program.face_of(safest.x), denominator(safest.x) / (typical or 1.0))
+    scale = denominator(safest.x) / (typical or 1.0)
+    tangency = program.solve(g, program.start_at(safest.x), scale, 1e3 * scale)
     search.run.iterations += 1
     if tangency.x is None or point_of(feasible, np.append(tangency.x, 1.0)) is None:
         return False  # only the cone can tell a distant point from a ray

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...convex.tangency import Face, Tangency, TangencyProgram
+from ...convex.tangency import Tangency, TangencyProgram, WarmStart
 from ...core.arrays import Array
 from ...core.run import Run
 from ...core.search import Search
+from ...core.tolerances import FAR_OUT
 from .indicators import FREE, OFF, IndicatorModel
 from .last_pick import LastPick
 from .nodes import IndicatorNode, IndicatorRelaxation
@@ -39,28 +40,23 @@ class SharpeNodes(IndicatorRelaxation):
         if not nodes:
             return
         lower, upper = self._model.box(np.array([node.state for node in nodes]))
-        faces, scales = zip(*(node.warm_start or self._first_guess(node) for node in nodes), strict=True)
-        faces = [
-            replace(face, sides=np.where(low == high, np.int8(-1), face.sides))
-            for face, low, high in zip(faces, lower, upper, strict=True)
-        ]
-        found = self._program.pivot(
-            np.tile(self._g, (len(nodes), 1)), faces, np.array(scales), (lower, upper)
-        )
+        starts, scales = zip(*(node.warm_start or self._first_guess(node) for node in nodes), strict=True)
+        vectors, s = np.tile(self._g, (len(nodes), 1)), np.array(scales)
+        found = self._program.solve_warm(vectors, list(starts), s, FAR_OUT * s, (lower, upper))
         for index, node in enumerate(nodes):
-            tangency = found[index] or self._alone(lower[index], upper[index], faces[index], scales[index])
+            tangency = found[index] or self._alone(lower[index], upper[index], node.x, scales[index])
             node.tighten(tangency.bound(self._model.relaxed.least_denominator), "convex")
             node.estimate = node.bound
             node.x = tangency.x
             if tangency.x is not None:
-                node.warm_start = tangency.face, 1 / tangency.p[-1]
+                node.warm_start = tangency.start, 1 / tangency.p[-1]
         self._run.iterations += len(nodes)
 
-    def _first_guess(self, node: IndicatorNode) -> tuple[Face, float]:
+    def _first_guess(self, node: IndicatorNode) -> tuple[WarmStart, float]:
         relaxed = self._model.relaxed
         x = relaxed.feasible.snapped(np.ones(relaxed.feasible.size)) if node.x is None else node.x
         typical = max(self._g[:-1] @ x + self._g[-1], np.abs(self._g).mean() * np.abs(x).sum())
-        return self._program.face_of(x), relaxed.ratio.denominator(x) / (typical or 1.0)
+        return self._program.start_at(x), relaxed.ratio.denominator(x) / (typical or 1.0)
 
     def _ends_with_last_pick(self, node: IndicatorNode, level: float) -> bool:
         if level <= 0 or self._model.picks(node.state) != 1:
@@ -75,7 +71,7 @@ class SharpeNodes(IndicatorRelaxation):
             node.is_solved = False
         return False
 
-    def _alone(self, lower: Array, upper: Array, face: Face, scale: float) -> Tangency:
+    def _alone(self, lower: Array, upper: Array, guess: Array | None, scale: float) -> Tangency:
         """With the fallbacks of the convex programs, on the variables that are not off."""
         feasible = self._model.relaxed.feasible
         denominator = self._model.relaxed.ratio.denominator
@@ -84,12 +80,11 @@ class SharpeNodes(IndicatorRelaxation):
         used = np.flatnonzero(is_used)
         ends = np.append(used, feasible.size)
         part = replace(feasible, lower=lower, upper=upper).on_columns(used)
-        small = TangencyProgram(denominator.on_columns(used), part, self._run).solve(
-            self._g[ends], replace(face, sides=face.sides[used]), scale
-        )
+        program = TangencyProgram(denominator.on_columns(used), part, self._run)
+        start = program.start_at(part.snapped(np.ones(len(used)) if guess is None else guess[used]))
+        small = program.solve(self._g[ends], start, scale, FAR_OUT * scale)
+        if small.x is None:
+            return small
         x = np.zeros(feasible.size)
-        sides = np.full(feasible.size, -1, dtype=np.int8)
-        sides[used] = small.face.sides
-        if small.x is not None:
-            x[used] = small.x
-        return replace(small, x=None if small.x is None else x, face=replace(small.face, sides=sides))
+        x[used] = small.x
+        return replace(small, x=x, start=self._program.start_at(x))

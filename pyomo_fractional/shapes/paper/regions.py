@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...convex.program import Box, ConvexProgram
-from ...core.arrays import Array
+from ...convex.program import ConvexProgram
+from ...core.arrays import Array, Box
 from ...core.feasible_set import FeasibleSet
 from ...core.run import Run
 from ...core.search import Search

@@ -10,6 +10,7 @@ from ..paper.ibaraki import solve_ibaraki
 from ..paper.region_check import solve_exact, solve_fast, solve_local
 from . import registry
 from .default import solve_default
+from .eigenvalue import eigenvalue_bound
 
 METHODS = {
     "auto": solve_default,
@@ -28,5 +29,7 @@ class StandardForm(Step):
         if not search.is_local and not registry.suited(search.problem, search.certificate):
             require_dense(search.problem.feasible.size)
         search.tighten(bound_by_sizes(search.problem), None if search.is_local else "interval")
+        if search.method == search.certificate == "auto" and not search.auxiliary:
+            search.tighten(eigenvalue_bound(search.problem, search.run), "eigenvalue")
         if first_point(search) is not None:
             METHODS[search.method](search)

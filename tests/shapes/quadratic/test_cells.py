@@ -79,7 +79,7 @@ def test_the_bound_holds_when_the_programs_are_inexact(noise, monkeypatch):
             return real(self, *arguments)
 
     real = TangencyProgram._search
-    monkeypatch.setattr(TangencyProgram, "pivot", lambda self, vectors, *_: [None] * len(vectors))
+    monkeypatch.setattr(TangencyProgram, "solve_warm", lambda self, vectors, *_: [None] * len(vectors))
     monkeypatch.setattr(TangencyProgram, "_search", search)
     reference = solve(by_name("gauss-14-2").model(), certificate="branch").problem.lower_bound
     results = solve(by_name("gauss-14-2").model(), certificate="cells", node_limit=40)

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from ....convex.split import rising_factors, split_at
 from ....core.arrays import Array
-from ....core.effort import BOX_NODE, CHOLESKY, PIVOT
+from ....core.effort import BOX_NODE, CHOLESKY, CLARABEL, PIVOT
 from ....core.problem import Problem
 from ....core.run import Run
 from ....proofs.check.tree import Proof
@@ -32,21 +34,24 @@ class BranchProver(TreeProver[BoxNodes]):
         super().__init__(assignment)
         self._free = assignment.free
         self._rank = len(rising_factors(assignment.problem, assignment.level))
+        # With cones, or with many columns that have no curvature, each program may go to Clarabel.
+        problem = assignment.problem
+        nonzeros = sum(cone.size for cone in problem.feasible.cones)
+        nonzeros += int(np.sum(~problem.used)) ** 2 * (not problem.ratio.denominator.is_affine)
+        self._interior_effort = CLARABEL(nonzeros) if problem.feasible.cones or nonzeros > 400 else 0.0
         self._solved = 0
         self._next_suggestion = BoxNodes.batch
 
     def expected_effort(self) -> float:
-        # A node with cones goes to Clarabel.
-        node = 2 * BOX_NODE(self._problem.feasible.size) + 3e-3 * bool(self._problem.feasible.cones)
+        node = 2 * BOX_NODE(self._problem.feasible.size) + self._interior_effort
         if self._free > 60:  # a node then needs factorisations
             node += 40 * PIVOT(self._free)
         return node * _NODES_PER_ORTHANT * 2.0 ** min(self._rank, _HOPELESS_RANK) + dense_delay(self._problem)
 
     def head_start(self, least: float) -> float:
         """A tree may be far smaller than its rank suggests, so it never waits long."""
-        return min(self.expected_effort(), 2 * least + _SHORTEST_WAIT, _LONGEST_WAIT) + dense_delay(
-            self._problem
-        )
+        wait = min(self.expected_effort(), 2 * least + _SHORTEST_WAIT, _LONGEST_WAIT)
+        return wait + dense_delay(self._problem) + 4 * self._rank * self._interior_effort
 
     def maker(self, level: float, incumbent: Array) -> Callable[[Run], BoxNodes]:
         self._run.spend(CHOLESKY(self._problem.feasible.size))

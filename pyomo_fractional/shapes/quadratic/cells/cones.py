@@ -18,7 +18,7 @@ from itertools import product
 
 import numpy as np
 
-from ....convex.tangency import Face, TangencyProgram
+from ....convex.tangency import TangencyProgram, WarmStart
 from ....core.arrays import Array
 from ....core.effort import CELL_TEST
 from ....core.problem import Problem
@@ -78,10 +78,11 @@ class CellNodes(Relaxation[Block]):
         self._midpoints: dict[tuple[int, int], int] = {}
         self._best: tuple[float, Array | None] = (-np.inf, None)
         self._image = factors @ np.append(incumbent, 1.0)
-        self._face = self._program.face_of(incumbent)
+        self._start = self._program.start_at(incumbent)
         self._typical_scale = problem.ratio.denominator(incumbent) / (
             float(np.linalg.norm(self._image)) or 1.0
         )
+        self._most_scale = 30 * self._typical_scale  # beyond it the squared ratio is a thousandth of the best
 
     @property
     def cache_bytes(self) -> float:
@@ -94,15 +95,17 @@ class CellNodes(Relaxation[Block]):
 
     def root(self, search: LevelTest) -> Block:  # type: ignore[override]
         """The orthants of a frame: the best direction, and the axes of the curvature there."""
-        rank, face, scale = self._rank, self._face, self._typical_scale
+        rank, start, scale = self._rank, self._start, self._typical_scale
         frame = np.linalg.qr(np.column_stack([self._image, np.eye(rank)]))[0].T
         frame[0] *= np.sign(frame[0] @ self._image) or 1.0
         if rank > 2:
             turned = (frame[0] + _PROBE * frame[1:]) @ self._factors
-            probes = self._program.solve_many(turned, [face] * (rank - 1), np.full(rank - 1, scale))
+            probes = self._program.solve_many(
+                turned, [start] * (rank - 1), np.full(rank - 1, scale), self._most_scale
+            )
             bend = np.array([self._factors @ probe.p for probe in probes]) @ frame[1:].T
             frame[1:] = np.linalg.eigh(bend + bend.T)[1].T @ frame[1:]
-        self._add_vertices(np.vstack([frame, -frame]), [face] * (2 * rank), np.full(2 * rank, scale))
+        self._add_vertices(np.vstack([frame, -frame]), [start] * (2 * rank), np.full(2 * rank, scale))
         self._suggest(search)
         cells = np.arange(rank) + rank * np.array(list(product((1, 0), repeat=rank)))
         return Block(cells.astype(np.int32), np.full(len(cells), np.inf))
@@ -166,7 +169,7 @@ class CellNodes(Relaxation[Block]):
         known = self._vertices.numbers
         keys = [direction.tobytes() for direction in block.vertices.directions]
         new = block.vertices.only(np.flatnonzero([key not in known for key in keys]))
-        if new.faces:
+        if new.starts:
             self._vertices.add(new, self._problem.ratio.denominator.homogenized.curvature_times(new.points))
         return np.array([known[key] for key in keys], dtype=np.int32)[block.cells]
 
@@ -208,13 +211,14 @@ class CellNodes(Relaxation[Block]):
             if len(new := np.flatnonzero(numbers < 0)):
                 numbers[new] = vertices.count + np.arange(len(new))
                 scales = self._scales(lengths, vertices.weights[ends].sum(axis=1))
-                faces = [vertices.faces[i].shared_with(vertices.faces[j]) for i, j in ends[new].tolist()]
-                self._add_vertices(middles[new], faces, scales[new])
+                pairs = [(vertices.starts[i], vertices.starts[j]) for i, j in ends[new].tolist()]
+                starts = [one and one.shared_with(other) for one, other in pairs]
+                self._add_vertices(middles[new], starts, scales[new])
             self._midpoints.update(zip(block, numbers.tolist(), strict=True))
         return np.array([self._midpoints[edge] for edge in edges], dtype=np.int32)[inverse]
 
-    def _add_vertices(self, directions: Array, faces: list[Face], scales: Array) -> None:
-        solved = self._program.solve_many(directions @ self._factors, faces, scales)
+    def _add_vertices(self, directions: Array, starts: list[WarmStart], scales: Array) -> None:
+        solved = self._program.solve_many(directions @ self._factors, starts, scales, self._most_scale)
         for tangency in solved:
             if tangency.x is not None:
                 image = self._factors @ tangency.p
@@ -223,7 +227,8 @@ class CellNodes(Relaxation[Block]):
         self._run.iterations += len(solved)
         points, errors = np.array([each.p for each in solved]), np.array([each.error for each in solved])
         images = np.array([each.image for each in solved])
-        self._vertices.add(Solved(directions, points, errors, [each.face for each in solved]), images)
+        points[:, :-1] *= self._problem.ratio.denominator.used  # the others play no part in any product
+        self._vertices.add(Solved(directions, points, errors, [each.start for each in solved]), images)
         if self._record is not None:
             self._record.add_vertices(solved)
 

@@ -8,6 +8,7 @@ import numpy as np
 from ....core.arrays import Array
 from ....core.effort import CELL_TEST, FACTOR_PASS, PIVOT
 from ....core.problem import Problem, Status
+from ....core.quadratic import few_squares
 from ....core.run import Run
 from ....proofs.check.tree import Cells
 from ....tree.search import Tree
@@ -26,14 +27,7 @@ class CellsProver(TreeProver[CellNodes]):
     @classmethod
     def obstacle(cls, problem: Problem) -> str | None:
         numerator, denominator = problem.ratio.numerator, problem.ratio.denominator
-        is_wide = min(len(numerator.signs), numerator.size) > MOST_RANK
-        is_wide |= (
-            numerator.is_structured
-            and numerator.matrix is not None
-            and numerator.matrix.nnz > numerator.size / 2
-        )
-        rows = None if is_wide or not numerator.is_convex else numerator.factored.squares()
-        if rows is None or not 0 < min(len(rows), numerator.size + 1) <= MOST_RANK:
+        if few_squares(numerator, MOST_RANK) is None:
             return f"its numerator is not a sum of at most {MOST_RANK} squares, to be maximised"
         if denominator.is_affine or not denominator.is_sum_of_squares or problem.least_denominator <= 0:
             return "its denominator is not a sum of squares that keeps away from 0"
@@ -41,9 +35,9 @@ class CellsProver(TreeProver[CellNodes]):
 
     def __init__(self, assignment: Assignment) -> None:
         super().__init__(assignment)
-        rows = self._problem.ratio.numerator.factored.squares()
+        rows = few_squares(self._problem.ratio.numerator, MOST_RANK)
         assert rows is not None
-        self._factors = np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
+        self._factors = rows
         self._rank = len(self._factors)
         self._free = assignment.free
 

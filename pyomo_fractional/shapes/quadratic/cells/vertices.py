@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....convex.tangency import Face
+from ....convex.tangency import WarmStart
 from ....core.arrays import Array
 
 
@@ -14,11 +14,11 @@ class Solved(NamedTuple):
     directions: Array
     points: Array
     errors: Array
-    faces: list[Face]
+    starts: list[WarmStart]
 
     def only(self, chosen: Array) -> "Solved":
-        faces = [self.faces[index] for index in chosen]
-        return Solved(self.directions[chosen], self.points[chosen], self.errors[chosen], faces)
+        starts = [self.starts[index] for index in chosen]
+        return Solved(self.directions[chosen], self.points[chosen], self.errors[chosen], starts)
 
 
 class Vertices:
@@ -28,7 +28,7 @@ class Vertices:
         capacity = 256  # enough for most proofs up to rank 4
         self.count = 0
         self.numbers: dict[bytes, int] = {}  # by direction
-        self.faces: list[Face] = []
+        self.starts: list[WarmStart] = []
         self.directions = np.zeros((capacity, rank))
         self.errors = np.zeros(capacity)
         self.weights = np.zeros(capacity)  # the last entry of p, which is 1 / s
@@ -40,8 +40,8 @@ class Vertices:
 
     @property
     def nbytes(self) -> int:
-        faces = self.count * len(self._is_kept)
-        return self.gram.nbytes + faces + sum(block.nbytes for block in self._blocks)
+        starts = self.count * getattr(self.starts[0], "nbytes", 0) if self.count else 0
+        return self.gram.nbytes + starts + sum(block.nbytes for block in self._blocks)
 
     def add(self, solved: Solved, images: Array) -> None:
         """`images` has P p for each."""
@@ -64,7 +64,7 @@ class Vertices:
         self.directions[new] = solved.directions
         self.errors[new] = np.maximum(solved.errors, 0.0)
         self.weights[new] = solved.points[:, -1]
-        self.faces += solved.faces
+        self.starts += solved.starts
         self.numbers.update((each.tobytes(), k) for k, each in enumerate(solved.directions, self.count))
         self.count = new.stop
 
@@ -73,5 +73,5 @@ class Vertices:
         points = np.zeros((len(numbers), len(self._is_kept)))
         for point, number in zip(points, numbers.tolist(), strict=True):
             point[self._columns[: len(self._points[number])]] = self._points[number]
-        faces = [self.faces[number] for number in numbers]
-        return Solved(self.directions[numbers], points, self.errors[numbers], faces)
+        starts = [self.starts[number] for number in numbers]
+        return Solved(self.directions[numbers], points, self.errors[numbers], starts)

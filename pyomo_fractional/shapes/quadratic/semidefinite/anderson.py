@@ -14,10 +14,11 @@ _RESIDUAL_RIDGE = 1e-8  # of the squared residual, which keeps the weights small
 
 
 class Anderson:
-    def __init__(self, size: int, memory: int) -> None:
-        self._residual_changes = np.empty((memory, size))
-        self._image_changes = np.empty((memory, size))
+    def __init__(self, size: int, memory: int, precision: np.dtype) -> None:
+        self._residual_changes = np.empty((memory, size), dtype=precision)
+        self._image_changes = np.empty((memory, size), dtype=precision)
         self._gram = np.zeros((memory, memory))
+        self._products = np.zeros(memory)
         self._count = 0
         self._last: tuple[Array, Array, float] | None = None
 
@@ -41,7 +42,10 @@ class Anderson:
         np.subtract(residual, last[1], out=changes[slot])
         np.subtract(image, last[0], out=self._image_changes[slot])
         self._gram[slot, :used] = self._gram[:used, slot] = changes @ changes[slot]
+        # R'r needs no pass over R, since r has moved by the newest column.
+        self._products[:used] += self._gram[slot, :used]
+        self._products[slot] = changes[slot] @ residual
         gram = self._gram[:used, :used].copy()
         gram.flat[:: used + 1] += _RIDGE * gram.trace() + _RESIDUAL_RIDGE * length**2
-        _, weights, failed = linalg.lapack.dposv(gram, changes @ residual)
-        return image if failed else image - weights @ self._image_changes[:used]
+        _, weights, failed = linalg.lapack.dposv(gram, self._products[:used])
+        return image if failed else image - weights.astype(changes.dtype) @ self._image_changes[:used]

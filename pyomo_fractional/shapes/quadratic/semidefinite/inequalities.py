@@ -55,7 +55,8 @@ class Inequalities:
         numbers = self.numbers[:-1]
         slack, width = self._slack_and_width(numbers, x)
         # A variable far below its cap rarely needs it in a proof.
-        far_cap = (self.limits[numbers ^ 1] == 0) & (slack >= 0.75 * width)
+        is_cap = np.abs(self.limits[numbers ^ 1]) < np.abs(self.limits[numbers])
+        far_cap = is_cap & (slack >= 0.75 * width)
         return numbers[np.where(width > 0, ~far_cap, slack <= _ACTIVE * largest(x))]
 
     def emphasis(self, numbers: Array, x: Array) -> Array:

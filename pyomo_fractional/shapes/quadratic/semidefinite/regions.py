@@ -75,30 +75,31 @@ class SemidefiniteNodes(Relaxation[Region]):
         (region,) = nodes
         assert search.x is not None
         self._splits = []
-        if self._current is None or self._current[0] is not region or self._current[1].level < search.level():
+        # A level that has hardly risen is not worth a new start, since the old one proves it too.
+        least = search.level() - 0.05 * (search.level() - self._problem(search.x))
+        if self._current is None or self._current[0] is not region or self._current[1].level < least:
             self._begin(
                 region, np.union1d(region.inequalities.near(search.x), region.cuts).astype(int), search
             )
         if self._current is None:
             return nodes
         iteration = self._current[1]
-        step_effort = SEMIDEFINITE_STEP(len(iteration.numbers))
         end = self._run.work + _TURN
         while self._run.work < end and self._steps < self._next_review and not iteration.hopeless:
             self._run.check()
+            self._run.work += iteration.step_effort
             iteration.iterate()
             self._steps += 1
             self._run.iterations += 1
-            self._run.work += step_effort
             self._least = min(self._least, iteration.residual)
-            if self._steps % 3 == 0 and iteration.proves():
+            if self._steps % (3 + 3 * (self._steps // 50)) == 0 and iteration.proves():
                 region.bound = iteration.level
                 region.record.witness = None if self.is_portable else iteration.witness()
                 self._current = None
                 return nodes
         region.is_unfinished = True
         if self._steps >= self._next_review or iteration.hopeless:
-            self._run.work += 3 * step_effort
+            self._run.work += 3 * SEMIDEFINITE_STEP(len(iteration.numbers))
             region.is_unfinished = self._review(region, iteration, search)
         return nodes
 

@@ -15,10 +15,12 @@ import numpy as np
 from scipy import linalg
 
 from ....core.arrays import Array, cholesky, largest, row_and_null_space
+from ....core.effort import SEMIDEFINITE_STEP, TRACKED_STEP
 from ....core.problem import Problem
 from ....core.tolerances import FEW_ROUNDINGS, NEGLIGIBLE, PRODUCT_ROUNDING, TINY
 from ....proofs.check.tree import Products
 from .anderson import Anderson
+from .eigenpairs import TRACKED_FROM, LowestEigenpairs
 from .inequalities import Inequalities
 
 _MOST_ROOM = 1e-3  # of the target's terms at the incumbent: a deeper aim slows the iteration
@@ -65,10 +67,14 @@ class Iteration:
         self._margin = max(0.5 * room / extent if extent > 0 else 0.0, 2 * self._noise)
         if warm is not None:
             self._margin = min(self._margin, warm._margin)
-        self._iterate: Array = np.zeros((len(numbers), len(numbers)))
+        # Single precision halves the time of a step, and will do where it resolves the margin.
+        size = largest(self._target)
+        is_coarse = len(self._target) > TRACKED_FROM and 1e-8 < size < 1e8 and self._margin > 1e-7 * size
+        self._iterate: Array = np.zeros((len(numbers),) * 2, dtype=np.float32 if is_coarse else float)
         if warm is not None:
             self._iterate[: len(warm.numbers), : len(warm.numbers)] = warm._iterate
-        self._anderson = Anderson(self._iterate.size, memory)
+        self._eigenpairs = LowestEigenpairs(self._target, self._rows.astype(self._iterate.dtype))
+        self._anderson = Anderson(self._iterate.size, memory, self._iterate.dtype)
         self.ray = np.zeros((len(self._target), 0))
         self.residual = np.inf
 
@@ -97,15 +103,18 @@ class Iteration:
         """No M can help until more rows are taken in."""
         return self._downhill is not None
 
+    @property
+    def step_effort(self) -> float:
+        """Of the next step, in nominal seconds."""
+        return (TRACKED_STEP if self._eigenpairs.is_tracking else SEMIDEFINITE_STEP)(len(self.numbers))
+
     def iterate(self) -> None:
         if self.hopeless or not self._target.size:
             return
-        rows = self._rows
         weights = np.maximum(self._iterate, 0.0)
-        matrix = self._target - rows.T @ np.abs(self._iterate) @ rows
-        values, vectors = _eigenpairs_below(matrix, self._margin, few=4 * self.ray.shape[1] < len(matrix))
+        values, vectors = self._eigenpairs.below(self._margin, np.abs(self._iterate))
         self.ray = vectors * np.sqrt(self._margin - values)
-        spread = rows @ self.ray
+        spread = (self._rows @ self.ray).astype(weights.dtype)
         weights -= spread @ spread.T
         residual = (weights - self._iterate).ravel()
         self.residual = float(np.sqrt(residual @ residual))
@@ -115,9 +124,19 @@ class Iteration:
         """After a stall: the margin may be more than the problem has."""
         self._margin = max(self._margin / 10, 2 * self._noise)  # smaller cuts only stall again
         self._anderson.forget()
+        self._iterate = self._iterate.astype(float)
+        self._eigenpairs = LowestEigenpairs(self._target, self._rows)
 
     def proves(self) -> bool:
-        return not self.hopeless and cholesky(self._remainder()) is not None
+        if self.hopeless:
+            return False
+        # The remainder is least in about the directions of the ray, and those are far cheaper to try.
+        spread = self._rows @ self.ray
+        taken = spread.T @ (np.maximum(self._iterate, 0.0) @ spread.astype(self._iterate.dtype))
+        is_worth_trying = (
+            not self.ray.size or cholesky(self.ray.T @ self._target @ self.ray - taken) is not None
+        )
+        return is_worth_trying and cholesky(self._remainder()) is not None
 
     def witness(self) -> Products:
         weights = np.maximum(self._iterate, 0.0) / np.outer(self._lengths, self._lengths)
@@ -181,13 +200,3 @@ class Iteration:
         ours = np.linalg.norm(np.minimum(inside @ inside.T, 0.0), axis=1)
         order = np.argsort(-theirs)
         return others[order[theirs[order] > ours.max()]]
-
-
-def _eigenpairs_below(matrix: Array, limit: float, few: bool) -> tuple[Array, Array]:
-    floor = -2 * len(matrix) * largest(matrix) - limit
-    if few and floor < limit:
-        values, vectors, count, _, failed = linalg.lapack.dsyevr(matrix, range="V", vl=floor, vu=limit)
-        if not failed:
-            return np.minimum(values[:count], limit), vectors[:, :count]
-    values, vectors = np.linalg.eigh(matrix)
-    return values[values < limit], vectors[:, values < limit]
