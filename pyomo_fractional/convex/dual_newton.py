@@ -21,8 +21,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array, row_products
+from ..core.effort import DUAL_NEWTON_STEP
 from ..core.run import Run
-from ..core.tolerances import BACKEND_TOLERANCE, NEGLIGIBLE, NOISE_FLOOR, TINY, TYPED_TOLERANCE
+from ..core.tolerances import BACKEND_TOLERANCE, NEGLIGIBLE, TINY, TYPED_TOLERANCE
 from .curvature import Curvature
 
 
@@ -36,6 +37,7 @@ class Program(NamedTuple):
     ridges: Array  # for each matrix, the weights of its proximal term
     shift: Array  # x is the sum of its pieces less this
     rows: Array  # by row, segment and variable
+    row_sizes: Array  # the largest entry of each
     slopes: Array  # each quadratic constraint is on x'Qx / 2 + slope @ x
     row_lower: Array
     row_upper: Array
@@ -94,7 +96,7 @@ class _Iteration:
     def __init__(self, program: Program, batch: Batch) -> None:
         self.program, self.batch = program, batch
         self.linear = len(program.rows)
-        self.curved = program.curvature.times(batch.y).swapaxes(0, 1)  # each matrix times y
+        self.curved = program.curvature.times(batch.y)  # each matrix times y
         self.fade = np.ones(len(batch.s))  # of the proximal terms
         self.error = np.full(len(batch.s), np.inf)
         self.stride = np.full(len(batch.s), 4.0)  # the factor by which s may move
@@ -137,20 +139,18 @@ class _Iteration:
         self.pieces = np.minimum(np.maximum(self.unclipped, batch.lower), batch.upper)
         self.x = self.pieces.sum(axis=1) - program.shift
         self.lead = self.x - batch.y
-        self.pushes = program.curvature.times(self.lead).swapaxes(0, 1)
+        self.pushes = program.curvature.times(self.lead)
         self.residual = self.spared * self.lead - self._weighted(self.pushes)
         flat, rows = self.pieces.reshape(count, -1), program.rows.reshape(self.linear, self.pieces[0].size)
         activity = [flat @ rows.T]
-        sizes = [(np.abs(flat) + NOISE_FLOOR * np.abs(flat).mean(axis=1, keepdims=True)) @ np.abs(rows.T)]
+        sizes = [np.outer(np.abs(self.x).sum(axis=1) + np.abs(program.shift).sum(), program.row_sizes)]
         curved = self.curved[:, 0] + self.pushes[:, 0]
-        bends: Array | float = 0.0
+        bends = np.zeros(batch.v.shape)  # what the linearised constraints leave out
         if self.normals.size:
             halves = np.einsum("bjn,bn->bj", self.curved[:, 1:], batch.y) / 2
             activity.append(np.einsum("bjn,bn->bj", self.normals, self.x) - halves)
             sizes.append(halves + np.abs(self.x) @ np.abs(program.slopes.T))
-            bends = np.pad(
-                np.einsum("bjn,bn->bj", self.pushes[:, 1:], self.lead) / 2, ((0, 0), (self.linear, 0))
-            )
+            bends[:, self.linear :] = np.einsum("bjn,bn->bj", self.pushes[:, 1:], self.lead) / 2
         self.activity = np.hstack(activity)
         limits = self._limits(batch.v, np.clip(self.activity, self.program.row_lower, self.program.row_upper))
         misses = (np.abs(self.activity - limits) + bends) / (np.hstack(sizes) + np.abs(limits) + TINY)
@@ -163,9 +163,8 @@ class _Iteration:
             excess = (batch.s * self.mean - risk) / (np.abs(batch.s * self.mean) + np.abs(risk) + TINY)
             error = np.maximum(error, np.where(batch.s < batch.most_s, np.abs(excess), excess))
         # On an empty set the multipliers run away.
-        return np.where(
-            np.abs(self.unclipped).max(axis=(1, 2)) < 1e10 * (1 + np.abs(self.x).max(axis=1)), error, np.inf
-        )
+        pull = np.abs(batch.v[:, : self.linear]) @ program.row_sizes
+        return np.where(pull < 1e9 * (scale + self.diagonal[:, 0]), error, np.inf)
 
     def _limits(self, v: Array, otherwise: Array) -> Array:
         """Those that the multipliers lean on."""
@@ -179,7 +178,7 @@ class _Iteration:
             ((self.unclipped > batch.lower) & (self.unclipped < batch.upper)).reshape(count, -1)
         )
         counts = np.bincount(owner, minlength=count)
-        run.spend(program.curvature.effort(counts))
+        run.spend(DUAL_NEWTON_STEP(self.pieces.size) + program.curvature.effort(counts))
         is_used = np.arange(counts.max()) < counts[:, None]
         pieces = np.zeros(is_used.shape, dtype=np.intp)
         pieces[is_used] = piece
@@ -198,7 +197,7 @@ class _Iteration:
         on_face = solved[:, :2] - dual_steps @ solved[:, 2:]
         moves = np.zeros((2, count, size))
         moves[:, owner, piece % size] = on_face.swapaxes(0, 1)[:, is_used]
-        curved_move = self.pushes + program.curvature.times(moves[0]).swapaxes(0, 1)
+        curved_move = self.pushes + program.curvature.times(moves[0])
         move = moves[0] + self.lead
         length = self._length(move, self._weighted(curved_move) - self.spared * move, dual_steps[:, 0])
         if self.program.constant is not None:
@@ -206,7 +205,7 @@ class _Iteration:
             change = self._balanced(move, curved_move, gains, length) - batch.s
             batch.s = np.minimum(batch.s + change, batch.most_s)
             batch.y = batch.y + change[:, None] * moves[1]
-            self.curved += program.curvature.times(change[:, None] * moves[1]).swapaxes(0, 1)
+            self.curved += program.curvature.times(change[:, None] * moves[1])
         v = batch.v + length[:, None] * dual_steps[:, 0]
         if self.program.constant is not None:
             v += change[:, None] * dual_steps[:, 1]
@@ -261,12 +260,15 @@ class _Iteration:
         bend = np.maximum(row_products(bent, move), 0.0)
         force = self._pull(dual_step)
         force += bent[:, None]
-        unclipped = self.unclipped - force / self.diagonal[:, None]
-        pieces = np.minimum(np.maximum(unclipped, batch.lower), batch.upper)
-        change = pieces - self.pieces
+        unclipped = force * (-1 / self.diagonal[:, None])
+        unclipped += self.unclipped
+        pieces = np.maximum(unclipped, batch.lower)
+        change = np.minimum(pieces, batch.upper, out=pieces) - self.pieces
         # The dual's slope at the length t is slope - t * bend + force @ (the change of the pieces at t).
-        unclipped -= pieces - change / 2
-        loss = bend / 2 + np.einsum("bkn,bkn,bn->b", change, unclipped, self.diagonal)
+        unclipped -= pieces
+        unclipped += 0.5 * change
+        unclipped *= change
+        loss = bend / 2 + (unclipped @ self.diagonal[:, :, None]).sum(axis=(1, 2))
         length = np.ones(len(slope))
         for index in np.flatnonzero((loss > 0.6 * slope) & (slope > 0)).tolist():
             moving = np.nonzero(change[index])

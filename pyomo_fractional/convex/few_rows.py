@@ -100,6 +100,7 @@ class FewRows:
             np.where(curvature.diagonals < 1e-3 * whole, 0.01 * whole, 0.0),
             segments.shift,
             rows,
+            np.abs(rows).max(axis=(1, 2)),
             np.array([each.slope for each in ellipsoids]).reshape(len(ellipsoids), len(own)),
             np.append(feasible.row_lower[segments.rows] - constants, [-np.inf] * len(ellipsoids)),
             np.append(feasible.row_upper[segments.rows] - constants, [each.limit for each in ellipsoids]),
@@ -155,7 +156,7 @@ class FewRows:
         segments = self._segments
         points = segments.point(y)
         curved = np.zeros(points.shape)
-        curved[:, segments.columns] = self._program.curvature.times(y, first=1)[0]
+        curved[:, segments.columns] = self._program.curvature.times(y)[:, 0]
         on_rows, on_ellipsoids = np.split(2 * v, [len(segments.rows)], axis=1)
         reduced = self._substitution.costs(costs)[0] - 2 * curved - on_rows @ self._rows
         on_cones = []

@@ -28,6 +28,7 @@ BOX_NODE = Effort(7e-5, 1.6e-7)  # the work around a node's convex program
 SEMIDEFINITE_STEP = Effort(1e-4, square=6e-8, cube=1.5e-10)  # an eigendecomposition, by the rows in use
 TRACKED_STEP = Effort(1e-3, square=2e-8)  # such a step from the last eigenvectors
 FACTOR_PASS = Effort(1e-4, 2e-9)  # a Newton step on factors and rows with this many entries
+DUAL_NEWTON_STEP = Effort(6e-4, 3e-8)  # the work around its linear system, by the pieces of a batch
 CELL_TEST = Effort(3e-4, 6e-8)  # a batch of tests of copositivity, by its eliminations
 INDICATOR_NODE = Effort(1e-4, 2e-7)  # the work around its relaxation, by the indicators
 WARM_LP = Effort(2e-4, 5e-8)  # a solve from the last basis, by the entries of its matrix

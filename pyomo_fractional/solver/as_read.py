@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import blas, highs
+from ..backends.allocator import expect_large_arrays
 from ..checking import gate
 from ..core.arrays import Array
 from ..core.errors import BackendError, RewardedNormError, TooLargeError, UnsupportedError
@@ -50,6 +51,7 @@ def solve_as_read(
     )
     provers = registry.offered(config.certificate, is_recorded=config.certificate_file is not None)
     monitor.write(f"Provers: {', '.join(prover.option for prover in provers)}")
+    expect_large_arrays()
     is_large = len(reading.variables) > 1500  # on fewer, more BLAS threads only get in the way
     try:
         with blas.limited(config.threads if is_large and config.threads else 1):

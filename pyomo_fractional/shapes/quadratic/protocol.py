@@ -99,8 +99,8 @@ def dense_obstacle(problem: Problem) -> str | None:
 
 
 def dense_delay(problem: Problem) -> float:
-    """How long such a prover waits for one that keeps the problem's structure."""
-    return 20.0 if problem.is_structured else 0.0  # nominal seconds, by when cells have failed on a high rank
+    """The nominal seconds that such a prover waits for one that keeps the problem's structure."""
+    return min(20.0, 5e-6 * problem.feasible.size**2) if problem.is_structured else 0.0
 
 
 class RecordingProver(Prover):
