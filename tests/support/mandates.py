@@ -4,7 +4,9 @@ They are small, so that SLSQP from many starts finds the optimum. The solver is 
 it keeps for large models.
 """
 
-from collections.abc import Callable
+import importlib.util
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 from unittest import mock
@@ -14,7 +16,6 @@ import pyomo.environ as pyo
 from scipy import optimize
 
 from pyomo_fractional import QuadraticForm
-from pyomo_fractional.convex import few_rows
 
 GOALS = ("forecast", "sharpe", "net sharpe", "utility", "least variance", "per variance")
 RULES = ("turnover", "leverage", "tracking", "second risk", "sectors", "trade caps", "no-trade band")
@@ -206,9 +207,18 @@ def best_by_slsqp(case: Mandate, starts: list[np.ndarray]) -> float:
     return best
 
 
+@contextmanager
+def as_if_large(is_wanted: bool = True) -> Iterator[None]:
+    """Small models take the paths for kinks and ellipsoids, in a release that has those."""
+    with ExitStack() as stack:
+        if is_wanted and importlib.util.find_spec("pyomo_fractional.convex.few_rows"):
+            stack.enter_context(mock.patch("pyomo_fractional.convex.few_rows.SMALLEST", 0))
+        yield
+
+
 def judge_mandate(case: Mandate, time_limit: float) -> tuple[str, str]:
     m = typed_mandate(case)
-    with mock.patch.object(few_rows, "SMALLEST", 0):
+    with as_if_large():
         results = pyo.SolverFactory("regioncheck").solve(m, time_limit=time_limit)
     ending, message = str(results.solver.termination_condition), results.solver.message
     if ending in ("infeasible", "unbounded", "other") or "withdrawn" in message:

@@ -12,7 +12,7 @@ from pyomo_fractional import OptionError
 from .combined import draw_combined
 from .combined_judge import judge_combined
 from .habits import HABITS, PADDING, build_model, suitable
-from .mandates import draw_mandate, judge_mandate
+from .mandates import as_if_large, draw_mandate, judge_mandate
 from .oracles import best_value
 from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case, with_holdings
 from .small_several import SHAPES, draw_several, judge_several
@@ -124,7 +124,8 @@ def run_several(seed: int) -> tuple[int, str, str, Verdict]:
 def run_combined(seed: int) -> tuple[int, str, str, Verdict]:
     case = draw_combined(seed)
     setting = f"{', '.join(case.features)}; units {case.unit:g} and {case.factor:g}"
-    return seed, f"combined {case.shape}", setting, Verdict(*judge_combined(case, time_limit=2))
+    with as_if_large(seed % 3 == 0):
+        return seed, f"combined {case.shape}", setting, Verdict(*judge_combined(case, time_limit=2))
 
 
 def run_mandate(seed: int) -> tuple[int, str, str, Verdict]:
@@ -146,7 +147,8 @@ def make_contradictions_fatal() -> None:
 def run_trial(seed: int) -> tuple[int, str, str, Verdict]:
     objective, region, case, options, ways, random = draw_trial(seed)
     try:
-        verdict = judge(case, options, random, ways)
+        with as_if_large(seed % 3 == 0):
+            verdict = judge(case, options, random, ways)
     except Exception as error:  # every drawn problem is supported, so an error is a wrong answer
         verdict = Verdict("wrong", repr(error))
     return (

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from ....core.arrays import Array, cholesky, largest
+from ....core.matrices import DENSE_UP_TO
 
 _SPARE = 6  # vectors above the limit, among which the next ones to cross it are found
-TRACKED_FROM = 150  # rows; in a smaller matrix, tracking saves nothing
 
 
 class LowestEigenpairs:
@@ -40,7 +40,7 @@ class LowestEigenpairs:
         matrix = self._target - self._rows.T @ weights @ self._rows
         size, wanted = len(matrix), 2 * (self._count + _SPARE)
         self._factor = None
-        if size > TRACKED_FROM and 4 * wanted < size:
+        if size > DENSE_UP_TO and 4 * wanted < size:  # in a small matrix, tracking saves nothing
             values, vectors, _, _, failed = linalg.lapack.dsyevr(matrix, range="I", iu=wanted)
             if not failed and values[wanted - 1] >= limit:
                 self._factor = cholesky(matrix, 2 * abs(values[0]) + limit)

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from ....core.arrays import Array
 from ....core.effort import SEMIDEFINITE_STEP
 from ....core.problem import Problem
@@ -31,8 +33,12 @@ class SemidefiniteProver(TreeProver[SemidefiniteNodes]):
         return "semidefinite+branch" if has_split else "semidefinite"
 
     def expected_effort(self) -> float:
-        """A proof on the benchmark families takes about 80 steps."""
-        return 80 * SEMIDEFINITE_STEP(self._problem.feasible.size) + dense_delay(self._problem)
+        """A proof on the benchmarks takes about 80 steps, and 30 within an ellipsoid."""
+        problem = self._problem
+        rows = problem.feasible.size + 3 * int(
+            np.sum(~problem.used)
+        )  # the column of an abs() brings its rows
+        return (30 if problem.feasible.cones else 80) * SEMIDEFINITE_STEP(rows) + dense_delay(problem)
 
     def maker(self, level: float, incumbent: Array) -> Callable[[Run], SemidefiniteNodes]:
         assignment = self._assignment

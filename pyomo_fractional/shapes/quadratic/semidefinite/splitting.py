@@ -16,11 +16,12 @@ from scipy import linalg
 
 from ....core.arrays import Array, cholesky, largest, row_and_null_space
 from ....core.effort import SEMIDEFINITE_STEP, TRACKED_STEP
+from ....core.matrices import DENSE_UP_TO
 from ....core.problem import Problem
 from ....core.tolerances import FEW_ROUNDINGS, NEGLIGIBLE, PRODUCT_ROUNDING, TINY
 from ....proofs.check.tree import Products
 from .anderson import Anderson
-from .eigenpairs import TRACKED_FROM, LowestEigenpairs
+from .eigenpairs import LowestEigenpairs
 from .inequalities import Inequalities
 
 _MOST_ROOM = 1e-3  # of the target's terms at the incumbent: a deeper aim slows the iteration
@@ -69,7 +70,7 @@ class Iteration:
             self._margin = min(self._margin, warm._margin)
         # Single precision halves the time of a step, and will do where it resolves the margin.
         size = largest(self._target)
-        is_coarse = len(self._target) > TRACKED_FROM and 1e-8 < size < 1e8 and self._margin > 1e-7 * size
+        is_coarse = len(self._target) > DENSE_UP_TO and 1e-8 < size < 1e8 and self._margin > 1e-7 * size
         self._iterate: Array = np.zeros((len(numbers),) * 2, dtype=np.float32 if is_coarse else float)
         if warm is not None:
             self._iterate[: len(warm.numbers), : len(warm.numbers)] = warm._iterate
