@@ -140,7 +140,9 @@ def _with_smaller_big_ms(feasible: FeasibleSet, low: Array, high: Array) -> Feas
         needed = max(-math.fsum([*limit, *-rest]), 0.0)
         if not feasible.is_integer[halves.column[own]].all():
             needed += _MARGIN * (needed + np.abs(rest).sum())
-        if needed == 0:
+        # A row that only rounding could miss would otherwise shrink to a strict one on that noise.
+        rounded = np.abs(most[own][most[own] != np.round(most[own])]).sum()
+        if needed <= NEGLIGIBLE * min(rounded, 1e3 * np.abs(value[own]).min()):
             row_lower[source], row_upper[source] = -np.inf, np.inf
         elif needed < np.abs(value[own][big]).min():
             value[own][big] = np.sign(value[own][big]) * needed

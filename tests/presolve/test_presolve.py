@@ -36,6 +36,13 @@ def test_big_ms_shrink_and_the_points_stay(big_m):
         assert np.abs(presolved(typed).rows).max() < 5
 
 
+def test_a_row_that_only_rounding_misses_keeps_its_point():
+    """In floating point 0.1 + 0.2 is above 0.3."""
+    limits = np.array([[-np.inf], [0.3]])
+    typed = FeasibleSet(np.array([[0.1, 0.2]]), *limits, np.zeros(2), np.ones(2), (), (0, 1))
+    assert members(presolved(typed), np.ones((1, 2))) == members(typed, np.ones((1, 2))) == [True]
+
+
 def test_a_row_of_one_variable_becomes_its_bounds():
     rows = np.array([[-2.0, 0], [1, 1]])
     typed = FeasibleSet(rows, np.array([-3.0, 1]), np.array([1.0, 1]), np.full(2, -9.0), np.full(2, 9.0))
