@@ -1,8 +1,8 @@
-"""The soundness campaign: python -m benchmarks.soundness [--combined, --count, --several, --mandates N].
+"""The soundness campaign: python -m benchmarks.soundness [--combined N] [--count N] [--several N] ...
 
 Each seed, from `--first` on, draws a problem and is judged against an independent answer. The combined models
-mix features and units. The mandates take the paths for kinks and
-cones. The others draw a shape, a set, a method, a prover, a disguise and users' habits.
+mix features and units. The mandates take the paths for kinks and cones, and the holdings that of the
+perspective. The others draw a shape, a set, a method, a prover, a disguise and users' habits.
 The exit status is 1 if any answer is wrong.
 """
 
@@ -12,7 +12,14 @@ import sys
 from collections import Counter
 from itertools import chain
 
-from tests.support.trials import make_contradictions_fatal, run_combined, run_mandate, run_several, run_trial
+from tests.support.trials import (
+    make_contradictions_fatal,
+    run_combined,
+    run_holdings,
+    run_mandate,
+    run_several,
+    run_trial,
+)
 
 
 def main() -> None:
@@ -25,10 +32,11 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=10000)
     parser.add_argument("--several", type=int, default=1000)
     parser.add_argument("--mandates", type=int, default=2000)
+    parser.add_argument("--holdings", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0)
     arguments = parser.parse_args()
     counts = {run_combined: arguments.combined, run_several: arguments.several, run_trial: arguments.count}
-    counts[run_mandate] = arguments.mandates
+    counts |= {run_mandate: arguments.mandates, run_holdings: arguments.holdings}
     tally: Counter[tuple[str, str]] = Counter()
     unreferenced = 0
     with multiprocessing.get_context("spawn").Pool(initializer=make_contradictions_fatal) as pool:

@@ -46,6 +46,10 @@ class Curvature(ABC):
             return products[0][:, None]
         return self._multiples @ np.stack(products, axis=1)
 
+    def certain_diagonal(self) -> Array:
+        """The first of the `diagonals`, or as much of it as is proved to leave a semidefinite rest."""
+        return self.diagonals[0]
+
     def _stored(self, matrices: list[Hessian]) -> list[Any]:
         return matrices
 
@@ -68,6 +72,13 @@ class Curvature(ABC):
 class DenseCurvature(Curvature):
     def _stored(self, matrices: list[Hessian]) -> list[Array]:
         return [as_array(matrix) for matrix in matrices]
+
+    def certain_diagonal(self) -> Array:
+        matrix = self._matrices[0]
+        for share in (1.1, 1.05, 1.0, 0.8, 0.5):
+            if cholesky(matrix, (matrix.diagonal() == 0) - share * 1.001 * self.diagonals[0]) is not None:
+                return share * self.diagonals[0]
+        return np.zeros(len(matrix))
 
     def _spared(self, matrix: Array) -> Array:
         """A multiple of the variances that the other variables leave unexplained, by inverse iteration."""

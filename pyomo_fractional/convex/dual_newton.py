@@ -57,6 +57,7 @@ class Batch:
     g_constant: Array
     lower: Array  # of the pieces; one row may serve for all
     upper: Array
+    extra: Array  # a diagonal that is added to H; one row may serve for all
 
     def only(self, kept: Array) -> Batch:
         parts = (getattr(self, field.name) for field in fields(self))
@@ -131,10 +132,11 @@ class _Iteration:
         self.normals = self.curved[:, 1:] + program.slopes
         self.spared = self.weights @ program.curvature.diagonals
         self.ridge = self.fade[:, None] * self.weights @ program.ridges
-        self.diagonal = self.spared + self.ridge
+        own = self.spared + self.ridge
+        self.diagonal = own + batch.extra
         self.unclipped = batch.s[:, None, None] * batch.g
         self.unclipped -= self._pull(batch.v)
-        self.unclipped += (program.base - self.curved[:, 0] + self.diagonal * batch.y)[:, None]
+        self.unclipped += (program.base - self.curved[:, 0] + own * batch.y)[:, None]
         self.unclipped /= self.diagonal[:, None]
         self.pieces = np.minimum(np.maximum(self.unclipped, batch.lower), batch.upper)
         self.x = self.pieces.sum(axis=1) - program.shift
@@ -144,7 +146,7 @@ class _Iteration:
         flat, rows = self.pieces.reshape(count, -1), program.rows.reshape(self.linear, self.pieces[0].size)
         activity = [flat @ rows.T]
         sizes = [np.outer(np.abs(self.x).sum(axis=1) + np.abs(program.shift).sum(), program.row_sizes)]
-        curved = self.curved[:, 0] + self.pushes[:, 0]
+        curved = self.curved[:, 0] + self.pushes[:, 0] + batch.extra * self.x
         bends = np.zeros(batch.v.shape)  # what the linearised constraints leave out
         if self.normals.size:
             halves = np.einsum("bjn,bn->bj", self.curved[:, 1:], batch.y) / 2
@@ -164,7 +166,7 @@ class _Iteration:
             error = np.maximum(error, np.where(batch.s < batch.most_s, np.abs(excess), excess))
         # On an empty set the multipliers run away.
         pull = np.abs(batch.v[:, : self.linear]) @ program.row_sizes
-        return np.where(pull < 1e9 * (scale + self.diagonal[:, 0]), error, np.inf)
+        return np.where(pull < 1e9 * (scale + own[:, 0]), error, np.inf)
 
     def _limits(self, v: Array, otherwise: Array) -> Array:
         """Those that the multipliers lean on."""
@@ -174,9 +176,10 @@ class _Iteration:
         program, batch = self.program, self.batch
         count, size = batch.y.shape
         # The free pieces of each program come first in its row, and the rest of the row is padding.
-        owner, piece = np.nonzero(
-            ((self.unclipped > batch.lower) & (self.unclipped < batch.upper)).reshape(count, -1)
-        )
+        is_free = (self.unclipped > batch.lower) & (self.unclipped < batch.upper)
+        # Under a huge diagonal a piece hardly moves, and it follows the others by itself.
+        is_free &= (batch.extra <= 1e5 * self.spared)[:, None]
+        owner, piece = np.nonzero(is_free.reshape(count, -1))
         counts = np.bincount(owner, minlength=count)
         run.spend(DUAL_NEWTON_STEP(self.pieces.size) + program.curvature.effort(counts))
         is_used = np.arange(counts.max()) < counts[:, None]
@@ -190,7 +193,7 @@ class _Iteration:
         ].swapaxes(0, 1)
         sides[:, 2 + self.linear :] = self.normals[each, :, free].swapaxes(1, 2)
         sides *= is_used[:, None]
-        solved = program.curvature.solve(free, counts, self.weights, self.ridge, sides)
+        solved = program.curvature.solve(free, counts, self.weights, self.ridge + batch.extra, sides)
         gram = sides @ solved.swapaxes(1, 2)
         dual_steps = self._dual_steps(gram)
         # The first move is Newton's step at this s, and the second is the change for each unit of s.
@@ -292,6 +295,7 @@ class _Iteration:
             + self.program.constant
         )
         risk += row_products(self._weighted(curved_move) + 2 * self.program.base, move)
+        risk += (batch.extra * (batch.y + move) ** 2).sum(axis=1)
         rate = self.mean + gains[:, 0] - s * gains[:, 1]
         wanted = np.where(rate > 0, (risk - s**2 * gains[:, 1]) / rate, np.inf)
         # Each reversal shortens the stride, so that s cannot swing between two faces for ever.

@@ -47,12 +47,12 @@ class Iterate:
 
 class FewRows:
     @classmethod
-    def of(cls, feasible: FeasibleSet, hessian: Hessian, run: Run) -> FewRows | None:
-        """None if the set or the Hessian does not have that form, and if DAQP suits it as it stands."""
+    def of(cls, feasible: FeasibleSet, hessian: Hessian, run: Run, is_needed: bool = False) -> FewRows | None:
+        """None if the set or the Hessian does not have that form; and, unless needed, if DAQP suits it."""
         is_flat, in_heads = hessian.diagonal() == 0, np.zeros(feasible.size)
-        needs_kinks = isinstance(hessian, np.ndarray) and not feasible.cones
+        needs_kinks = isinstance(hessian, np.ndarray) and not feasible.cones and not is_needed
         if (
-            feasible.size < SMALLEST
+            (feasible.size < SMALLEST and not is_needed)
             or len(feasible.cones) > 8
             or is_flat.all()
             or feasible.has_crossed_limits
@@ -107,6 +107,12 @@ class FewRows:
             np.zeros(len(own)),
         )
 
+    def certain_diagonal(self, size: int) -> Array:
+        """One that the Hessian can lose and stay semidefinite, for each of the original columns."""
+        diagonal = np.zeros(size)
+        diagonal[self._segments.columns] = self._program.curvature.certain_diagonal()
+        return diagonal
+
     def start_at(self, x: Array) -> Iterate:
         return Iterate(x[self._segments.columns], np.zeros(len(self._program.row_lower)))
 
@@ -123,8 +129,12 @@ class FewRows:
         s: Array,
         most: Array,
         box: Box | None,
+        extra: Array | None = None,
     ) -> Iterator[Answers]:
-        """The tangency programs that settle. Without a denominator, s stays as it is."""
+        """The tangency programs that settle. Without a denominator, s stays as it is.
+
+        `extra` has a diagonal for each, which is added to the Hessian.
+        """
         segments, program = self._segments, self._program
         costs, constants = self._substitution.costs(vectors[:, :-1])
         if not self._credit or not segments.are_convex(costs):
@@ -138,8 +148,9 @@ class FewRows:
         if box is not None:
             lower, upper = (np.clip(each[:, None, segments.columns], lower, upper) for each in box)
         y, v = np.array([each.y for each in starts], dtype=float), np.array([each.v for each in starts])
+        own = np.zeros((1, y.shape[1])) if extra is None else extra[:, segments.columns]
         batch = dual_newton.Batch(
-            y, v, s.copy(), most, g, in_pieces + constants + vectors[:, -1], lower, upper
+            y, v, s.copy(), most, g, in_pieces + constants + vectors[:, -1], lower, upper, own
         )
         solved = np.flatnonzero(dual_newton.solve(program, batch, self._run))
         self._credit = 4 if len(solved) or box is not None else self._credit - 1  # a box may well be empty
@@ -147,16 +158,18 @@ class FewRows:
             y, v, s = np.clip(y[solved], segments.lower[0], segments.upper[-1]), v[solved], batch.s[solved]
             # Single precision will do for a warm start, and cells keep thousands.
             iterates = [Iterate(*each) for each in zip(y.astype(np.float32), v, s.tolist(), strict=True)]
-            yield Answers(
-                solved, *self._restored(y, v, 2 * s[:, None] * vectors[solved, :-1] - linear), s, iterates
-            )
+            costs = 2 * s[:, None] * vectors[solved, :-1] - linear
+            pull = 0 * y if extra is None else own[solved] * y
+            yield Answers(solved, *self._restored(y, v, costs, pull), s, iterates)
 
-    def _restored(self, y: Array, v: Array, costs: Array) -> tuple[Array, Array, Array, tuple[Array, ...]]:
+    def _restored(
+        self, y: Array, v: Array, costs: Array, pull: Array
+    ) -> tuple[Array, Array, Array, tuple[Array, ...]]:
         """The points, their products with H, and the multipliers of the original rows and cones."""
         segments = self._segments
         points = segments.point(y)
         curved = np.zeros(points.shape)
-        curved[:, segments.columns] = self._program.curvature.times(y)[:, 0]
+        curved[:, segments.columns] = self._program.curvature.times(y)[:, 0] + pull
         on_rows, on_ellipsoids = np.split(2 * v, [len(segments.rows)], axis=1)
         reduced = self._substitution.costs(costs)[0] - 2 * curved - on_rows @ self._rows
         on_cones = []

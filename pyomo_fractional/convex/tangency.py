@@ -24,6 +24,7 @@ from ..core.run import Run
 from ..core.tolerances import BACKEND_TOLERANCE, BOUND_ROUNDING, NEGLIGIBLE, POINT_GAIN
 from .duality import DualBound
 from .face_pivoting import Face, FacePivoting
+from .few_rows import FewRows
 from .program import ConvexProgram
 
 WarmStart: TypeAlias = Any  # a `Face` or an `Iterate`, whichever the program's method takes; or None
@@ -53,7 +54,10 @@ class Tangency:
 
 
 class TangencyProgram:
-    def __init__(self, denominator: Quadratic, feasible: FeasibleSet, run: Run) -> None:
+    def __init__(
+        self, denominator: Quadratic, feasible: FeasibleSet, run: Run, needs_newton: bool = False
+    ) -> None:
+        """Only the dual Newton method takes an `extra` diagonal."""
         self._denominator = denominator
         feasible = feasible.relaxed()
         hessian = denominator.convex_part
@@ -61,9 +65,9 @@ class TangencyProgram:
         self._hessian = hessian
         self.program = ConvexProgram(feasible, hessian, run)
         self._dual_bound = DualBound(feasible, largest(hessian.diagonal()))
-        few_rows = self.program.few_rows
-        is_plain = few_rows is None or not few_rows.has_kinks
-        self._method = (FacePivoting.of(feasible, hessian, run) if is_plain else None) or few_rows
+        self.newton = FewRows.of(feasible, hessian, run, True) if needs_newton else self.program.few_rows
+        is_plain = not needs_newton and (self.newton is None or not self.newton.has_kinks)
+        self._method: Any = (FacePivoting.of(feasible, hessian, run) if is_plain else None) or self.newton
 
     def start_at(self, x: Array) -> WarmStart:
         return self._method and self._method.start_at(x)
@@ -80,14 +84,20 @@ class TangencyProgram:
         return [found or self._search(g, start, s, most) for found, g, start, s in problems]
 
     def solve_warm(
-        self, vectors: Array, starts: list[WarmStart], s: Array, most: Array | float, box: Box | None = None
+        self,
+        vectors: Array,
+        starts: list[WarmStart],
+        s: Array,
+        most: Array | float,
+        box: Box | None = None,
+        *extra: Array,
     ) -> list[Tangency | None]:
-        """The warm method alone, which may give up. `box` gives each vector its own bounds."""
+        """The warm method alone, which may give up. Each vector may have a `box` and an `extra` diagonal."""
         found: list[Tangency | None] = [None] * len(starts)
         if self._method is None:
             return found
         denominator = self._denominator
-        for answers in self._method.balanced(denominator, vectors, starts, s, most + 0 * s, box):
+        for answers in self._method.balanced(denominator, vectors, starts, s, most + 0 * s, box, *extra):
             chosen, points, curved, multipliers, on_cones, scales, reached = answers
             multipliers = self._dual_bound.admissible(multipliers)
             costs = 2 * scales[:, None] * vectors[chosen, :-1] - denominator.linear

@@ -38,7 +38,7 @@ class DirectionAscent:
         if factors is None or denominator.is_affine or not denominator.is_sum_of_squares:
             return None
         program = TangencyProgram(denominator, problem.feasible, run)
-        return None if is_small and program.program.few_rows is None else cls(problem, factors, program, run)
+        return None if is_small and program.newton is None else cls(problem, factors, program, run)
 
     def __init__(self, problem: Problem, factors: Array, program: TangencyProgram, run: Run) -> None:
         self._problem, self._factors, self._program, self._run = problem, factors, program, run

@@ -209,10 +209,13 @@ def best_by_slsqp(case: Mandate, starts: list[np.ndarray]) -> float:
 
 @contextmanager
 def as_if_large(is_wanted: bool = True) -> Iterator[None]:
-    """Small models take the paths for kinks and ellipsoids, in a release that has those."""
+    """Small models take the paths for kinks, ellipsoids and the perspective, in a release that has those."""
     with ExitStack() as stack:
         if is_wanted and importlib.util.find_spec("pyomo_fractional.convex.few_rows"):
             stack.enter_context(mock.patch("pyomo_fractional.convex.few_rows.SMALLEST", 0))
+        if is_wanted and importlib.util.find_spec("pyomo_fractional.shapes.integer"):
+            step = "pyomo_fractional.shapes.integer.indicator_step"
+            stack.enter_context(mock.patch(f"{step}.FEWEST_FOR_PERSPECTIVE", 0, create=True))
         yield
 
 

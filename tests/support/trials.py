@@ -12,6 +12,7 @@ from pyomo_fractional import OptionError
 from .combined import draw_combined
 from .combined_judge import judge_combined
 from .habits import HABITS, PADDING, build_model, suitable
+from .holdings import draw_holdings, judge_holdings
 from .mandates import as_if_large, draw_mandate, judge_mandate
 from .oracles import best_value
 from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case, with_holdings
@@ -135,6 +136,15 @@ def run_mandate(seed: int) -> tuple[int, str, str, Verdict]:
     except Exception as error:
         verdict = Verdict("wrong", repr(error))
     return seed, f"mandate {case.goal}", f"{case.rules}, {case.ways}, unit {case.unit:g}", verdict
+
+
+def run_holdings(seed: int) -> tuple[int, str, str, Verdict]:
+    case = draw_holdings(seed)
+    try:
+        verdict = Verdict(*judge_holdings(case, time_limit=2))
+    except Exception as error:
+        verdict = Verdict("wrong", repr(error))
+    return seed, "holdings", str(case), verdict
 
 
 def make_contradictions_fatal() -> None:

@@ -115,7 +115,7 @@ def _solve_as_tangency(search: Search) -> bool:
     if denominator.is_affine:
         return False
     program = TangencyProgram(denominator, feasible, search.run)
-    if program.program.few_rows is None:
+    if program.newton is None:
         return False
     if not feasible.is_boxed:
         feasible = with_implied_bounds(feasible)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+from ...core.arrays import Array
 from ...core.errors import DenominatorError
 from ...core.problem import Fact, Form
 from ...core.search import Search
@@ -11,10 +12,15 @@ from ...presolve.denominator import make_positive
 from ...presolve.intervals import bound_by_sizes
 from ...tree.search import branch_and_bound
 from .backend import is_linear
-from .indicators import recognised
+from .indicators import IndicatorModel, recognised
+from .perspective import Perspective
+from .perspective_cells import PerspectiveCells
+from .perspective_nodes import PerspectiveNodes, narrowed
 from .ratio_nodes import RatioNodes
 from .sharpe_nodes import SharpeNodes
 from .spectral_nodes import SpectralNodes
+
+FEWEST_FOR_PERSPECTIVE = 100  # indicators; with fewer, the plain bounds are quicker
 
 
 class Indicators(Step):
@@ -46,7 +52,17 @@ class Indicators(Step):
             return PASS_ON
         model = replace(model, relaxed=replace(model.relaxed, ratios=(found[0],), floors=(found[1],)))
         search.tighten(bound_by_sizes(model.relaxed), "interval")
+        if len(model.columns) >= FEWEST_FOR_PERSPECTIVE:
+            _by_perspective(model, sign_test.x, search)
         for relaxation in (SharpeNodes, RatioNodes):
-            if relaxation.suits(model):
+            if relaxation.suits(model) and not search.closed:
                 branch_and_bound(search, partial(relaxation, model, sign_test.x))
         return None if search.closed else PASS_ON
+
+
+def _by_perspective(model: IndicatorModel, start: Array | None, search: Search) -> None:
+    if SharpeNodes.suits(model):
+        if (found := narrowed(model, start, search)) is not None and not search.closed:
+            branch_and_bound(search, partial(PerspectiveNodes, *found))
+    elif start is not None and PerspectiveCells.suits(model) and Perspective.of(model, search.run):
+        branch_and_bound(search, partial(PerspectiveCells, model, start))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -59,6 +59,35 @@ class IndicatorModel:
     count_lower: Array
     count_upper: Array
     side: SideRows | None  # they are not in `relaxed`
+    cut_off: float = -np.inf  # bounds the choices that `without` has left out
+
+    def without(self, is_off: Array) -> IndicatorModel:
+        """With these indicators off for good, and their variables gone."""
+        whole, is_left = self.whole.feasible, ~is_off
+        lower = whole.lower.copy()  # which is where `restored` leaves a column that it is not given
+        lower[self.kept[self.columns[is_off]]], lower[self.binaries[is_off]] = 0.0, self.is_inverted[is_off]
+        relaxed, used = self.problem_within(np.where(is_off, OFF, FREE))
+        side = self.side and SideRows(
+            self.side.on_variables[:, used], self.side.on_indicators[:, is_left], self.side.limits
+        )
+        return replace(
+            self,
+            whole=replace(self.whole, feasible=replace(whole, lower=lower)),
+            relaxed=relaxed,
+            kept=self.kept[used],
+            columns=np.searchsorted(used, self.columns[is_left]),
+            counts=self.counts[:, is_left],
+            side=side,
+            **{name: getattr(self, name)[is_left] for name in ("binaries", "is_inverted", "low", "high")},
+        )
+
+    def problem_within(self, state: Array) -> tuple[Problem, Array]:
+        """The relaxed problem of a node on the variables that are not off, and which those are."""
+        (lower,), (upper,) = self.box(state[None])
+        used = np.delete(np.arange(len(lower)), self.columns[state == OFF])
+        feasible = replace(self.relaxed.feasible, lower=lower, upper=upper).on_columns(used)
+        problem = self.relaxed.with_parts([part.on_columns(used) for part in self.relaxed.parts])
+        return replace(problem, feasible=feasible), used
 
     def on_at(self, whole_point: Array) -> Array:
         return (whole_point[self.binaries] > 0.5) != self.is_inverted

@@ -22,6 +22,7 @@ from ...tree.relaxation import Heuristic, Relaxation
 from .indicators import FREE, OFF, ON, IndicatorModel
 
 EXCHANGE_PERIOD = 256  # steps between two searches near the best point, which a short tree does not need
+_MOST_SWAPS = 30  # only the smallest holdings are worth trading
 
 
 @dataclass(eq=False, slots=True)
@@ -59,8 +60,17 @@ class IndicatorRelaxation(Relaxation[IndicatorNode]):
         assert node.x is not None
         return np.abs(node.x[self._model.columns])
 
+    def doubts(self, node: IndicatorNode) -> Array:
+        """How much a split on each indicator promises."""
+        return np.zeros(len(node.state)) if node.x is None else self.scores(node)
+
+    def look_around(self, node: IndicatorNode, search: Search) -> None:
+        self._round([node], search)
+        self._swap([node], search)
+
     def root(self, search: Search) -> IndicatorNode:
         root = IndicatorNode(np.full(len(self._model.columns), FREE, dtype=np.int8), self._start)
+        root.cut_off = self._model.cut_off
         if not self._model.propagate(root.state):
             root.bound = -np.inf
         return root
@@ -88,7 +98,7 @@ class IndicatorRelaxation(Relaxation[IndicatorNode]):
         is_free = node.state == FREE
         if not is_free.any() or (node.x is None and node.bound == 0):
             return []
-        scores = np.zeros(len(is_free)) if node.x is None else self.scores(node)
+        scores = self.doubts(node)
         if model.side is not None and node.x is not None:
             on = model.completed(node.state, node.x)
             if on is not None and (is_free & (is_blamed := model.side.blamed(node.x, on))).any():
@@ -133,20 +143,30 @@ class IndicatorRelaxation(Relaxation[IndicatorNode]):
 
     def _round(self, nodes: list[IndicatorNode], search: Search) -> None:
         """Turn on the indicators that matter most to the first node, while they fit, and solve for those."""
-        node = nodes[0]
-        if node.x is not None and node.bound > search.level():
-            state = self._model.rounded(node.state, self.scores(node))
-            if state is not None:
-                self.solve([IndicatorNode(state, node.x, node.warm_start, True, bound=node.bound)], search)
+        self._round_all(nodes[:1], search)
+
+    def _round_all(self, nodes: list[IndicatorNode], search: Search) -> None:
+        guesses = []
+        for node in nodes:
+            is_promising = node.x is not None and node.bound > search.level()
+            if is_promising and (state := self._model.rounded(node.state, self.scores(node))) is not None:
+                guesses.append(IndicatorNode(state, node.x, node.warm_start, True, bound=node.bound))
+        if guesses:
+            self.solve(guesses, search)
 
     def _swap(self, _: list[IndicatorNode], search: Search) -> None:
-        """Give up each variable of the best point in turn for the best other one, until none gains."""
+        """Give up the small variables of the best point in turn for the best other one, until none gains."""
         model = self._model
         while search.x is not None and search.value > self._swapped_at:
             self._swapped_at = max(search.level(), search.value)
-            for indicator in np.flatnonzero(model.on_at(search.x))[:30].tolist():  # to keep a pass short
-                state = np.where(model.on_at(search.x), ON, FREE).astype(np.int8)
-                state[indicator] = OFF
-                if model.propagate(state):
-                    node = IndicatorNode(state, search.x[model.kept], is_guess=True)
-                    self._round(self.solve([node], search), search)
+            held = np.flatnonzero(model.on_at(search.x))
+            weakest = held[np.argsort(np.abs(search.x[model.kept[model.columns[held]]]))][:_MOST_SWAPS]
+            for group in np.split(weakest, range(self.batch, len(weakest), self.batch)):
+                nodes = []
+                for indicator in group.tolist():
+                    state = np.where(model.on_at(search.x), ON, FREE).astype(np.int8)
+                    state[indicator] = OFF
+                    if model.propagate(state):
+                        nodes.append(IndicatorNode(state, search.x[model.kept], is_guess=True))
+                if nodes:
+                    self._round_all(self.solve(nodes, search), search)

@@ -14,7 +14,6 @@ Bundfuss and Duer, "Algorithmic copositivity detection by simplicial partition",
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 
@@ -29,13 +28,21 @@ from ....proofs.check.tree import Cells
 from ....tree.node import Node
 from ....tree.relaxation import Relaxation
 from .copositive import violations
+from .geometry import (
+    cell_bounds,
+    edges_to_cut,
+    error_share,
+    frame_around,
+    halved,
+    heights_with_errors,
+    orthants,
+)
 from .record import Record, unconvincing
 from .vertices import Solved, Vertices
 
 _BLOCK_ENTRIES = 2**17  # of the vertices that are solved together, so that their vectors stay in the cache
 _LEAST_BLOCK = 4  # vertices, which still share the passes over the factors
 _PROBE = 1e-3  # the turn that measures the curvature at the best direction, mostly without leaving its face
-_ERROR_SHARE = 1e-2  # of the gap, for the errors e
 
 
 @dataclass(eq=False, slots=True)
@@ -96,8 +103,7 @@ class CellNodes(Relaxation[Block]):
     def root(self, search: LevelTest) -> Block:  # type: ignore[override]
         """The orthants of a frame: the best direction, and the axes of the curvature there."""
         rank, start, scale = self._rank, self._start, self._typical_scale
-        frame = np.linalg.qr(np.column_stack([self._image, np.eye(rank)]))[0].T
-        frame[0] *= np.sign(frame[0] @ self._image) or 1.0
+        frame = frame_around(self._image)
         if rank > 2:
             turned = (frame[0] + _PROBE * frame[1:]) @ self._factors
             probes = self._program.solve_many(
@@ -107,8 +113,7 @@ class CellNodes(Relaxation[Block]):
             frame[1:] = np.linalg.eigh(bend + bend.T)[1].T @ frame[1:]
         self._add_vertices(np.vstack([frame, -frame]), [start] * (2 * rank), np.full(2 * rank, scale))
         self._suggest(search)
-        cells = np.arange(rank) + rank * np.array(list(product((1, 0), repeat=rank)))
-        return Block(cells.astype(np.int32), np.full(len(cells), np.inf))
+        return Block(orthants(rank), np.full(2**rank, np.inf))
 
     def solve(self, nodes: list[Block], search: LevelTest) -> list[Block]:
         """Test all the cells at once. Returns those that fail: the ones that can be cut, and the others."""
@@ -121,17 +126,13 @@ class CellNodes(Relaxation[Block]):
         corners = vertices.directions[cells]
         cosines = corners @ corners.transpose(0, 2, 1)
         gram = vertices.gram[cells[:, :, None], cells[:, None, :]]
-        errors = vertices.errors[cells]
-        share = _ERROR_SHARE * max(1 - self._problem(search.x) / level, SUM_ROUNDING)
-        # (a + b)^2 <= (1 + share) a^2 + (1 + 1 / share) b^2
-        with np.errstate(invalid="ignore", over="ignore"):
-            weight = (1 + 1 / share) / self._problem.least_denominator
-            heights = (1 + share) * gram + errors[:, :, None] * errors[:, None, :] * weight
+        share = error_share(self._problem(search.x), level)
+        heights = heights_with_errors(gram, vertices.errors[cells], share, self._problem.least_denominator)
         is_usable = np.isfinite(heights.sum(axis=(1, 2)))
         heights[~is_usable] = 2 * level
         failed, witness = violations(cosines - heights / level - SUM_ROUNDING)
         if self._record is None:
-            bounds = np.where(is_usable[failed], _bounds(heights[failed], cosines[failed]), np.inf)
+            bounds = np.where(is_usable[failed], cell_bounds(heights[failed], cosines[failed]), np.inf)
             bounds = np.minimum(bounds, inherited[failed])
         else:  # a file needs every cell to pass the checker's own test, so no bound may close one
             failed, witness = unconvincing(
@@ -139,11 +140,7 @@ class CellNodes(Relaxation[Block]):
             )
             bounds = np.full(len(failed), np.inf)
         cells = cells[failed]
-        lengths = 1 - cosines[failed]
-        scores = np.where(lengths > SUM_ROUNDING, lengths, 0.0) * witness[:, :, None] * witness[:, None, :]
-        scores = scores.reshape(len(cells), self._rank**2)
-        edges = np.column_stack(np.divmod(scores.argmax(axis=1), self._rank))
-        can_cut = scores.max(axis=1) > 0
+        edges, can_cut = edges_to_cut(cosines[failed], witness)
         self._suggest(search)
         return [
             Block(cells[can_cut], bounds[can_cut], edges=edges[can_cut], cut_off=level),
@@ -151,7 +148,7 @@ class CellNodes(Relaxation[Block]):
         ]
 
     def branch(self, nodes: list[Block], search: LevelTest) -> list[list[Block] | None]:
-        families = [None if block.edges is None else [self._halves(block, *block.edges.T)] for block in nodes]
+        families = [None if block.edges is None else [self._halves(block, block.edges)] for block in nodes]
         self._suggest(search)
         return families
 
@@ -181,14 +178,12 @@ class CellNodes(Relaxation[Block]):
         """A first guess at the scale s of each new tangency program, from those of its neighbours."""
         return np.where(weights > 0, lengths / np.where(weights > 0, weights, 1.0), self._typical_scale)
 
-    def _halves(self, block: Block, first: Array, second: Array) -> Block:
-        each = np.arange(block.size)
+    def _halves(self, block: Block, edges: Array) -> Block:
+        each, (first, second) = np.arange(block.size), edges.T
         middles = self._middles(block.cells[each, first], block.cells[each, second])
         if self._record is not None:
             self._record.add_cuts(block.cells, first, second)
-        halves = np.repeat(block.cells, 2, axis=0)
-        halves[2 * each, first] = halves[2 * each + 1, second] = middles
-        return Block(halves, np.repeat(block.bounds, 2))
+        return Block(halved(block.cells, edges, middles), np.repeat(block.bounds, 2))
 
     def _middles(self, first: Array, second: Array) -> Array:
         """The vertex in the middle of each edge. Neighbouring cells share it."""
@@ -237,12 +232,3 @@ class CellNodes(Relaxation[Block]):
         (value, x), self._best = self._best, (-np.inf, None)
         if x is not None and value > search.level():
             search.suggestions.append((value - search.level(), x))
-
-
-def _bounds(heights: Array, cosines: Array) -> Array:
-    """For each cell, a bound on t'(heights)t / t'(cosines)t: entry by entry, or from the widest angle."""
-    order = heights.shape[1]
-    least = np.maximum(cosines.min(axis=(1, 2)) - SUM_ROUNDING, 0.0)
-    by_angle = heights.max(axis=(1, 2)) / (least + (1 - least) / order)
-    by_entry = (heights / np.maximum(cosines, SUM_ROUNDING)).max(axis=(1, 2))
-    return np.where(least > 0, np.minimum(by_angle, by_entry), by_angle) * (1 + order * SUM_ROUNDING)

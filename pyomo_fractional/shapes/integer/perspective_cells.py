@@ -1,0 +1,240 @@
+"""Nodes of |Wz|^2 / D under a cardinality limit: cells of directions, with the perspective at each vertex.
+
+The inequalities of the vertices add up, as for the cells prover. So no choice of variables beats the level L
+in a cell if the matrix
+
+    L u_i'u_j - p_i'G p_j - (the sum of the largest entries of a_i * a_j)
+
+is copositive. A cell that fails is halved, until the failure is mostly that of a vertex itself. Then the node
+is split on a variable, and its children keep the open cells and all the scores that still fit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.effort import CELL_TEST
+from ...core.quadratic import few_squares
+from ...core.run import Run
+from ...core.search import Search
+from ...core.tolerances import SUM_ROUNDING
+from ...local.ascent import Ascent
+from ...tree.node import Split
+from ..quadratic.cells.copositive import violations
+from ..quadratic.cells.geometry import (
+    cell_bounds,
+    edges_to_cut,
+    error_share,
+    frame_around,
+    halved,
+    heights_with_errors,
+    orthants,
+)
+from .indicators import FREE, OFF, ON, IndicatorModel
+from .nodes import IndicatorNode, IndicatorRelaxation
+from .perspective import Guess, Perspective, Scores, sum_of_largest
+from .perspective_nodes import doubts_of
+
+MOST_RANK = 7  # each node has cells of its own, so they must stay few
+_SLACK = 0.15  # the share of its distance from the level by which a vertex may miss its best bound
+
+
+class Vertex(NamedTuple):
+    direction: Array
+    scores: Scores
+
+
+Request = tuple[Array, Guess]  # a direction, and where to start
+Refinement = Generator[list[Request], list[Scores], None]
+
+
+@dataclass(frozen=True, eq=False)
+class OpenCells:
+    """Each row of `cells` numbers its vertices. `worst` scores the one that beats the level most."""
+
+    vertices: list[Vertex]
+    cells: Array
+    worst: Scores | None = None
+
+
+class PerspectiveCells(IndicatorRelaxation):
+    batch = 8
+
+    @classmethod
+    def suits(cls, model: IndicatorModel) -> bool:
+        return model.relaxed.is_quotient and few_squares(model.relaxed.ratio.numerator, MOST_RANK) is not None
+
+    def __init__(self, model: IndicatorModel, start: Array | None, run: Run) -> None:
+        super().__init__(model, start, run)
+        factors = few_squares(model.relaxed.ratio.numerator, MOST_RANK)
+        perspective = Perspective.of(model, run)
+        assert factors is not None and perspective is not None
+        self._factors, self._perspective = factors, perspective
+        self._tried: set[bytes] = set()  # the choices that a local solve has had
+        self.heuristics = []
+        self.node_bytes += 100 * model.relaxed.feasible.lower.nbytes
+
+    def doubts(self, node: IndicatorNode) -> Array:
+        worst = node.warm_start and node.warm_start.worst
+        return np.ones(len(node.state)) if worst is None else doubts_of(self._model, worst)
+
+    def candidates(self, node: IndicatorNode) -> list[Split]:
+        return super().candidates(node) if node.warm_start is not None else []
+
+    def relax(self, nodes: list[IndicatorNode], search: Search) -> None:
+        """The nodes refine their cells side by side, so that their vertices are solved in one batch."""
+        waiting: list[tuple[IndicatorNode, Refinement, Any]] = [
+            (node, self._refine(node, search), None) for node in nodes
+        ]
+        while waiting:
+            asking = []
+            for node, refinement, answer in waiting:
+                with suppress(StopIteration):
+                    asking.append((node, refinement, refinement.send(answer)))
+            requests = [(node.state, *request) for node, _, own in asking for request in own]
+            solved = iter(self._solved(requests, search))
+            waiting = [(node, refinement, [next(solved) for _ in own]) for node, refinement, own in asking]
+            # A node with a program that fails keeps its bound, and is left to the next relaxation.
+            waiting = [each for each in waiting if None not in each[2]]
+
+    def _solved(self, requests: list[tuple[Array, Array, Guess]], search: Search) -> list[Scores | None]:
+        found, width = [], max(2**16 // self._factors.shape[1], 4)  # so that a batch stays in the cache
+        level = search.level()
+        for first in range(0, len(requests), width):
+            states, directions, guesses = zip(*requests[first : first + width], strict=True)
+            most = 1e3 * guesses[0].s
+            if (
+                search.x is not None and level > 0
+            ):  # beyond that scale the squared ratio is a thousandth of the level
+                most = 30 * (self._model.relaxed.ratio.denominator(search.x[self._model.kept]) / level) ** 0.5
+            vectors = np.array(directions) @ self._factors
+            found += self._perspective.solve(vectors, np.array(states), list(guesses), level, _SLACK, most)
+        return found
+
+    def _refine(self, node: IndicatorNode, search: Search) -> Refinement:
+        """Halve the node's cells until none fails, or a split on a variable would do more."""
+        known, node.warm_start = node.warm_start, None
+        if known is None:
+            known = yield from self._first_cells(node, search)
+        if not search.level() > 0:
+            return
+        vertices, cells = list(known.vertices), known.cells
+        picks = self._model.picks(node.state)
+        middles: dict[tuple[int, ...], int] = {}
+        fixed = np.flatnonzero(node.state != FREE)
+        while True:
+            level = search.level()
+            heights, cosines = self._heights(
+                vertices, cells, node.state, picks, error_share(search.value, level)
+            )
+            failed, witness = violations(cosines - heights / level - SUM_ROUNDING)
+            cells, heights, cosines = cells[failed], heights[failed], cosines[failed]
+            node.cut_off = level
+            node.tighten(float(cell_bounds(heights, cosines).max(initial=level)), "perspective")
+            if not len(cells):
+                return
+            used = np.unique(cells).tolist()
+            settings = node.state[fixed] == ON
+            if stale := [
+                k for k in used if np.abs(vertices[k].scores.guess.shares[fixed] - settings).sum() > 1e-3
+            ]:
+                solved = yield [(vertices[k].direction, vertices[k].scores.guess) for k in stale]
+                for k, scores in zip(stale, solved, strict=True):
+                    vertices[k] = Vertex(vertices[k].direction, scores)
+                continue
+            own = np.einsum("cii->ci", heights)
+            worst = vertices[cells.ravel()[own.argmax()]].scores
+            node.estimate, node.x = float(own.max()), worst.x
+            if own.max() > level:
+                self._improve(worst, node.state, search)
+                if search.level() > level:
+                    continue
+            forms = (np.einsum("ci,cij,cj->c", witness, each, witness) for each in (heights, cosines))
+            edges, can_cut = edges_to_cut(cosines, witness)
+            is_cut = can_cut & (np.divide(*forms) - level > 2 * (own.max() - level))
+            if not is_cut.any():
+                renumbered = np.searchsorted(used, cells)
+                node.warm_start = OpenCells([vertices[k] for k in used], renumbered, worst)
+                return
+            ends = np.sort(np.take_along_axis(cells[is_cut], edges[is_cut], axis=1), axis=1).tolist()
+            new = [edge for edge in dict.fromkeys(map(tuple, ends)) if edge not in middles]
+            requests = [_between(vertices[i], vertices[j]) for i, j in new]
+            solved = yield requests
+            middles.update((edge, k) for k, edge in enumerate(new, len(vertices)))
+            vertices += [Vertex(u, scores) for (u, _), scores in zip(requests, solved, strict=True)]
+            halves = halved(cells[is_cut], edges[is_cut], np.array([middles[i, j] for i, j in ends]))
+            cells = np.vstack([cells[~is_cut], halves])
+
+    def _heights(
+        self, vertices: list[Vertex], cells: Array, state: Array, picks: int, share: float
+    ) -> tuple[Array, Array]:
+        """The heights and the cosines. Cells share most edges, so each pair is worked out once."""
+        used, cells = np.unique(cells, return_inverse=True)
+        cells, own = cells.reshape(-1, len(self._factors)), [vertices[k].scores for k in used]
+        corners = np.array([vertices[k].direction for k in used])[cells]
+        low, high = (pick(cells[:, :, None], cells[:, None, :]) for pick in (np.minimum, np.maximum))
+        pairs, places = np.unique(low * len(used) + high, return_inverse=True)
+        first, second = np.divmod(pairs, len(used))
+        a = np.array([scores.a for scores in own])
+        is_scored = a.any(axis=0) & (state != OFF)
+        a, state = a[:, is_scored], state[is_scored]
+        self._run.spend(CELL_TEST(len(cells) * 2 ** len(self._factors) + len(pairs) * a.shape[1] / 5))
+        products = np.array([scores.p for scores in own]) @ np.array([scores.image for scores in own]).T
+        gram = products[first, second]
+        for part in np.array_split(np.arange(len(pairs)), len(pairs) * a.shape[1] // 2**17 + 1):
+            gram[part] += sum_of_largest(a[first[part]] * a[second[part]], state, picks)
+        errors = np.array([scores.error for scores in own])[cells]
+        floor = self._model.relaxed.least_denominator
+        heights = heights_with_errors(gram[places.reshape(low.shape)], errors, share, floor)
+        return heights, corners @ corners.transpose(0, 2, 1)
+
+    def _first_cells(
+        self, node: IndicatorNode, search: Search
+    ) -> Generator[list[Request], list[Scores], OpenCells]:
+        """The orthants around the best direction that a local search finds."""
+        relaxed = self._model.relaxed
+        assert node.x is not None
+        x = Ascent(relaxed, self._run).ascend(relaxed.feasible.snapped(node.x))
+        u = frame_around(self._factors @ np.append(x, 1.0))[0]
+        guess = self._perspective.guess_at(u @ self._factors, x)
+        for _ in range(10):
+            (scores,) = yield [(u, guess)]
+            before, guess = search.value, scores.guess
+            self._improve(scores, node.state, search)
+            if search.x is None or not search.value > before:
+                break
+            u = frame_around(self._factors @ np.append(search.x[self._model.kept], 1.0))[0]
+        frame = frame_around(u)
+        directions = np.vstack([frame, -frame])
+        solved = yield [(u, guess) for u in directions]
+        return OpenCells([*map(Vertex, directions, solved)], orthants(len(frame)))
+
+    def _improve(self, scores: Scores, state: Array, search: Search) -> None:
+        """Round the shares, and solve locally on the variables that this chooses."""
+        model = self._model
+        chosen = model.rounded(state, scores.guess.shares * (1 + scores.a**2 / scores.value))
+        if chosen is None or chosen.tobytes() in self._tried:
+            return
+        self._tried.add(chosen.tobytes())
+        problem, columns = model.problem_within(chosen)
+        if not len(columns) or not problem.ratio.denominator(scores.x[columns]) > 0:
+            return
+        ascent, start = Ascent(problem, self._run), problem.feasible.snapped(scores.x[columns])
+        x = np.zeros(len(scores.x))
+        x[columns] = ascent.follow(start, start)
+        search.offer(model.restored(x, chosen == ON))
+
+
+def _between(first: Vertex, second: Vertex) -> Request:
+    total = first.direction + second.direction
+    one, other = first.scores.guess, second.scores.guess
+    s = np.linalg.norm(total) / (1 / one.s + 1 / other.s)
+    shares = (one.shares + other.shares) / 2
+    guess = Guess(one.iterate.shared_with(other.iterate), s, shares, min(one.pace, other.pace))
+    return total / np.linalg.norm(total), guess
