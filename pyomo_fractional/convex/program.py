@@ -44,6 +44,7 @@ class Solution:
     empty: bool = False
     columns: Array | None = None
     value: float = -np.inf
+    cone_multipliers: tuple[Array, ...] = ()
 
 
 def is_large_lp(feasible: FeasibleSet) -> bool:
@@ -266,6 +267,7 @@ class ConvexProgram:
                 accurate=accurate[row],
                 columns=answer.columns,
                 value=values[row],
+                cone_multipliers=answer.cone_multipliers,
             )
         return solutions
 

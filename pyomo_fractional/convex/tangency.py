@@ -40,6 +40,7 @@ class Tangency:
     error: float
     start: WarmStart
     multipliers: Array | None = None  # of the rows, from which the error follows
+    cone_multipliers: tuple[Array, ...] = ()
 
     @property
     def height(self) -> float:
@@ -105,8 +106,9 @@ class TangencyProgram:
             bounds, sizes = self._dual_bound(costs, points, curved, multipliers, on_cones, box=own)
             slacks = bounds - row_products(costs - curved, points)
             for k in np.flatnonzero(slacks <= POINT_GAIN * sizes).tolist():
+                duals = multipliers[k], *(each[k] for each in on_cones)
                 found[chosen[k]] = self._certified(
-                    vectors[chosen[k]], points[k], scales[k], bounds[k], reached[k], curved[k], multipliers[k]
+                    vectors[chosen[k]], points[k], scales[k], bounds[k], reached[k], curved[k], duals
                 )
         return found
 
@@ -128,7 +130,8 @@ class TangencyProgram:
             ):
                 return found
             curved = symmetric_times(self._hessian, x)
-            best = self._certified(g, x, s, solution.dual_bound, start, curved, solution.multipliers)
+            duals = solution.multipliers, *solution.cone_multipliers
+            best = self._certified(g, x, s, solution.dual_bound, start, curved, duals)
             risk, mean = self._denominator(x), g[:-1] @ x + g[-1]
             excess = s * mean - risk
             if abs(excess) <= BACKEND_TOLERANCE * risk or (excess < 0 and s == most):
@@ -142,11 +145,19 @@ class TangencyProgram:
         return best
 
     def _certified(
-        self, g: Array, x: Array, s: float, bound: float, start: WarmStart, curved: Array, multipliers: Array
+        self,
+        g: Array,
+        x: Array,
+        s: float,
+        bound: float,
+        start: WarmStart,
+        curved: Array,
+        duals: tuple[Array, ...],
     ) -> Tangency:
         """`bound` is x'Hx plus a bound on the tangent plane's linear part, at x, of 2 s g @ z - D."""
         linear, constant = self._denominator.linear, self._denominator.constant
         image = np.append(curved + linear / 2, linear @ x / 2 + constant)
         terms = bound / 2, -float(curved @ x) / 2, s * g[-1], -image[-1]
         error = (sum(terms) + BOUND_ROUNDING * sum(map(abs, terms))) / s
-        return Tangency(x, np.append(x, 1.0) / s, image / s, error, start, multipliers / (2 * s))
+        on_rows, *on_cones = (each / (2 * s) for each in duals)
+        return Tangency(x, np.append(x, 1.0) / s, image / s, error, start, on_rows, tuple(on_cones))

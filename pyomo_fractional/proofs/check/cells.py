@@ -4,8 +4,12 @@ Write D as z'Pz at z = (x, 1), with P semidefinite, and N as |Wz|^2, each up to 
 the point p shows u'Wz <= p'Pz + e on the set. One more point shows 1 <= q'Pz, so p + e q has no error.
 In the cell of U and Z = [p_1 .. p_r], Cauchy-Schwarz then gives N <= level * D if level * U'U - Z'PZ
 is copositive.
+
+Under a limit on holdings, D is split into z'Pz + |r * x|^2, and a vertex with the scores a shows
+u'Wz <= p'Pz + (r * a) @ x + e. Each entry of Z'PZ then gains the largest sum of a_i * a_j on any holdings.
 """
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -15,7 +19,8 @@ from ...core.arrays import Array, require_dense
 from ...core.errors import CertificateError
 from ...core.quadratic import Quadratic
 from .claims import Claim
-from .rounding import EPS, box_maximum, is_convex, magnitudes, plane_maximum, slop_of
+from .rounding import EPS, box_maximum, is_convex, is_convex_in_all, magnitudes, plane_maximum, slop_of
+from .switches import Holdings
 from .tree import Cells
 
 _MOST_RANK = 20  # a frame has 2^rank orthants
@@ -44,7 +49,9 @@ def are_copositive(matrices: Array, errors: Array | float) -> Array:
     return holds
 
 
-def check_cells(claim: Claim, proof: Cells) -> None:
+def check_cells(claim: Claim, proof: Cells, holdings: Holdings | None = None) -> None:
+    if holdings is not None:
+        claim = replace(claim, denominator=_less_diagonal(claim.denominator, holdings.columns, proof.roots))
     directions, drift = _vertices(proof)
     rank = len(proof.frame)
     terms = (
@@ -52,17 +59,21 @@ def check_cells(claim: Claim, proof: Cells) -> None:
         + len(claim.numerator.signs)
         + len(claim.denominator.signs)
         + len(claim.feasible.row_lower)
+        + sum(cone.shape[0] for cone in claim.feasible.cones)
     )
     slop = slop_of(2 * terms + rank) + 4 * rank * drift
     _require(
-        claim.level > 0 and is_convex(claim.denominator, slop), "the denominator is not shown to be convex"
+        claim.level > 0 and (is_convex(claim.denominator, slop) or is_convex_in_all(claim.denominator, slop)),
+        "the denominator is not shown to be convex",
     )
     least, shortfall = _centred(claim, proof.centre, slop)
-    gram, sizes = _gram(claim, proof, directions, least, slop)
+    gram, sizes, shares = _gram(claim, proof, directions, least, slop, holdings)
+    leaves = _leaves(proof)
+    if holdings is not None:
+        _add_scores(gram, sizes, proof.scores, shares, holdings, leaves)
     remainder = _remainder(claim, proof.squares, slop) + claim.level * shortfall
     level = (claim.level - remainder * (gram[-1, -1] + slop * sizes[-1, -1])) * (1 - slop)
     _require(level > 0, "its squares are not those of the model")
-    leaves = _leaves(proof)
     for start in range(0, len(leaves), _BATCH):
         cells = leaves[start : start + _BATCH]
         grid = cells[:, :, None], cells[:, None, :]
@@ -143,8 +154,10 @@ def _remainder(claim: Claim, squares: Array, slop: float) -> float:
     return float(np.maximum(excess, 0.0)) * (1 + slop)
 
 
-def _gram(claim: Claim, proof: Cells, directions: Array, least: float, slop: float) -> tuple[Array, Array]:
-    """Z'PZ and its size, for the points without errors, with q last."""
+def _gram(
+    claim: Claim, proof: Cells, directions: Array, least: float, slop: float, holdings: Holdings | None
+) -> tuple[Array, Array, Array]:
+    """Z'PZ and its size, for the points without errors, with q last; and how much of q each one took."""
     size = claim.numerator.size
     count = len(directions) + 1
     _require(len(proof.points) == len(proof.multipliers) == count, "some vertices have no point")
@@ -168,6 +181,11 @@ def _gram(claim: Claim, proof: Cells, directions: Array, least: float, slop: flo
             plane = directions[index] @ proof.squares - image
             plane[-1] += is_floor
             plane_size = image_size if is_floor else image_size + square_sizes
+            if holdings is not None:
+                plane[holdings.columns] -= (pull := proof.roots * proof.scores[index])
+                plane_size[holdings.columns] += np.abs(pull)
+            if proof.cone_multipliers.size:
+                _add_cones(plane, plane_size, claim, proof.cone_multipliers[index], slop)
             errors[index] = plane[-1] + slop * (plane_size[-1] + is_floor)
             errors[index] += plane_maximum(
                 claim.feasible, plane[:-1], plane_size[:-1], proof.multipliers[index], slop
@@ -182,7 +200,48 @@ def _gram(claim: Claim, proof: Cells, directions: Array, least: float, slop: flo
     for matrix in (gram, sizes):
         matrix += np.outer(shares, matrix[-1])
         matrix += np.outer(matrix[:, -1], shares)
-    return (gram + gram.T) / 2, np.maximum(sizes, sizes.T) * 2
+    return (gram + gram.T) / 2, np.maximum(sizes, sizes.T) * 2, shares
+
+
+def _add_cones(plane: Array, size: Array, claim: Claim, multipliers: Array, slop: float) -> None:
+    """y'Mz >= 0 on the cone of M for each y whose head is no less than the length of its tail."""
+    cones = claim.feasible.cones
+    duals = np.split(multipliers.copy(), np.cumsum([cone.shape[0] for cone in cones])[:-1])
+    for cone, dual in zip(cones, duals, strict=False):
+        dual[0] = max(dual[0], np.linalg.norm(dual[1:]) * (1 + slop))
+        plane += dual @ cone
+        size += np.abs(dual) @ abs(cone)
+
+
+def _less_diagonal(denominator: Quadratic, columns: Array, roots: Array) -> Quadratic:
+    """No more than the denominator less the squares of roots * x[columns]."""
+    matrix = denominator.matrix
+    _require(matrix is not None and roots.shape == columns.shape, "its diagonal does not fit the denominator")
+    assert matrix is not None
+    taken = np.zeros(denominator.size)
+    taken[columns] = roots**2 + slop_of(1) * (roots**2 + np.abs(matrix.diagonal()[columns]))
+    rest = matrix - (sparse.diags_array(taken) if sparse.issparse(matrix) else np.diag(taken))
+    return Quadratic(denominator.linear, denominator.constant, denominator.factors, denominator.signs, rest)
+
+
+def _add_scores(
+    gram: Array, sizes: Array, scores: Array, shares: Array, holdings: Holdings, leaves: Array
+) -> None:
+    """To the entries that a leaf uses, and to that of q."""
+    count, picks = len(gram), holdings.picks
+    _require(scores.shape == (count, len(holdings.columns)), "its scores are malformed")
+    used = np.append(np.unique(leaves[:, :, None] * count + leaves[:, None, :]), count**2 - 1)
+    first, second = (each[used // count <= used % count] for each in np.divmod(used, count))
+    lengths = np.linalg.norm(np.abs(scores) + np.outer(shares, np.abs(scores[-1])), axis=1)
+    sizes += np.outer(lengths, lengths)
+    scores = scores + np.outer(shares, scores[-1])
+    on, free = scores[:, holdings.is_on], scores[:, holdings.is_free & (picks > 0)]
+    for part in np.array_split(np.arange(len(first)), len(first) * free.shape[1] // _BLOCK_ENTRIES + 1):
+        i, j = first[part], second[part]
+        products = np.maximum(free[i] * free[j], 0.0)
+        if 0 < picks < free.shape[1]:
+            products = np.partition(products, -picks, axis=1)[:, -picks:]
+        gram[i, j] = gram[j, i] = gram[i, j] + (on[i] * on[j]).sum(axis=1) + products.sum(axis=1)
 
 
 def _images(denominator: Quadratic, points: Array, shift: Array, least: float) -> Array:

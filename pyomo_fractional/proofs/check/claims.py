@@ -24,10 +24,10 @@ class Claim:
 
 def uncovered(problem: Problem) -> str | None:
     """What keeps this problem from having a saved proof, if anything does."""
-    if problem.feasible.cones:
-        return "quadratic constraints"
     if len(problem.ratios) > 1 or (problem.ratio.root and not problem.ratio.numerator.is_affine):
         return "a sum of ratios, or a quadratic over a square root"
+    if problem.feasible.cones and (problem.ratio.denominator.is_affine or problem.feasible.integers):
+        return "quadratic constraints beside integers or a linear denominator"
     return None
 
 

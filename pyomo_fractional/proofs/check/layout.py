@@ -80,7 +80,7 @@ def _parted(kind: str, arrays: Mapping[str, Array]) -> Iterator[dict[str, Array]
 
 def _cells(arrays: Mapping[str, Array]) -> Cells:
     types = {field.name: np.int64 if field.name in _WHOLE_NUMBERS else float for field in fields(Cells)}
-    return Cells(**{name: arrays[name].astype(kind) for name, kind in types.items()})
+    return Cells(**{name: arrays[name].astype(kind) for name, kind in types.items() if name in arrays})
 
 
 def _flattened_boxes(proof: Proof) -> dict[str, Array]:

@@ -69,6 +69,15 @@ def is_convex(part: Quadratic, slop: float) -> bool:
     return least_eigenvalue(block, np.abs(block), slop) >= 0
 
 
+def is_convex_in_all(part: Quadratic, slop: float) -> bool:
+    """With its squares and its matrix added up, where the matrix alone is not."""
+    used = np.flatnonzero(magnitudes(part).term_sizes)
+    require_dense(len(used))
+    sizes = magnitudes(part).block(used, used)
+    units = np.outer(units_of(sizes), units_of(sizes))
+    return least_eigenvalue(part.block(used, used) / units, sizes / units, slop) >= 0
+
+
 def magnitudes(part: Quadratic) -> Quadratic:
     matrix = None if part.matrix is None else abs(part.matrix)
     return Quadratic(

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
+import numpy as np
+
 from ...core.arrays import Array
+
+
+def _nothing() -> Array:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +76,9 @@ class Cells:
     between two others. The orthants are cut in preorder: a row of `cuts` gives the places of an edge's ends
     in the cell, or -1 for a leaf. Each vertex has a row of `points`, on `columns` of z, and of
     `multipliers`. One more row of both keeps D, which is least at `centre`, away from 0.
+
+    Under quadratic constraints each such row also has `cone_multipliers`, for all the cones end to end. For
+    a perspective bound it has `scores`, and D gives up the squares of `roots` times the switched variables.
     """
 
     squares: Array
@@ -80,6 +89,9 @@ class Cells:
     columns: Array
     points: Array
     multipliers: Array
+    cone_multipliers: Array = field(default_factory=_nothing)
+    roots: Array = field(default_factory=_nothing)
+    scores: Array = field(default_factory=_nothing)
 
 
 class Scope(IntEnum):
@@ -88,6 +100,7 @@ class Scope(IntEnum):
     WHOLE = 0  # the claim's own, without integrality
     NARROWED = 1  # to the leaf's ranges of the integers, and by what follows from them
     CONTINUOUS = 2  # the same, less the rows that still hold an unfixed integer
+    SWITCHED = 3  # the narrowed set in its continuous variables, of which only so many are not 0
 
 
 @dataclass(eq=False)

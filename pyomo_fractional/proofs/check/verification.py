@@ -18,6 +18,7 @@ _PARTS = (
     "constraint limits",
     "variable bounds",
     "integer variables",
+    "quadratic constraints",
 )
 _SAME_DATA = 1e-12  # of a part's norm: another machine's rounding
 
@@ -86,6 +87,11 @@ def fingerprint(problem: Problem, version: int = FORMAT_VERSION) -> Array:
     ]
     if version > 1:
         parts.append(feasible.is_integer.astype(float))
+    if version > 2:
+        # A cone's factors differ between machines, but not the lengths that they give.
+        probes = np.cos(np.outer(np.arange(feasible.size + 1), np.arange(3)))
+        images = [cone @ probes for cone in feasible.cones]
+        parts.append(np.ravel([[each[0], np.linalg.norm(each[1:], axis=0)] for each in images]))
     return np.array(
         [
             [np.linalg.norm(part), part @ (2 + np.sin(np.arange(len(part)))) / max(len(part), 1) ** 0.5]

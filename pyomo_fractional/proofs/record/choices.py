@@ -6,6 +6,7 @@ only what the checker can repeat, and has the best value from the start.
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,11 +24,13 @@ from ...tree.node import Node, Split
 from ...tree.relaxation import Relaxation
 from ...tree.search import branch_and_bound
 from ..check import storage
-from ..check.choices import halves, is_evident, narrowed, restricted
+from ..check.choices import halves, is_evident, restricted
 from ..check.claims import Claim, claims_for
-from ..check.tree import Branch, Choice, Products, Proof, Scope, Tangent
+from ..check.narrowing import narrowed
+from ..check.tree import Branch, Cells, Choice, Products, Proof, Scope, Tangent
 from ..check.verification import fingerprint, proved_bound
 from .claims import holds, prove_claim
+from .holdings import HoldingsProver
 
 _MOST_FOR_A_FREE_TRY = 500  # variables; a dense factorisation of more is not cheap
 _NO_ROOM = "no prover could close it with room for rounding; finite bounds on all variables help"
@@ -81,6 +84,8 @@ class _ChoiceNode(Node):
     choice: Choice
     feasible: FeasibleSet
     x: Array
+    hardest: Any = None  # the direction that made the perspective split its parent
+    column: int | None = None  # the binary that the perspective would split on
 
 
 class _ChoiceNodes(Relaxation[_ChoiceNode]):
@@ -95,6 +100,7 @@ class _ChoiceNodes(Relaxation[_ChoiceNode]):
         self.prover = "semidefinite"  # unless another is needed than the test without any rows
         self._claim = claim
         self._best = x
+        self._holdings = HoldingsProver.of(claim, x, run)
         self._is_paid_for = bool(
             (claim.numerator.used | claim.denominator.used)[claim.feasible.is_integer].any()
         )
@@ -106,16 +112,28 @@ class _ChoiceNodes(Relaxation[_ChoiceNode]):
         (node,) = nodes
         node.choice.scope, node.x = Scope.NARROWED, node.x.copy()
         narrow = narrowed(node.feasible)
-        if narrow is None or self._closes(node.choice, narrow, node.x):
+        if narrow is None or self._settles(node, narrow):
             node.bound = -np.inf
         else:
             node.feasible = narrow
         return nodes
 
     def candidates(self, node: _ChoiceNode) -> list[Split]:
-        column, at = self._split(node.feasible, node.x)
+        column, at = self._split(node.feasible, node.x) if node.column is None else (node.column, 0)
         sides = zip(node.choice.split(column, at), halves(node.feasible, column, at), strict=True)
-        return [Split([_ChoiceNode(side, half, node.x) for side, half in sides].copy)]
+        return [Split([_ChoiceNode(side, half, node.x, node.hardest) for side, half in sides].copy)]
+
+    def _settles(self, node: _ChoiceNode, feasible: FeasibleSet) -> bool:
+        """By the perspective where it applies, and else by the provers for continuous problems."""
+        holdings = self._holdings
+        found = None if holdings is None else holdings.prove(feasible, node.hardest or holdings.start)
+        if found is None:
+            return self._closes(node.choice, feasible, node.x)
+        if isinstance(found, Cells):
+            node.choice.scope, node.choice.proof, self.prover = Scope.SWITCHED, found, "perspective"
+            return True
+        node.column, node.hardest = found
+        return False
 
     def _closes(self, choice: Choice, feasible: FeasibleSet, x: Array) -> bool:
         """Make the choice a leaf if that can be proved. If not, move x to where it is hardest."""

@@ -18,15 +18,16 @@ from ...shapes.quadratic.protocol import Assignment, RecordingProver, Report
 from ...shapes.quadratic.schedule import Schedule
 from ..check.choices import check_leaf
 from ..check.claims import Claim
+from ..check.switches import Holdings
 from ..check.tree import Cells, Proof
 
 _CHECKERS_SHARE = 0.05  # of the gap at the best point, left for the checker's rounding
 
 
-def holds(claim: Claim, proof: Proof | Cells) -> bool:
+def holds(claim: Claim, proof: Proof | Cells, holdings: Holdings | None = None) -> bool:
     try:
         with np.errstate(all="ignore"):
-            check_leaf(claim, proof)
+            check_leaf(claim, proof, holdings)
     except CertificateError:
         return False
     return True
@@ -37,7 +38,7 @@ def prove_claim(
 ) -> tuple[Proof | Cells, str] | None:
     """A proof that the checker takes, and its prover. The claim is tightest near x."""
     choice = run.settings.certificate if claim.level else "auto"
-    plain = _problem_of(claim, run)
+    plain = problem_of(claim, run)
     padded = _with_room(claim, x)
     makes = [
         make
@@ -69,7 +70,7 @@ def prove_claim(
     return None
 
 
-def _problem_of(claim: Claim, run: Run) -> Problem:
+def problem_of(claim: Claim, run: Run) -> Problem:
     """With the denominator's floor, if one convex program finds it."""
     denominator = claim.denominator
     problem = Problem((Ratio(claim.numerator, denominator),), claim.feasible)

@@ -43,6 +43,7 @@ class Scores:
 
     p: Array
     image: Array
+    multipliers: Array | None  # of the rows
     a: Array
     error: float
     value: float
@@ -85,7 +86,7 @@ class Perspective:
         return cls(model, program, diagonal, run) if is_useful else None
 
     def __init__(self, model: IndicatorModel, program: TangencyProgram, diagonal: Array, run: Run) -> None:
-        self._model, self._program, self._diagonal, self._run = model, program, diagonal, run
+        self._model, self._program, self.diagonal, self._run = model, program, diagonal, run
 
     def guess_at(self, g: Array, x: Array | None) -> Guess:
         """Shares in proportion to the weights of a point, or else equal ones."""
@@ -147,7 +148,7 @@ class Perspective:
     def _scores(
         self, vectors: Array, shares: Array, guesses: list[Guess], most: float, box: Box
     ) -> list[Scores | None]:
-        columns, diagonal = self._model.columns, self._diagonal
+        columns, diagonal = self._model.columns, self.diagonal
         self._run.iterations += len(guesses)
         weights = diagonal / np.maximum(shares, _LEAST_SHARE)
         extra = np.zeros(box[0].shape)
@@ -164,7 +165,18 @@ class Perspective:
             x[columns] *= share > _LEAST_SHARE
             guess = Guess(tangency.start, 1 / tangency.p[-1], share.copy())
             a = pull / np.sqrt(diagonal)
-            found.append(Scores(tangency.p, image, a, max(tangency.error, 0.0), tangency.height, x, guess))
+            found.append(
+                Scores(
+                    tangency.p,
+                    image,
+                    tangency.multipliers,
+                    a,
+                    max(tangency.error, 0.0),
+                    tangency.height,
+                    x,
+                    guess,
+                )
+            )
         return found
 
 

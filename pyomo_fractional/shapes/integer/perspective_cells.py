@@ -42,7 +42,7 @@ from .perspective import Guess, Perspective, Scores, sum_of_largest
 from .perspective_nodes import doubts_of
 
 MOST_RANK = 7  # each node has cells of its own, so they must stay few
-_SLACK = 0.15  # the share of its distance from the level by which a vertex may miss its best bound
+SLACK = 0.15  # the share of its distance from the level by which a vertex may miss its best bound
 
 
 class Vertex(NamedTuple):
@@ -114,7 +114,7 @@ class PerspectiveCells(IndicatorRelaxation):
             ):  # beyond that scale the squared ratio is a thousandth of the level
                 most = 30 * (self._model.relaxed.ratio.denominator(search.x[self._model.kept]) / level) ** 0.5
             vectors = np.array(directions) @ self._factors
-            found += self._perspective.solve(vectors, np.array(states), list(guesses), level, _SLACK, most)
+            found += self._perspective.solve(vectors, np.array(states), list(guesses), level, SLACK, most)
         return found
 
     def _refine(self, node: IndicatorNode, search: Search) -> Refinement:
@@ -125,13 +125,12 @@ class PerspectiveCells(IndicatorRelaxation):
         if not search.level() > 0:
             return
         vertices, cells = list(known.vertices), known.cells
-        picks = self._model.picks(node.state)
         middles: dict[tuple[int, ...], int] = {}
         fixed = np.flatnonzero(node.state != FREE)
         while True:
             level = search.level()
-            heights, cosines = self._heights(
-                vertices, cells, node.state, picks, error_share(search.value, level)
+            heights, cosines = cell_heights(
+                self._model, vertices, cells, node.state, error_share(search.value, level), self._run
             )
             failed, witness = violations(cosines - heights / level - SUM_ROUNDING)
             cells, heights, cosines = cells[failed], heights[failed], cosines[failed]
@@ -164,35 +163,12 @@ class PerspectiveCells(IndicatorRelaxation):
                 return
             ends = np.sort(np.take_along_axis(cells[is_cut], edges[is_cut], axis=1), axis=1).tolist()
             new = [edge for edge in dict.fromkeys(map(tuple, ends)) if edge not in middles]
-            requests = [_between(vertices[i], vertices[j]) for i, j in new]
+            requests = [between(vertices[i], vertices[j]) for i, j in new]
             solved = yield requests
             middles.update((edge, k) for k, edge in enumerate(new, len(vertices)))
             vertices += [Vertex(u, scores) for (u, _), scores in zip(requests, solved, strict=True)]
             halves = halved(cells[is_cut], edges[is_cut], np.array([middles[i, j] for i, j in ends]))
             cells = np.vstack([cells[~is_cut], halves])
-
-    def _heights(
-        self, vertices: list[Vertex], cells: Array, state: Array, picks: int, share: float
-    ) -> tuple[Array, Array]:
-        """The heights and the cosines. Cells share most edges, so each pair is worked out once."""
-        used, cells = np.unique(cells, return_inverse=True)
-        cells, own = cells.reshape(-1, len(self._factors)), [vertices[k].scores for k in used]
-        corners = np.array([vertices[k].direction for k in used])[cells]
-        low, high = (pick(cells[:, :, None], cells[:, None, :]) for pick in (np.minimum, np.maximum))
-        pairs, places = np.unique(low * len(used) + high, return_inverse=True)
-        first, second = np.divmod(pairs, len(used))
-        a = np.array([scores.a for scores in own])
-        is_scored = a.any(axis=0) & (state != OFF)
-        a, state = a[:, is_scored], state[is_scored]
-        self._run.spend(CELL_TEST(len(cells) * 2 ** len(self._factors) + len(pairs) * a.shape[1] / 5))
-        products = np.array([scores.p for scores in own]) @ np.array([scores.image for scores in own]).T
-        gram = products[first, second]
-        for part in np.array_split(np.arange(len(pairs)), len(pairs) * a.shape[1] // 2**17 + 1):
-            gram[part] += sum_of_largest(a[first[part]] * a[second[part]], state, picks)
-        errors = np.array([scores.error for scores in own])[cells]
-        floor = self._model.relaxed.least_denominator
-        heights = heights_with_errors(gram[places.reshape(low.shape)], errors, share, floor)
-        return heights, corners @ corners.transpose(0, 2, 1)
 
     def _first_cells(
         self, node: IndicatorNode, search: Search
@@ -231,7 +207,32 @@ class PerspectiveCells(IndicatorRelaxation):
         search.offer(model.restored(x, chosen == ON))
 
 
-def _between(first: Vertex, second: Vertex) -> Request:
+def cell_heights(
+    model: IndicatorModel, vertices: list[Vertex], cells: Array, state: Array, share: float, run: Run
+) -> tuple[Array, Array]:
+    """The heights and the cosines. Cells share most edges, so each pair is worked out once."""
+    rank, picks = cells.shape[1], model.picks(state)
+    used, cells = np.unique(cells, return_inverse=True)
+    cells, own = cells.reshape(-1, rank), [vertices[k].scores for k in used]
+    corners = np.array([vertices[k].direction for k in used])[cells]
+    low, high = (pick(cells[:, :, None], cells[:, None, :]) for pick in (np.minimum, np.maximum))
+    pairs, places = np.unique(low * len(used) + high, return_inverse=True)
+    first, second = np.divmod(pairs, len(used))
+    a = np.array([scores.a for scores in own])
+    is_scored = a.any(axis=0) & (state != OFF)
+    a, state = a[:, is_scored], state[is_scored]
+    run.spend(CELL_TEST(len(cells) * 2**rank + len(pairs) * a.shape[1] / 5))
+    products = np.array([scores.p for scores in own]) @ np.array([scores.image for scores in own]).T
+    gram = products[first, second]
+    for part in np.array_split(np.arange(len(pairs)), len(pairs) * a.shape[1] // 2**17 + 1):
+        gram[part] += sum_of_largest(a[first[part]] * a[second[part]], state, picks)
+    errors = np.array([scores.error for scores in own])[cells]
+    floor = model.relaxed.least_denominator
+    heights = heights_with_errors(gram[places.reshape(low.shape)], errors, share, floor)
+    return heights, corners @ corners.transpose(0, 2, 1)
+
+
+def between(first: Vertex, second: Vertex) -> Request:
     total = first.direction + second.direction
     one, other = first.scores.guess, second.scores.guess
     s = np.linalg.norm(total) / (1 / one.s + 1 / other.s)

@@ -79,7 +79,7 @@ class CellNodes(Relaxation[Block]):
         self.batch = 2**18 >> rank  # enough eliminations to hide Python's overhead, within the cache
         self.node_bytes = 4 * rank + 8
         self.is_portable = not is_recorded
-        self._record = Record(problem) if is_recorded else None
+        self._record = Record(problem, run) if is_recorded else None
         self._program = TangencyProgram(problem.ratio.denominator, problem.feasible, run)
         self._vertices = Vertices(rank, problem.feasible.size)
         self._midpoints: dict[tuple[int, int], int] = {}
@@ -98,7 +98,7 @@ class CellNodes(Relaxation[Block]):
     def proof(self) -> Cells:
         assert self._record is not None
         frame = self._vertices.directions[: self._rank]
-        return self._record.proof(self._factors, frame, self._midpoints, self._run)
+        return self._record.proof(self._factors, frame, self._midpoints)
 
     def root(self, search: LevelTest) -> Block:  # type: ignore[override]
         """The orthants of a frame: the best direction, and the axes of the curvature there."""

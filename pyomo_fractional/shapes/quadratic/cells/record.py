@@ -1,12 +1,15 @@
 """What a proof by cells keeps for a proof file."""
 
+from __future__ import annotations
+
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ....convex.program import ConvexProgram
+from ....convex.program import ConvexProgram, Solution
 from ....convex.tangency import Tangency
 from ....core.arrays import Array
 from ....core.problem import Problem
@@ -19,22 +22,38 @@ _CENTRED = 1e-14  # of the linear terms; what is left is charged for over the wh
 
 
 class Record:
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self._problem, self._run = problem, run
         self._cuts: dict[tuple[int, ...], tuple[int, int]] = {}
         self._points: list[sparse.csr_array] = []
         self._multipliers: list[Array] = []
+        self._on_cones: list[Array] = []
 
     def add_vertices(self, solved: list[Tangency]) -> None:
         none = np.zeros(len(self._problem.feasible.row_lower))
         self._points.append(sparse.csr_array(np.array([tangency.p for tangency in solved])))
         self._multipliers += [none if each.multipliers is None else each.multipliers for each in solved]
+        idle = np.zeros(sum(cone.shape[0] for cone in self._problem.feasible.cones))
+        self._on_cones += [np.concatenate(each.cone_multipliers or [idle]) for each in solved]
 
     def add_cuts(self, cells: Array, first: Array, second: Array) -> None:
         for cell, *places in zip(cells.tolist(), first.tolist(), second.tolist(), strict=True):
             self._cuts[tuple(cell)] = places[0], places[1]
 
-    def proof(self, squares: Array, frame: Array, middles: dict[tuple[int, int], int], run: Run) -> Cells:
+    @cached_property
+    def _safest(self) -> Solution:
+        denominator = self._problem.ratio.denominator
+        return ConvexProgram(self._problem.feasible, denominator.convex_part, self._run).maximize(
+            -denominator.linear
+        )
+
+    def emptied(self) -> Record:
+        """For a further proof on a part of the same set."""
+        record = Record(self._problem, self._run)
+        record._safest = self._safest
+        return record
+
+    def proof(self, squares: Array, frame: Array, middles: dict[tuple[int, int], int]) -> Cells:
         rank = len(frame)
         stack = [tuple(np.arange(rank) + rank * np.array(sides)) for sides in product((1, 0), repeat=rank)]
         cuts = []
@@ -45,10 +64,7 @@ class Record:
             if first >= 0:
                 middle = middles[min(cell[first], cell[second]), max(cell[first], cell[second])]
                 stack += [(*cell[:place], middle, *cell[place + 1 :]) for place in (second, first)]
-        denominator = self._problem.ratio.denominator
-        safest = ConvexProgram(self._problem.feasible, denominator.convex_part, run).maximize(
-            -denominator.linear
-        )
+        denominator, safest = self._problem.ratio.denominator, self._safest
         least = denominator(safest.point)
         points = sparse.vstack(
             [*self._points, sparse.csr_array(np.append(safest.point, 1.0)[None] / least)]
@@ -63,6 +79,9 @@ class Record:
             columns,
             points[:, columns].toarray(),
             np.array([*self._multipliers, safest.multipliers / (2 * least)]),
+            np.array(
+                [*self._on_cones, np.concatenate([np.zeros(0), *safest.cone_multipliers]) / (2 * least)]
+            ),
         )
 
 
