@@ -103,8 +103,21 @@ class LinearSolver:
         abs_gap: float,
         seconds: float,
         nodes: float,
+        on_point: Callable[[Array], object] = id,
+        on_bound: Callable[[float], object] = id,
     ) -> GlobalAnswer:
+        """Points and bounds are passed on as they come."""
         highs = self._highs
+        least = np.inf
+
+        def pass_bound(event: Any) -> None:
+            nonlocal least
+            if -np.inf < (bound := -event.data_out.mip_dual_bound) < least:
+                least = bound
+                on_bound(bound)
+
+        highs.cbMipImprovingSolution.subscribe(lambda event: on_point(np.array(event.data_out.mip_solution)))
+        highs.cbMipInterrupt.subscribe(pass_bound)
         self._set(
             mip_rel_gap=float(rel_gap),
             mip_abs_gap=float(abs_gap),
@@ -120,7 +133,8 @@ class LinearSolver:
         if status in ("kUnbounded", "kUnboundedOrInfeasible"):
             return GlobalAnswer(x, np.inf, True, count, unbounded=True)
         sound = status in ("kOptimal", "kTimeLimit", "kSolutionLimit", "kInterrupt")
-        bound = -info.mip_dual_bound if sound and x is not None else np.inf
+        # Without a point, the bound in `info` may be no more than its initial value.
+        bound = (-info.mip_dual_bound if x is not None else least) if sound else np.inf
         trouble = None if sound else f"HiGHS ended with the status '{status.removeprefix('k')}'"
         return GlobalAnswer(x, bound, status == "kOptimal", count, trouble=trouble)
 

@@ -165,6 +165,12 @@ def _solve(pyscipopt: Any, task: dict[str, Any], send: Any) -> None:
     parameters["limits/time"] = max(parameters["limits/time"] - (time.perf_counter() - started), 0.0)
     for name, value in parameters.items():
         model.setParam(name, min(value, _MOST.get(name, _NO_BOUND)))
+    if "start" in task:  # SCIP completes it with the values of the variables that name terms
+        model.setParam("heuristics/completesol/maxunknownrate", 1.0)
+        start = model.createPartialSol()
+        for variable, value in zip(builder.x, task["start"], strict=True):
+            model.setSolVal(start, variable, value)
+        model.addSol(start)
     model.optimizeNogil()
     send({**state(True), "status": model.getStatus()})
 

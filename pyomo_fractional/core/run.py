@@ -41,6 +41,7 @@ class Run:
         self.route: list[str] = []  # the steps that have taken the problem, for the log
         self.interrupted = False
         self.outside_outpaced = False
+        self.welcomes_help = False  # whether a general tree is at work, which SCIP may well beat
         self.has_invalid_bound = False  # on the present route
         self.observer: Callable[[], None] | None = None
         self.alarm: tuple[float, Callable[[], None]] | None = None  # elapsed seconds, and what to call then

@@ -20,6 +20,8 @@ from ..shapes.convex.sharpe import Sharpe
 from ..shapes.integer.backend import IntegerRatio
 from ..shapes.integer.general import IntegerTree
 from ..shapes.integer.indicator_step import Indicators
+from ..shapes.integer.one_program import OneProgram
+from ..shapes.integer.warm_nodes import WarmIntegers
 from ..shapes.paper.sums import SumByRegions
 from ..shapes.quadratic.projective import CrossSection
 from ..shapes.quadratic.step import StandardForm
@@ -27,6 +29,8 @@ from ..shapes.quadratic.unbounded import ConcaveInPlace, Unbounded
 from ..shapes.sums.concave_fractions import ConcaveFractions
 from ..shapes.sums.max_min import WorstCase
 from ..shapes.sums.step import OutcomeSpace
+from ..shapes.sums.tangents import ConcaveIntegers
+from ..shapes.sums.variable_boxes import FewVariables
 
 # The problem as typed becomes one that tolerances can be applied to.
 PREPARE: list[Step] = [
@@ -44,8 +48,12 @@ REFORMULATE: list[Step] = [
     Indicators(),
     Sharpe(),
     Concave(),
+    WarmIntegers(),
     PositiveDenominators(),
+    ConcaveIntegers(),
+    FewVariables(),
     IntegerTree(),
+    OneProgram(),
     IntegerRatio(),
     LinearFractional(),
     ConcaveOverConvex(),

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from ..graph.algebra import Algebra
 from ..graph.statement import Statement
+from .binary_products import binary_products
 from .contract import Rewriting
 from .defined_variable import defined_variable
 from .distance import distance
@@ -14,6 +15,7 @@ from .squared_cone import squared_cone
 from .unit_norm import unit_norm
 
 REWRITES: list[Callable[[Statement, Algebra], Rewriting | None]] = [
+    binary_products,
     squared_cone,
     unit_norm,
     defined_variable,

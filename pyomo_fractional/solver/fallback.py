@@ -66,6 +66,7 @@ class ScipRoute:
         """Tell the ledger what SCIP shows. `should_yield` is asked now and then, with SCIP's bound."""
         self._should_yield = should_yield
         self._claim = Answer()
+        self._has_start = self._ledger.best.x is not None  # from one of our own routes
         ledger, algebra = self._ledger, self._algebra
         statement, reading = ledger.statement, ledger.reading
         for line in (self._heading, description.fallback_line(reading), "Provers: scip"):
@@ -161,6 +162,8 @@ class ScipRoute:
         unit = task.unit / changes.get("magnified", 1.0)
         has_objective = changes.get("objective", 0) is not None
         next_review = first_review = run.elapsed() + 0.5  # ending a search ourselves costs a new process
+        if is_claim and has_objective and self._has_start:
+            changes = changes | {"start": (self._ledger.best.x / task.units).tolist()}
         for report in self._reports(task.data | changes, parameters, unit):
             if "x" in report:
                 answer.x = np.array(report["x"]) * task.units

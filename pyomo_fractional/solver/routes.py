@@ -19,15 +19,18 @@ from ..graph.components import Components
 from ..graph.statement import Statement
 from ..modeling.constants import naming
 from ..reading.model import Reading, unread
+from ..rewrites.binary_products import sparse_binary_objective
 from ..rewrites.carrying import carried_outcome, carried_point, carried_units
 from ..rewrites.contract import Rewriting
 from ..rewrites.registry import REWRITES
 from .as_read import Listener, solve_as_read
 from .fallback import ScipRoute
 from .options import RegionCheckConfig
-from .progress import Monitor
+from .progress import Monitor, relative_gap
 
 _LONGEST_TURN = 5.0  # seconds for the rewrites before SCIP has a turn, and for that turn
+_FIRST_TURN = 1.5  # seconds in one of our general trees before SCIP has its first turn
+_SMALL = 500  # variables, in a model that SCIP may help with
 _TURNS = 5  # into which a shorter time limit is divided
 
 
@@ -36,6 +39,7 @@ class Router:
         self._model = model
         self._config = config
         self._run = run
+        self._settings = run.settings  # as the user gave them; a rewrite may narrow the gap for a while
         self._monitor = monitor
         self._algebra = Algebra(run)
         self._rewrites_left = 40  # their alternatives multiply
@@ -49,7 +53,7 @@ class Router:
         except Stopped as stop:
             return unread(components), Outcome(stop.status, None, -math.inf, math.inf)
         try:
-            return self._as_read(statement, self._show)
+            return self._as_linear(statement) or self._as_read_with_help(statement)
         except UnsupportedError as error:
             if self._config.subsolver is not None:
                 raise
@@ -80,6 +84,80 @@ class Router:
         except Stopped as stop:
             return unread(statement.components()), Outcome(stop.status, None, -math.inf, math.inf)
 
+    @property
+    def _may_choose(self) -> bool:
+        """Whether the options leave the route to us."""
+        config = self._config
+        is_default = config.method == config.certificate == "auto"
+        return is_default and config.certificate_file is None and config.subsolver is None
+
+    def _as_linear(self, statement: Statement) -> tuple[Reading, Outcome] | None:
+        if not self._may_choose or statement.ordered_sets:
+            return None
+        with suppress(ModelError, Stopped):  # the model as it is read meets either again
+            if (linear := sparse_binary_objective(statement, self._algebra)) is not None:
+                self._through(linear, ledger := Ledger(statement, self._run), self._show, 0)
+                if ledger.is_settled:
+                    return ledger.reading, ledger.outcome()
+        self._forget_route()
+        return None
+
+    def _as_read_with_help(self, statement: Statement) -> tuple[Reading, Outcome]:
+        """When one of our general trees stalls on a small model, SCIP gets turns, with our best point."""
+        run = self._run
+        if not (self._has_scip and self._may_choose):
+            return self._as_read(statement, self._show)
+        unchanged = Rewriting("", statement, fidelity=Fidelity.EXACT)
+        ledgers: list[Ledger] = []
+        latest: list[tuple[Reading, Outcome]] = []
+
+        def listen(reading: Reading, so_far: Outcome) -> None:
+            latest[:] = [(reading, so_far)]
+            known = ledgers[0].best if ledgers else so_far
+            self._monitor.update(max(so_far.value, known.value), min(so_far.bound, known.bound))
+
+        def review() -> None:
+            now = run.elapsed()
+            if latest and run.welcomes_help and len(latest[0][0].variables) <= _SMALL:
+                reading, so_far = latest[0]
+                if relative_gap(so_far.value, so_far.bound) > 0.01:
+                    ledgers[:] = ledgers or [Ledger(statement, run)]
+                    ledger = ledgers[0]
+                    ledger.admit(
+                        carried_outcome(unchanged, reading, so_far, ledger.reading), Fidelity.RELAXATION
+                    )
+                    scip = ScipRoute(
+                        ledger, self._algebra, self._monitor, "Our tree has stalled, so SCIP gets a turn"
+                    )
+                    self._give_turn(scip, ledger, 0.7 * now, so_far.bound)
+            run.alarm = 6 * now, review
+
+        run.alarm = run.elapsed() + _FIRST_TURN, review
+        try:
+            reading, outcome = self._as_read(statement, listen)
+        finally:
+            run.alarm = None
+        if not ledgers or (outcome.status == Status.OPTIMAL and outcome.bound >= ledgers[0].best.value):
+            return reading, outcome
+        ledger = ledgers[0]
+        ledger.admit(carried_outcome(unchanged, reading, outcome, ledger.reading), Fidelity.EXACT)
+        if ledger.is_proved:
+            run.notes.clear()
+        return ledger.reading, ledger.outcome()
+
+    def _give_turn(self, scip: ScipRoute, ledger: Ledger, seconds: float, rival: float) -> None:
+        """Our route waits. SCIP has these seconds, and more while its bound is better than the rival one."""
+        run = self._run
+        end = run.elapsed() + seconds
+        paused = run.observer, run.notes, run.settings
+        run.observer, run.notes, run.settings = None, [], self._settings
+        try:
+            with suppress(ModelError, BackendError):  # SCIP raises it again if the model comes to it
+                scip.solve(should_yield=lambda bound: run.elapsed() > end and bound > rival)
+        finally:
+            run.observer, run.notes, run.settings = paused
+        run.interrupted |= ledger.is_proved
+
     def _show(self, _: Reading, so_far: Outcome) -> None:
         self._latest_bound = so_far.bound
         self._monitor.update(so_far.value, so_far.bound)
@@ -95,17 +173,9 @@ class Router:
         turn = min(run.remaining() / _TURNS, _LONGEST_TURN)
 
         def take_turn() -> None:
-            end = run.elapsed() + turn
-            rival = math.inf if ledger.best.x is None else self._latest_bound
-            paused = run.observer, run.notes, run.settings
-            run.observer, run.notes, run.settings = None, [], settings
-            with suppress(ModelError, BackendError):  # SCIP raises it again if the model comes to it
-                scip.solve(should_yield=lambda bound: run.elapsed() > end and bound > rival)
-            run.observer, run.notes, run.settings = paused
-            run.interrupted |= ledger.is_proved
+            self._give_turn(scip, ledger, turn, math.inf if ledger.best.x is None else self._latest_bound)
 
-        settings = run.settings
-        if self._has_scip and settings.certificate_file is None:
+        if self._has_scip and run.settings.certificate_file is None:
             run.alarm = run.elapsed() + turn, take_turn
         try:
             yield

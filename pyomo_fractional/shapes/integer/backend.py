@@ -132,10 +132,20 @@ def _maximize(
     abs_gap = (room / 4 if room else max(search.gap.absolute, search.gap.zero) / 2) / unit
     is_tight = problem.apex is not None  # where the ratio is 0 / 0, N - level * D reaches 0 at every level
     abs_gap *= not is_tight
+
+    def pass_on(bound: float) -> None:
+        if problem is search.problem:
+            excess, denominator = (bound + objective.constant + unseen) * unit, problem.ratio.denominator
+            is_plain = denominator.is_constant
+            search.tighten(
+                level + excess / denominator.constant if is_plain else problem.bound_from(level, excess),
+                "highs",
+            )
+
     if is_linear(problem):
         solver = highs.LinearSolver(problem.feasible, run.keep_going)
         answer = solver.maximize_with_integers(
-            objective.linear, rel_gap, abs_gap, run.remaining(), run.nodes_left()
+            objective.linear, rel_gap, abs_gap, run.remaining(), run.nodes_left(), search.offer, pass_on
         )
         answer.record_in(run)
         answer = replace(answer, bound=answer.bound + objective.constant)

@@ -45,10 +45,10 @@ class IntegerTree(Step):
         problem = search.problem
         if not problem.feasible.integers:
             return False
-        is_safe = largest(big_m_sizes(problem.feasible)[2]) < _LEAKY and _is_boxed(problem)
-        return not (is_safe and _has_backend(search))
+        return not (_has_backend(search) and is_safe(problem))
 
     def solve(self, search: Search) -> None:
+        search.run.welcomes_help |= not (search.auxiliary or _has_backend(search))
         branch_and_bound(search, partial(_IntegerNodes, search.problem.feasible))
         if search.problem.apex is not None and search.x is None:
             raise search.problem.apex
@@ -191,6 +191,11 @@ def _complete(search: Search, feasible: FeasibleSet, x: Array) -> None:
     piece.budget = WorkBudget(0.0)
     attempt(piece, solve_rescaled)
     search.offer_ray(piece.ray)
+
+
+def is_safe(problem: Problem) -> bool:
+    """Whether no big-M can leak through a backend's tolerance, and the objective's variables are bounded."""
+    return largest(big_m_sizes(problem.feasible)[2]) < _LEAKY and _is_boxed(problem)
 
 
 def _has_backend(search: Search) -> bool:

@@ -1,8 +1,4 @@
-"""A sum of concave fractions is one cone program.
-
-Over a positive linear D, the ratio a - |Rz|^2 / D is concave, and s >= |Rz|^2 / D is the rotated cone
-|(2Rz, s - D)| <= s + D. A linear numerator has that form if it is a multiple of D less a positive constant.
-"""
+"""A sum of concave fractions is one cone program: s >= |Rz|^2 / D is the cone |(2Rz, s - D)| <= s + D."""
 
 from dataclasses import replace
 
@@ -10,14 +6,13 @@ import numpy as np
 
 from ...convex.propagation import implied_box
 from ...core.arrays import Array, from_entries, largest
-from ...core.problem import Fact, Form, Problem, Ratio
+from ...core.problem import Fact, Form, Problem
 from ...core.quadratic import Quadratic
 from ...core.search import Search, ValueMap
 from ...core.step import PASS_ON, Ending, Step, attempt
-from ...core.tolerances import FAR_OUT, LAST_DIGITS, NEGLIGIBLE
+from ...core.tolerances import FAR_OUT, NEGLIGIBLE
 from ...core.trust import Fidelity
-
-_Fraction = tuple[Array, Quadratic, float]  # R, D, and a floor under D
+from .concave_sum import ConcaveSum, Fraction
 
 
 class ConcaveFractions(Step):
@@ -25,26 +20,14 @@ class ConcaveFractions(Step):
     needs = (Fact.POSITIVE_DENOMINATORS,)
 
     def accepts(self, search: Search) -> bool:
-        is_linear = all(ratio.denominator.is_affine and not ratio.root for ratio in search.problem.ratios)
-        return is_linear and not search.asks_for_gurobi
+        return not search.asks_for_gurobi
 
     def solve(self, search: Search) -> Ending:
         problem = search.problem
         size = problem.feasible.size
-        rest = Quadratic.affine(np.zeros(size))
-        offset = 0.0
-        fractions = []
-        for ratio, floor in zip(problem.ratios, problem.floors or (), strict=True):
-            search.run.check()
-            if ratio.denominator.is_constant:
-                rest = rest.plus(ratio.numerator.times(1 / ratio.denominator.constant))
-            elif (form := _as_concave(ratio)) is None:
-                return PASS_ON
-            else:
-                offset += form[0]
-                fractions.append((form[1], ratio.denominator, floor))
-        if not rest.negated.is_convex:
+        if (form := ConcaveSum.of(search)) is None:
             return PASS_ON
+        offset, rest, fractions = form
         if any(
             not floor and _is_zero_throughout(denominator, problem) for _, denominator, floor in fractions
         ):
@@ -76,7 +59,7 @@ def _is_zero_throughout(denominator: Quadratic, problem: Problem) -> bool:
 
 
 def _cone_program(
-    problem: Problem, rest: Quadratic, fractions: list[_Fraction], centre: Array | None
+    problem: Problem, rest: Quadratic, fractions: list[Fraction], centre: Array | None
 ) -> Problem:
     """Each D and s is scaled to 1 at the centre, or to near 1 where the variables are."""
     size = problem.feasible.size
@@ -100,22 +83,3 @@ def _cone_program(
     feasible = replace(feasible, cones=(*feasible.cones, *cones))
     objective = rest.padded(count).plus(Quadratic.affine(np.append(np.zeros(size), -np.array(costs))))
     return Problem.polynomial(objective, feasible)
-
-
-def _as_concave(ratio: Ratio) -> tuple[float, Array] | None:
-    """The a and R that write the ratio as a - |Rz|^2 / D, if it has that form."""
-    numerator = ratio.numerator
-    denominator = ratio.denominator
-    if not numerator.is_affine:
-        rows = numerator.negated.factored.squares() if numerator.negated.is_sum_of_squares else None
-        return None if rows is None else (0.0, rows)
-    multiple = float(numerator.linear @ denominator.linear / (denominator.linear @ denominator.linear))
-    shortfall = multiple * denominator.constant - numerator.constant
-    if (
-        shortfall < 0
-        or (
-            np.abs(numerator.linear - multiple * denominator.linear) > LAST_DIGITS * np.abs(numerator.linear)
-        ).any()
-    ):
-        return None
-    return multiple, np.sqrt(shortfall) * np.eye(1, numerator.size + 1, numerator.size)

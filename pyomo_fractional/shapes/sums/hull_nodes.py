@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.problem import Form
 from ...core.run import Run
-from ...core.search import Search
+from ...core.search import LevelTest, Search
 from ...core.trust import Fidelity
 from ...local.sums import LocalSolver
 from ...tree.node import Node, Split
@@ -16,6 +16,8 @@ from ...tree.relaxation import SubproblemRelaxation
 from ...tree.search import Tree
 from .hull import Hull, Mixture, Ranges
 from .outcomes import OutcomeNodes, improving
+
+_RISE = 1.04  # from one level that is tried for a bound to the next
 
 
 @dataclass(eq=False, slots=True)
@@ -40,6 +42,8 @@ class HullNodes(SubproblemRelaxation[_HullNode]):
         piece.x, piece.value = search.x, search.value  # it need not lie in this part to set the level
         if hull.problem.form is Form.MINIMUM and not any(ratio.root for ratio in hull.problem.ratios):
             mixture = _by_one_cut(piece, hull)
+            if mixture is not None:
+                _bound_above(piece, hull, mixture, node.bound)
         else:
             mixture = _by_outcomes(piece, hull, self._ranges)
         if mixture is None:
@@ -67,3 +71,15 @@ def _by_one_cut(search: Search, hull: Hull) -> Mixture | None:
         elif not search.value > level:
             return found
     return None
+
+
+def _bound_above(search: Search, hull: Hull, mixture: Mixture, known: float) -> None:
+    """A part that no cut closes would keep its parent's bound. So cut at a level above its hull."""
+    outcome = mixture.shares @ [[part(x) for part in hull.problem.parts] for x in mixture.points]
+    level = max(hull.problem.value_of(outcome), search.level())
+    while 0 < (level := level * _RISE) < known / _RISE and not search.budget.is_spent:
+        test = LevelTest(hull.problem, search.run, search.gap)
+        test.value, test.target = level / _RISE, level
+        if not isinstance(hull.separate_level(test, level), Mixture):
+            search.tighten(level, "outcomes")
+            return

@@ -38,6 +38,7 @@ class OutcomeSpace(Step):
     def solve(self, search: Search) -> None:
         require_suited_options(search)
         problem = search.problem
+        search.run.welcomes_help |= not search.auxiliary
         hull = Hull(problem, [], [], CutPool(len(problem.parts)))
         local_solver = LocalSolver(problem, search.run)
         highest = _highest_ratios(search, hull)
