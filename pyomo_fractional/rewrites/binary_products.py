@@ -105,5 +105,4 @@ def _product(
 
 
 def _is_binary(variable: Variable, algebra: Algebra) -> bool:
-    low, high = algebra.range(variable)
-    return variable.source.is_integer() and low >= 0 and high <= 1
+    return variable.source.is_integer() and 0 <= algebra.range(variable)[0] <= algebra.range(variable)[1] <= 1

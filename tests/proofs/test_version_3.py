@@ -13,6 +13,7 @@ from pyomo_fractional.reading.model import read_model
 
 from ..support.helpers import condition, solve
 from ..support.holdings import draw_holdings
+from ..support.mandates import as_if_large
 from .test_proof_files import STORED, forged, scaled
 
 MARKET = replace(markets.market(400, rank=3), bounds=(0.0, 0.5))
@@ -87,7 +88,8 @@ def test_forged_numbers_are_refused(proved, tmp_path):
 @pytest.mark.parametrize("seed", range(8))
 def test_drawn_holdings_are_recorded(seed, tmp_path):
     case = draw_holdings(seed)
-    results = solve(case.model(), certificate_file=str(tmp_path / "proof.npz"))
+    with as_if_large():
+        results = solve(case.model(), certificate_file=str(tmp_path / "proof.npz"))
     assert verify(case.model(), tmp_path / "proof.npz") == results.problem.upper_bound
 
 

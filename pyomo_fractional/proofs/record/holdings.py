@@ -13,6 +13,7 @@ from ...core.problem import Problem
 from ...core.quadratic import few_squares
 from ...core.run import Run
 from ...core.tolerances import DATA_ROUNDING
+from ...shapes.integer import indicator_step
 from ...shapes.integer.indicators import FREE, OFF, ON, IndicatorModel
 from ...shapes.integer.perspective import Perspective
 from ...shapes.integer.perspective_cells import MOST_RANK, SLACK, Request, Vertex, between, cell_heights
@@ -31,6 +32,8 @@ class HoldingsProver:
     def of(cls, claim: Claim, x: Array, run: Run) -> HoldingsProver | None:
         """None unless the checker sees a limit on holdings, and the perspective suits the claim."""
         if claim.level <= 0 or (switches := Switches.of(claim)) is None:
+            return None
+        if len(switches.binaries) < indicator_step.FEWEST_FOR_PERSPECTIVE:
             return None
         projected, holdings = switches.projected(claim)
         kept, limits = np.flatnonzero(~claim.feasible.is_integer), switches.limits

@@ -14,6 +14,7 @@ from ...core.problem import Fact, Form, Problem
 from ...core.quadratic import Quadratic
 from ...core.search import Gap, Search
 from ...core.step import PASS_ON, Ending, Step, attempt
+from ...core.trust import Fidelity
 from ..convex.perspective import cone_over
 from .backend import is_linear, offer_polished
 
@@ -33,16 +34,19 @@ class OneProgram(Step):
     def solve(self, search: Search) -> Ending:
         problem, feasible = search.problem, search.problem.feasible
         denominator = problem.ratio.denominator
-        continuous = replace(problem, feasible=feasible.relaxed())
-        relaxed = search.reduced(continuous)
-        attempt(relaxed)
+        continuous = problem.on(feasible.relaxed())  # the denominator's floor need not hold there
+        relaxed = search.reduced(continuous, fidelity=Fidelity.POINTS)
+        relaxed.auxiliary = True
+        if attempt(relaxed) is not None:
+            return PASS_ON
+        search.tighten(relaxed.bound, relaxed.prover)
         if search.closed or relaxed.x is None:
             return None if search.closed else PASS_ON
         lowest = search.side_search(Problem.polynomial(denominator.negated, continuous.feasible), Gap(1e-3))
         attempt(lowest)
         reference = denominator(relaxed.x)
         most = reference / max(problem.least_denominator, -lowest.bound)
-        if most > _WIDEST:
+        if not 0 < most <= _WIDEST:
             return PASS_ON
         padding = np.zeros(len(feasible.integers))
         top, bottom = (np.concatenate([p.linear, [p.constant], padding]) / reference for p in problem.parts)

@@ -34,7 +34,6 @@ class WarmIntegers(Step):
 
     forms = (Form.RATIO,)
     needs = (Fact.NO_PENALTIES, Fact.NO_NORMS, Fact.NO_OFFSET, Fact.DEFINED)
-    gives = Fact.SAFE_FOR_BACKEND
 
     def accepts(self, search: Search) -> bool:
         problem, feasible = search.problem, search.problem.feasible

@@ -32,10 +32,10 @@ class ConcaveIntegers(Step):
 
     forms = (Form.SUM,)
     needs = (Fact.POSITIVE_DENOMINATORS,)
-    gives = Fact.SAFE_FOR_BACKEND
 
     def accepts(self, search: Search) -> bool:
-        return bool(search.problem.feasible.integers) and not search.asks_for_gurobi
+        is_node = Fact.SAFE_FOR_BACKEND in search.problem.facts  # of the general tree, which comes after this
+        return bool(search.problem.feasible.integers) and not (is_node or search.asks_for_gurobi)
 
     def solve(self, search: Search) -> Ending:
         if (form := ConcaveSum.of(search)) is None:

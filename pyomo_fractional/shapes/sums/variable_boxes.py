@@ -36,6 +36,8 @@ class FewVariables(Step):
 
     def accepts(self, search: Search) -> bool:
         problem, feasible = search.problem, search.problem.feasible
+        if search.auxiliary or Fact.SAFE_FOR_BACKEND in problem.facts:
+            return False  # a node of a later tree, for which this has already given up
         is_few = feasible.size < len(problem.ratios) or feasible.is_integer.all()
         is_suited = is_few and feasible.size <= _MOST_VARIABLES and len(problem.ratios) >= _FEWEST_RATIOS
         is_plain = not any(ratio.root for ratio in problem.ratios) and min(problem.floors or (0,)) > 0

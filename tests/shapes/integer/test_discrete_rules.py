@@ -158,3 +158,11 @@ def test_scip_gets_a_turn_when_our_tree_stalls(monkeypatch, capsys):
     m = typed_model([(-2, 2)] * 6, ratio, rule, integers=range(6))
     assert_proved(m, solve(m, tee=True), max(ratio(*x) for x in product(range(-2, 3), repeat=6) if rule(*x)))
     assert "SCIP gets a turn" in route_of(capsys)
+
+
+def test_a_floor_under_the_denominator_holds_only_for_whole_numbers():
+    def ratio(x, a, b):
+        return (3 + x - a) / (0.5 + x + 2 * a - 3 * b)
+
+    m = typed_model([(0, 1)] * 3, ratio, lambda x, a, b: 2 * b <= 1 + 0.5 * a, integers=(1, 2))
+    assert_proved(m, solve(m), 6.0)
