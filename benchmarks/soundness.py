@@ -15,6 +15,7 @@ from itertools import chain
 from tests.support.trials import (
     make_contradictions_fatal,
     run_combined,
+    run_discrete,
     run_holdings,
     run_mandate,
     run_several,
@@ -33,10 +34,12 @@ def main() -> None:
     parser.add_argument("--several", type=int, default=1000)
     parser.add_argument("--mandates", type=int, default=2000)
     parser.add_argument("--holdings", type=int, default=2000)
+    parser.add_argument("--discrete", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0)
     arguments = parser.parse_args()
     counts = {run_combined: arguments.combined, run_several: arguments.several, run_trial: arguments.count}
     counts |= {run_mandate: arguments.mandates, run_holdings: arguments.holdings}
+    counts[run_discrete] = arguments.discrete
     tally: Counter[tuple[str, str]] = Counter()
     unreferenced = 0
     with multiprocessing.get_context("spawn").Pool(initializer=make_contradictions_fatal) as pool:

@@ -94,7 +94,7 @@ class Router:
     def _as_linear(self, statement: Statement) -> tuple[Reading, Outcome] | None:
         if not self._may_choose or statement.ordered_sets:
             return None
-        with suppress(ModelError, ValueError, Stopped):  # reading the model meets each again, and names it
+        with suppress(ValueError, Stopped):  # reading the model meets each again, and names it
             if (linear := sparse_binary_objective(statement, self._algebra)) is not None:
                 self._through(linear, ledger := Ledger(statement, self._run), self._show, 0)
                 if ledger.is_settled:

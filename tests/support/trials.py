@@ -11,6 +11,7 @@ from pyomo_fractional import OptionError
 
 from .combined import draw_combined
 from .combined_judge import judge_combined
+from .discrete import draw_discrete, judge_discrete
 from .habits import HABITS, PADDING, build_model, suitable
 from .holdings import draw_holdings, judge_holdings
 from .mandates import as_if_large, draw_mandate, judge_mandate
@@ -145,6 +146,14 @@ def run_holdings(seed: int) -> tuple[int, str, str, Verdict]:
     except Exception as error:
         verdict = Verdict("wrong", repr(error))
     return seed, "holdings", str(case), verdict
+
+
+def run_discrete(seed: int) -> tuple[int, str, str, Verdict]:
+    try:
+        verdict = Verdict(*judge_discrete(seed, time_limit=2))
+    except Exception as error:
+        verdict = Verdict("wrong", repr(error))
+    return seed, f"discrete {draw_discrete(seed)[0]}", "integers alone", verdict
 
 
 def make_contradictions_fatal() -> None:

@@ -11,6 +11,7 @@ from benchmarks import markets
 from pyomo_fractional import QuadraticForm
 from pyomo_fractional.solver import routes
 
+from ...support.discrete import judge_discrete
 from ...support.helpers import assert_proved, condition, dot, market, solve, typed_model
 
 pytestmark = pytest.mark.usefixtures("no_gurobi")
@@ -166,3 +167,8 @@ def test_a_floor_under_the_denominator_holds_only_for_whole_numbers():
 
     m = typed_model([(0, 1)] * 3, ratio, lambda x, a, b: 2 * b <= 1 + 0.5 * a, integers=(1, 2))
     assert_proved(m, solve(m), 6.0)
+
+
+@pytest.mark.parametrize("seed", range(14))
+def test_drawn_models_against_enumeration(seed):
+    assert judge_discrete(seed, 30) == ("proved", "")
