@@ -18,6 +18,7 @@ from ..shapes.convex.linear_fractional import LinearFractional
 from ..shapes.convex.rank_one import RankOne
 from ..shapes.convex.sharpe import Sharpe
 from ..shapes.integer.backend import IntegerRatio
+from ..shapes.integer.few_squares import FewSquares
 from ..shapes.integer.general import IntegerTree
 from ..shapes.integer.indicator_step import Indicators
 from ..shapes.integer.one_program import OneProgram
@@ -52,6 +53,7 @@ REFORMULATE: list[Step] = [
     PositiveDenominators(),
     ConcaveIntegers(),
     FewVariables(),
+    FewSquares(),
     IntegerTree(),
     OneProgram(),
     IntegerRatio(),

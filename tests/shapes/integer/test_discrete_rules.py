@@ -9,6 +9,7 @@ from scipy import optimize
 
 from benchmarks import markets
 from pyomo_fractional import QuadraticForm
+from pyomo_fractional.shapes.integer import few_squares
 from pyomo_fractional.solver import routes
 
 from ...support.discrete import judge_discrete
@@ -172,3 +173,21 @@ def test_a_floor_under_the_denominator_holds_only_for_whole_numbers():
 @pytest.mark.parametrize("seed", range(14))
 def test_drawn_models_against_enumeration(seed):
     assert judge_discrete(seed, 30) == ("proved", "")
+
+
+@pytest.mark.parametrize("shift", [0.0, -30.0], ids=["positive", "negative"])
+@pytest.mark.parametrize("squares", [1, 3])
+def test_an_area_over_a_few_squares(squares, shift, monkeypatch, capsys):
+    monkeypatch.setattr(few_squares, "_FEWEST_INTEGERS", 0)
+    area, *lengths = np.random.default_rng(squares).uniform(-0.5, 3, (squares + 1, 9)).tolist()
+
+    def roundness(*x):
+        first, *others = (sum(a * v for a, v in zip(row, x, strict=True)) for row in (area, *lengths))
+        return (first + shift) / sum((length + 4) ** 2 for length in others)
+
+    m = typed_model(
+        [(0, 1)] * 9, roundness, lambda *x: sum(x) >= 3, lambda *x: x[0] + x[4] <= 1, integers=range(9)
+    )
+    best = max(roundness(*x) for x in product((0, 1), repeat=9) if sum(x) >= 3 and x[0] + x[4] <= 1)
+    assert_proved(m, solve(m, tee=True, method="exact"), best)
+    assert "few squares" in route_of(capsys)
