@@ -10,7 +10,7 @@ from scipy import optimize
 from benchmarks.markets import at_most, dot
 from pyomo_fractional import QuadraticForm
 
-from .mandates import as_if_large
+from .mandates import solved_as_if_large
 
 
 @dataclass(frozen=True)
@@ -100,13 +100,10 @@ def draw_holdings(seed: int) -> Holdings:
 
 def judge_holdings(case: Holdings, time_limit: float) -> tuple[str, str]:
     m = case.model()
-    with as_if_large():
-        results = pyo.SolverFactory("regioncheck").solve(m, time_limit=time_limit)
+    results, verdict = solved_as_if_large(m, time_limit)
     ending, message = str(results.solver.termination_condition), results.solver.message
-    if ending in ("infeasible", "unbounded", "other") or "withdrawn" in message:
-        return "wrong", message
-    if m.x[0].value is None:
-        return "unproved", message
+    if verdict is not None:
+        return verdict, message
     x = np.array([each.value for each in m.x.values()]) / case.unit
     held = tuple(np.flatnonzero(np.abs(x) > 1e-7))
     is_within = case.least - 1e-6 <= x[[*held]].min() and x.max() <= case.most + 1e-6

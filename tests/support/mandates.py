@@ -219,15 +219,22 @@ def as_if_large(is_wanted: bool = True) -> Iterator[None]:
         yield
 
 
-def judge_mandate(case: Mandate, time_limit: float) -> tuple[str, str]:
-    m = typed_mandate(case)
+def solved_as_if_large(m: pyo.ConcreteModel, time_limit: float) -> tuple[object, str | None]:
+    """The results for a model that has an optimum, and the verdict if there is no point to judge."""
     with as_if_large():
         results = pyo.SolverFactory("regioncheck").solve(m, time_limit=time_limit)
+    is_denied = str(results.solver.termination_condition) in ("infeasible", "unbounded", "other")
+    if is_denied or "withdrawn" in results.solver.message:
+        return results, "wrong"
+    return results, "unproved" if m.x[0].value is None else None
+
+
+def judge_mandate(case: Mandate, time_limit: float) -> tuple[str, str]:
+    m = typed_mandate(case)
+    results, verdict = solved_as_if_large(m, time_limit)
     ending, message = str(results.solver.termination_condition), results.solver.message
-    if ending in ("infeasible", "unbounded", "other") or "withdrawn" in message:
-        return "wrong", message
-    if m.x[0].value is None:
-        return "unproved", message
+    if verdict is not None:
+        return verdict, message
     x = np.array([each.value for each in m.x.values()]) / case.unit
     value, bound = results.problem.lower_bound, results.problem.upper_bound
     noise = 2e-6 * abs(value) + 1e-9

@@ -190,4 +190,4 @@ def test_an_area_over_a_few_squares(squares, shift, monkeypatch, capsys):
     )
     best = max(roundness(*x) for x in product((0, 1), repeat=9) if sum(x) >= 3 and x[0] + x[4] <= 1)
     assert_proved(m, solve(m, tee=True, method="exact"), best)
-    assert "few squares" in route_of(capsys)
+    assert ("few squares" in route_of(capsys)) == (best > 0)  # a negative ratio gains from a larger square
