@@ -134,7 +134,25 @@ class Hull:
         view = np.kron(np.diag(1 / np.mean(self.outcomes, axis=0)[1::2]), [1.0, -level])
         rays = -np.eye(2 * count)[::2] / view[:, ::2].diagonal()[:, None]
         # One cut is the whole proof, so the shallowest will do.
-        return self.separate(search, view, np.zeros(count), rays, view.sum(axis=0), share=0.9)
+        found = self.separate(search, view, np.zeros(count), rays, view.sum(axis=0), share=0.9)
+        return (self._best_mixture(view) or found) if isinstance(found, Mixture) else found
+
+    def _best_mixture(self, view: Array) -> Mixture | None:
+        """The one whose least entry of view @ outcome is highest, if that is positive, with its duals.
+
+        Any mixture beyond the level stops a cut. But only a split of the best one lowers the hull.
+        """
+        seen = view @ np.array(self.outcomes).T
+        count, size = seen.shape
+        rows, is_share = (
+            np.hstack([-seen / (largest(seen) or 1.0), np.ones((count, 1))]),
+            np.append(np.ones(size), 0.0),
+        )
+        best = optimize.linprog(is_share - 1, rows, np.zeros(count), is_share[None], [1.0])
+        if not best.success or best.x[-1] <= 0:
+            return None
+        shares = best.x[:-1]
+        return Mixture(np.array(self.points)[shares > 0], shares[shares > 0], -best.ineqlin.marginals @ view)
 
     def halves(self, mixture: Mixture) -> list[Hull]:
         """Across the direction in which mixing the points gains most, or else changes any part at all."""

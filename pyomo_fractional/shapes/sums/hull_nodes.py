@@ -17,7 +17,7 @@ from ...tree.search import Tree
 from .hull import Hull, Mixture, Ranges
 from .outcomes import OutcomeNodes, improving
 
-_RISE = 1.04  # from one level that is tried for a bound to the next
+_NARROW = 0.01  # a relative gap below which a part is only split
 
 
 @dataclass(eq=False, slots=True)
@@ -43,7 +43,7 @@ class HullNodes(SubproblemRelaxation[_HullNode]):
         if hull.problem.form is Form.MINIMUM and not any(ratio.root for ratio in hull.problem.ratios):
             mixture = _by_one_cut(piece, hull)
             if mixture is not None:
-                _bound_above(piece, hull, mixture, node.bound)
+                _bound_above(piece, hull, node.bound)
         else:
             mixture = _by_outcomes(piece, hull, self._ranges)
         if mixture is None:
@@ -73,13 +73,15 @@ def _by_one_cut(search: Search, hull: Hull) -> Mixture | None:
     return None
 
 
-def _bound_above(search: Search, hull: Hull, mixture: Mixture, known: float) -> None:
+def _bound_above(search: Search, hull: Hull, known: float) -> None:
     """A part that no cut closes would keep its parent's bound. So cut at a level above its hull."""
-    outcome = mixture.shares @ [[part(x) for part in hull.problem.parts] for x in mixture.points]
-    level = max(hull.problem.value_of(outcome), search.level())
-    while 0 < (level := level * _RISE) < known / _RISE and not search.budget.is_spent:
-        test = LevelTest(hull.problem, search.run, search.gap)
-        test.value, test.target = level / _RISE, level
-        if not isinstance(hull.separate_level(test, level), Mixture):
-            search.tighten(level, "outcomes")
+    low, known = search.level(), min(known, search.bound)
+    for _ in range(3):  # halvings of the gap; the node's children go on from there
+        if not known - low > _NARROW * abs(low) or known == np.inf or search.budget.is_spent:
             return
+        test = LevelTest(hull.problem, search.run, search.gap)
+        test.target = level = (low + known) / 2
+        test.value = level - _NARROW * (level - low)  # a mixture that gets this near ends the test
+        if isinstance(hull.separate_level(test, level), Mixture):
+            return
+        search.tighten(known := level, "outcomes")

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize
 
 from pyomo_fractional.shapes.sums import marginal_gains
+from pyomo_fractional.shapes.sums.hull import Hull
 
 from ...support.helpers import assert_proved, solve, typed_model
 
@@ -89,3 +90,11 @@ def test_many_ratios_in_the_plane(seed, integers):
     assert results.problem.upper_bound >= sampled * (1 - 1e-12)
     assert results.problem.lower_bound == pytest.approx(sampled, rel=1e-3)
     assert "boxes" in results.solver.prover
+
+
+def test_a_worst_case_is_split_at_its_best_mixture():
+    hull = Hull(None, list(np.eye(3)), list(np.array([[3.0, -1.0], [-1.0, 2.0], [0.1, 0.1]])), None)
+    mixture = hull._best_mixture(np.eye(2))
+    assert mixture.points.tolist() == [[1, 0, 0], [0, 1, 0]]
+    assert np.array([mixture.shares, mixture.weights]) * 7 == pytest.approx(np.array([[3, 4], [3, 4]]))
+    assert hull._best_mixture(-np.eye(2)) is None
