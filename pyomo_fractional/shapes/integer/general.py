@@ -19,7 +19,7 @@ from ...core.feasible_set import FeasibleSet
 from ...core.problem import Fact, Form, Problem
 from ...core.rays import Ray
 from ...core.run import Run
-from ...core.search import Gap, Search, WorkBudget
+from ...core.search import Gap, Search, ValueMap, WorkBudget
 from ...core.step import Step, attempt
 from ...core.tolerances import BACKEND_TOLERANCE, DISTANCES, FEASIBILITY, INTEGRALITY
 from ...core.trust import Fidelity
@@ -111,6 +111,7 @@ class _IntegerNodes(SubproblemRelaxation[_Box]):
     def _bound(self, problem: Problem, search: Search, is_widened: bool, is_root: bool) -> Search:
         """By the backend where it can be trusted, and else by the continuous relaxation."""
         feasible = problem.feasible
+        known = search.value  # presolve may have cut off the points that are no better
         is_boxed = _is_boxed(problem)
         is_fixed = bool((feasible.lower == feasible.upper)[feasible.is_integer].all())
         has_backend = _has_backend(search)
@@ -128,7 +129,10 @@ class _IntegerNodes(SubproblemRelaxation[_Box]):
             if piece.ray is not None and problem.ratio.denominator.is_constant:
                 return piece
         problem = problem.retracting(Fact.AS_TYPED) if is_boxed else problem.stating(Fact.AS_TYPED)
-        piece = search.reduced(problem.stating(Fact.SAFE_FOR_BACKEND), fidelity=Fidelity.POINTS)
+        # The root is the whole set, so the backend's bounds are shown while it runs.
+        fidelity = Fidelity.RELAXATION if is_root else Fidelity.POINTS
+        values = ValueMap(lambda value: max(value, known))
+        piece = search.reduced(problem.stating(Fact.SAFE_FOR_BACKEND), values=values, fidelity=fidelity)
         attempt(piece, solve_rescaled)
         return piece
 

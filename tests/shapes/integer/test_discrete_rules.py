@@ -133,13 +133,15 @@ def test_squares_and_products_of_binaries_are_linear(seed, capsys):
     assert "products with a binary are made linear" in route_of(capsys)
 
 
-def test_highs_reports_while_it_runs():
+@pytest.mark.parametrize("is_boxed", [True, False])
+def test_highs_reports_while_it_runs(is_boxed):
     random = np.random.default_rng(0)
     weights, values = random.integers(20, 100, (6, 40)), random.integers(20, 100, 40)
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(40), domain=pyo.Binary)
     m.rows = pyo.Constraint(range(6), rule=lambda m, i: markets.dot(weights[i], m.x.values()) <= 1000)
-    m.obj = pyo.Objective(expr=markets.dot(values, m.x.values()), sense=pyo.maximize)
+    m.fee = pyo.Var(bounds=(0, 1 if is_boxed else None))
+    m.obj = pyo.Objective(expr=markets.dot(values, m.x.values()) - m.fee, sense=pyo.maximize)
     seen = []
     results = solve(m, callback=seen.append)
     assert any(0 < (each.value or 0) < results.problem.lower_bound for each in seen)
