@@ -37,7 +37,7 @@ class WarmIntegers(Step):
 
     def accepts(self, search: Search) -> bool:
         problem, feasible = search.problem, search.problem.feasible
-        if not feasible.integers or feasible.cones or feasible.size > _MOST_COLUMNS or search.asks_for_gurobi:
+        if not feasible.integers or feasible.size > _MOST_COLUMNS or search.asks_for_gurobi:
             return False
         (numerator, denominator), whole = problem.parts, feasible.is_integer
         if problem.ratio.root:

@@ -193,3 +193,23 @@ def test_an_area_over_a_few_squares(squares, shift, monkeypatch, capsys):
     best = max(roundness(*x) for x in product((0, 1), repeat=9) if sum(x) >= 3 and x[0] + x[4] <= 1)
     assert_proved(m, solve(m, tee=True, method="exact"), best)
     assert ("few squares" in route_of(capsys)) == (best > 0)  # a negative ratio gains from a larger square
+
+
+@pytest.mark.parametrize("shape", ["sharpe", "concave"])
+@pytest.mark.parametrize("seed", range(3))
+def test_warm_nodes_keep_kinks_and_cones(seed, shape, capsys):
+    means, covariance = market(8, seed=seed)
+
+    def objective(x, root):
+        mean = sum(a * v for a, v in zip(np.abs(means).tolist(), x, strict=True))
+        risk = sum(covariance[i, j].item() * x[i] * x[j] for i, j in product(range(8), repeat=2))
+        return mean / root(risk + 0.01) if shape == "sharpe" else mean - risk / 4
+
+    rules = (
+        lambda *x: sum((v - 0.1 * j) ** 2 for j, v in enumerate(x)) <= 1.9,
+        lambda *x: sum(abs(a - b) for a, b in pairwise(x)) <= 3,
+    )
+    m = typed_model([(0, 1)] * 8, lambda *x: objective(x, pyo.sqrt), *rules, integers=range(8))
+    allowed = (x for x in product((0, 1), repeat=8) if all(rule(*x) for rule in rules))
+    assert_proved(m, solve(m, tee=True), max(objective(x, np.sqrt) for x in allowed))
+    assert "warm integers" in route_of(capsys)
