@@ -130,30 +130,27 @@ def run_combined(seed: int) -> tuple[int, str, str, Verdict]:
         return seed, f"combined {case.shape}", setting, Verdict(*judge_combined(case, time_limit=2))
 
 
+def _judged(judge, case) -> Verdict:
+    """Any exception is a wrong answer."""
+    try:
+        return Verdict(*judge(case, time_limit=2))
+    except Exception as error:
+        return Verdict("wrong", repr(error))
+
+
 def run_mandate(seed: int) -> tuple[int, str, str, Verdict]:
     case = draw_mandate(seed)
-    try:
-        verdict = Verdict(*judge_mandate(case, time_limit=2))
-    except Exception as error:
-        verdict = Verdict("wrong", repr(error))
-    return seed, f"mandate {case.goal}", f"{case.rules}, {case.ways}, unit {case.unit:g}", verdict
+    setting = f"{case.rules}, {case.ways}, unit {case.unit:g}"
+    return seed, f"mandate {case.goal}", setting, _judged(judge_mandate, case)
 
 
 def run_holdings(seed: int) -> tuple[int, str, str, Verdict]:
     case = draw_holdings(seed)
-    try:
-        verdict = Verdict(*judge_holdings(case, time_limit=2))
-    except Exception as error:
-        verdict = Verdict("wrong", repr(error))
-    return seed, "holdings", str(case), verdict
+    return seed, "holdings", str(case), _judged(judge_holdings, case)
 
 
 def run_discrete(seed: int) -> tuple[int, str, str, Verdict]:
-    try:
-        verdict = Verdict(*judge_discrete(seed, time_limit=2))
-    except Exception as error:
-        verdict = Verdict("wrong", repr(error))
-    return seed, f"discrete {draw_discrete(seed)[0]}", "integers alone", verdict
+    return seed, f"discrete {draw_discrete(seed)[0]}", "integers alone", _judged(judge_discrete, seed)
 
 
 def make_contradictions_fatal() -> None:

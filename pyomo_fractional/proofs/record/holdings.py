@@ -16,10 +16,10 @@ from ...core.tolerances import DATA_ROUNDING
 from ...shapes.integer import indicator_step
 from ...shapes.integer.indicators import FREE, OFF, ON, IndicatorModel
 from ...shapes.integer.perspective import Perspective
-from ...shapes.integer.perspective_cells import MOST_RANK, SLACK, Request, Vertex, between, cell_heights
+from ...shapes.integer.perspective_cells import MOST_RANK, SLACK, Request, Vertex, bisected, cell_heights
 from ...shapes.integer.perspective_nodes import doubts_of
 from ...shapes.quadratic.cells.copositive import violations
-from ...shapes.quadratic.cells.geometry import edges_to_cut, error_share, frame_around, halved, orthants
+from ...shapes.quadratic.cells.geometry import edges_to_cut, error_share, frame_around, orthants
 from ...shapes.quadratic.cells.record import Record, unconvincing
 from ..check.claims import Claim
 from ..check.switches import Switches
@@ -113,11 +113,7 @@ class HoldingsProver:
             if not can_cut.all():
                 return None
             record.add_cuts(cells, *edges.T)
-            ends = [(i, j) for i, j in np.sort(np.take_along_axis(cells, edges, axis=1), axis=1).tolist()]
-            new = [edge for edge in dict.fromkeys(ends) if edge not in middles]
-            middles.update((edge, k) for k, edge in enumerate(new, len(vertices)))
-            requests = [between(vertices[i], vertices[j]) for i, j in new]
-            cells = halved(cells, edges, np.array([middles[edge] for edge in ends], dtype=int))
+            cells, requests = bisected(vertices, cells, edges, middles)
         proof = self._with_scores(record.proof(self._squares, self._frame, middles), vertices)
         return proof if holds(claim, proof, holdings) else None
 

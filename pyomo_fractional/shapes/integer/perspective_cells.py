@@ -125,7 +125,7 @@ class PerspectiveCells(IndicatorRelaxation):
         if not search.level() > 0:
             return
         vertices, cells = list(known.vertices), known.cells
-        middles: dict[tuple[int, ...], int] = {}
+        middles: dict[tuple[int, int], int] = {}
         fixed = np.flatnonzero(node.state != FREE)
         while True:
             level = search.level()
@@ -161,13 +161,9 @@ class PerspectiveCells(IndicatorRelaxation):
                 renumbered = np.searchsorted(used, cells)
                 node.warm_start = OpenCells([vertices[k] for k in used], renumbered, worst)
                 return
-            ends = np.sort(np.take_along_axis(cells[is_cut], edges[is_cut], axis=1), axis=1).tolist()
-            new = [edge for edge in dict.fromkeys(map(tuple, ends)) if edge not in middles]
-            requests = [between(vertices[i], vertices[j]) for i, j in new]
+            halves, requests = bisected(vertices, cells[is_cut], edges[is_cut], middles)
             solved = yield requests
-            middles.update((edge, k) for k, edge in enumerate(new, len(vertices)))
             vertices += [Vertex(u, scores) for (u, _), scores in zip(requests, solved, strict=True)]
-            halves = halved(cells[is_cut], edges[is_cut], np.array([middles[i, j] for i, j in ends]))
             cells = np.vstack([cells[~is_cut], halves])
 
     def _first_cells(
@@ -232,7 +228,18 @@ def cell_heights(
     return heights, corners @ corners.transpose(0, 2, 1)
 
 
-def between(first: Vertex, second: Vertex) -> Request:
+def bisected(
+    vertices: list[Vertex], cells: Array, edges: Array, middles: dict[tuple[int, int], int]
+) -> tuple[Array, list[Request]]:
+    """The cells' halves, and the vertices that they still need. `middles` numbers those after the known."""
+    ends = [(i, j) for i, j in np.sort(np.take_along_axis(cells, edges, axis=1), axis=1).tolist()]
+    new = [edge for edge in dict.fromkeys(ends) if edge not in middles]
+    middles.update((edge, k) for k, edge in enumerate(new, len(vertices)))
+    halves = halved(cells, edges, np.array([middles[edge] for edge in ends], dtype=int))
+    return halves, [_between(vertices[i], vertices[j]) for i, j in new]
+
+
+def _between(first: Vertex, second: Vertex) -> Request:
     total = first.direction + second.direction
     one, other = first.scores.guess, second.scores.guess
     s = np.linalg.norm(total) / (1 / one.s + 1 / other.s)

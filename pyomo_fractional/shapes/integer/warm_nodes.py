@@ -160,7 +160,7 @@ class WarmNodes(Relaxation[_Ranges]):
         doubts, values = self._doubts(node), node.x[self._whole]
         splits = []
         for k in np.flatnonzero(doubts > INTEGRALITY).tolist() or [int((doubts - ~is_open).argmax())]:
-            below = min(max(np.floor(values[k]), node.lower[k]), node.upper[k] - 1)
+            below = _below(node, k, values[k])
             distances = max(values[k] - below, INTEGRALITY), max(below + 1 - values[k], INTEGRALITY)
             splits.append(Split(partial(_children, node, k, below), key=k, distances=distances))
         return splits
@@ -173,13 +173,18 @@ class WarmNodes(Relaxation[_Ranges]):
                 return
             values = node.x[self._whole]
             k = int(np.where(doubts > INTEGRALITY, 1 + values % 1, doubts).argmax())
-            below = min(max(np.floor(values[k]), node.lower[k]), node.upper[k] - 1)
+            below = _below(node, k, values[k])
             children = _children(node, k, below)
             is_up_first = doubts[k] > INTEGRALITY or values[k] % 1 > 0.5
             for node in children[::-1] if is_up_first else children:
                 self.solve([node], search)
                 if node.x is not None and node.bound > search.level():
                     break
+
+
+def _below(node: _Ranges, integer: int, value: float) -> float:
+    """Where to split near this value, so that neither child is empty."""
+    return min(max(np.floor(value), node.lower[integer]), node.upper[integer] - 1)
 
 
 def _children(node: _Ranges, integer: int, below: float) -> list[_Ranges]:
