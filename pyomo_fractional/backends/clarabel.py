@@ -1,6 +1,7 @@
 """Clarabel: convex programs with cones or many sparse rows, and the fallback for the rest."""
 
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,17 +18,8 @@ from .waiting import waited_for
 clarabel = LazyModule("clarabel")
 
 
-def maximize(
-    hessian: Hessian | None,
-    linear_term: Array,
-    feasible: FeasibleSet,
-    run: Run,
-    logs: Array | None = None,
-) -> Answer | None:
-    """Maximise linear_term @ x - x'Hx over the continuous relaxation of the set.
-
-    Each row (i, j) of `logs` adds x[i] <= log(x[j]).
-    """
+def maximize(hessian: Hessian | None, linear_term: Array, feasible: FeasibleSet, run: Run) -> Answer | None:
+    """Maximise linear_term @ x - x'Hx over the continuous relaxation of the set."""
     size = feasible.size
     both = sparse.vstack([sparse.csr_array(feasible.rows), sparse.eye_array(size)], format="csr")
     low, high = np.r_[feasible.row_lower, feasible.lower], np.r_[feasible.row_upper, feasible.upper]
@@ -41,31 +33,13 @@ def maximize(
         blocks.append(sparse.csr_array(-cone[:, :-1]))
         limits.append(dense(cone[:, -1:])[:, 0])
         kinds.append(clarabel.SecondOrderConeT(cone.shape[0]))
-    for pair in () if logs is None else logs:
-        blocks.append(sparse.csr_array((-np.ones(2), ([0, 2], pair)), shape=(3, size)))
-        limits.append(np.eye(3)[1])
-        kinds.append(clarabel.ExponentialConeT())
     curvature, matrix, images = _with_factors_named(hessian, sparse.vstack(blocks))
     cost = np.pad(-linear_term, (0, images))
     limits.append(np.zeros(images))
     kinds.append(clarabel.ZeroConeT(images))
-    is_large = curvature.nnz + matrix.nnz >= 10_000  # a factorisation then takes a noticeable time
-
-    def solve() -> Any:
-        options = _options(run.remaining())
-        solver = clarabel.DefaultSolver(curvature, cost, matrix, np.concatenate(limits), kinds, options)
-        if is_large:
-            solver.set_termination_callback(lambda _: run.interrupted)
-        return solver.solve()
-
-    try:
-        solution = waited_for(solve, run) if is_large else solve()
-    except BaseException as error:
-        # Rust's panic derives from BaseException, and its class cannot be imported.
-        if type(error).__name__ != "PanicException":
-            raise
+    solution = _solved(curvature, cost, matrix, np.concatenate(limits), kinds, _options(run.remaining()), run)
+    if solution is None:
         return None
-
     duals = np.split(np.array(solution.z), np.cumsum([len(part) for part in limits])[:-1])
     multipliers = np.zeros(len(low))
     multipliers[equal] = duals[0]
@@ -75,7 +49,68 @@ def maximize(
     if "DualInfeasible" in status:
         return None
     x = None if "PrimalInfeasible" in status else np.array(solution.x)[:size]
-    return Answer(x, multipliers[:-size], tuple(duals[3 : 3 + len(feasible.cones)]))
+    return Answer(x, multipliers[:-size], tuple(duals[3:-1]))
+
+
+class Cones(NamedTuple):
+    """The cones of a program's rows, in order. A power of 0 stands for the exponential cone."""
+
+    equalities: int
+    inequalities: int
+    second_order: list[int]
+    powers: list[float]
+
+
+def maximize_on_cones(
+    cost: Array, rows: Rows, constants: Array, cones: Cones, is_rough: bool, run: Run
+) -> Answer | None:
+    """Maximise cost @ x with constants - rows @ x in the cones. Multipliers are in the dual cones.
+
+    A rough answer takes half the time, and is for data that is well scaled.
+    """
+    kinds = [clarabel.ZeroConeT(cones.equalities), clarabel.NonnegativeConeT(cones.inequalities)]
+    kinds += map(clarabel.SecondOrderConeT, cones.second_order)
+    kinds += [clarabel.PowerConeT(power) if power else clarabel.ExponentialConeT() for power in cones.powers]
+    options = _options(run.remaining())
+    options.tol_feas = options.tol_gap_rel = options.tol_gap_abs = 1e-9
+    options.static_regularization_constant = 1e-8
+    options.direct_solve_method = "qdldl"
+    if is_rough and not cones.powers:
+        import os
+
+        options.tol_feas = float(os.environ.get("TF", 1e-5))
+        options.tol_gap_rel = options.tol_gap_abs = float(os.environ.get("TG", 1e-5))
+        options.iterative_refinement_enable = options.equilibrate_enable = options.presolve_enable = False
+    solution = _solved(_no_curvature(len(cost)), -cost, rows, constants, kinds, options, run)
+    status = "" if solution is None else str(solution.status)
+    if solution is None or "DualInfeasible" in status:
+        return None
+    return Answer(None if "PrimalInfeasible" in status else np.array(solution.x), np.array(solution.z))
+
+
+@lru_cache(maxsize=256)
+def _no_curvature(size: int) -> Rows:
+    return sparse.csc_matrix((size, size))
+
+
+def _solved(
+    curvature: Rows, cost: Array, matrix: Rows, limits: Array, kinds: list[Any], options: Any, run: Run
+) -> Any:
+    is_large = curvature.nnz + matrix.nnz >= 10_000  # a factorisation then takes a noticeable time
+
+    def solve() -> Any:
+        solver = clarabel.DefaultSolver(curvature, cost, matrix, limits, kinds, options)
+        if is_large:
+            solver.set_termination_callback(lambda _: run.interrupted)
+        return solver.solve()
+
+    try:
+        return waited_for(solve, run) if is_large else solve()
+    except BaseException as error:
+        # Rust's panic derives from BaseException, and its class cannot be imported.
+        if type(error).__name__ != "PanicException":
+            raise
+        return None
 
 
 def _with_factors_named(hessian: Hessian | None, rows: Rows) -> tuple[Rows, Rows, int]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.errors import DenominatorError
+from ..core.errors import MOST_NAMED, DenominatorError
 from ..core.problem import Outcome, Status
 from ..core.run import Run
 from ..core.tolerances import FINEST_GAP, POINT_GAIN, PRODUCT_ROUNDING
@@ -37,6 +37,9 @@ def checked(outcome: Outcome, reading: Reading, run: Run) -> Outcome:
         bound = np.inf if outcome.status == Status.UNBOUNDED else outcome.bound
         return replace(_weakened(outcome, Status.FAILED), x=None, value=-np.inf, bound=bound)
 
+    if empty := [f"'{each.name}'" for each in reading.quotients if point.divides_by_zero(each)]:
+        names = ", ".join(empty[:MOST_NAMED]) + ", ..." * (len(empty) > MOST_NAMED)
+        run.note(f"At this point the denominator is 0 in {names}, so that was read as multiplied out.")
     if abs(value - outcome.value) <= PRODUCT_ROUNDING * abs(value):
         value = outcome.value
     bound = reconciled(outcome.bound, value, error + POINT_GAIN * abs(value) + outcome.room, run)

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from ..core.arrays import Array
 from ..core.problem import Outcome, Status
-from ..core.run import Run
 from ..core.trust import Fidelity
+from ..graph.algebra import Algebra
 from ..graph.statement import Statement
 from ..reading.model import unread
 from . import gate
@@ -18,11 +18,12 @@ _SAME = 1e-8  # a relative loss that a route's last point may have, since it is 
 class Ledger:
     """Holds only points that the statement accepts as it is typed, at their typed values."""
 
-    def __init__(self, statement: Statement, run: Run) -> None:
+    def __init__(self, statement: Statement, algebra: Algebra) -> None:
         self.statement = statement
-        self.reading = unread(statement.components(), statement.variables())
+        reading = unread(statement.components(), statement.variables())
+        self.reading = replace(reading, quotients=algebra.quotient_limits(statement, {}), statement=statement)
         self.best = Outcome(Status.FAILED, None, -math.inf, math.inf)
-        self._run = run
+        self._run = algebra.run
         self._is_final = False
         self._named_bound = math.inf  # the best that came with a prover's name, and so may claim an optimum
 

@@ -36,9 +36,12 @@ class TypedPoint:
         """A constraint that moving each continuous variable by its tolerance could not repair."""
         for constraint in self._reading.constraints:
             low, body, high = constraint.to_bounded_expression()
-            height, error = self._evaluate(body)
             lower = -math.inf if low is None else number(low)
             upper = math.inf if high is None else number(high)
+            if self.divides_by_zero(constraint):  # then it is multiplied out, which makes its limits 0
+                body = as_typed(self._reading.quotients[constraint][0])
+                lower, upper = (0.0 if math.isfinite(end) else end for end in (lower, upper))
+            height, error = self._evaluate(body)
             miss = max(lower - height, height - upper)
             if miss <= error + _ULP * abs(height):
                 continue
@@ -46,6 +49,12 @@ class TypedPoint:
             if not (miss <= DATA_ROUNDING * (1 + abs(height)) and not free_variables(body)):
                 return f"it misses the constraint '{constraint.name}' by {miss:.3g}"
         return None
+
+    def divides_by_zero(self, constraint: Any) -> bool:
+        if constraint not in self._reading.quotients:
+            return False
+        height, error = self._evaluate(as_typed(self._reading.quotients[constraint][1]))
+        return abs(height) <= _FLOOR * error
 
     def objective(self) -> Estimate:
         """As it is maximised."""

@@ -20,7 +20,9 @@ class Sensitivity:
     bounds: Array
 
 
-def sensitivity(feasible: FeasibleSet, gradient: Array, x: Array, run: Run) -> Sensitivity | None:
+def sensitivity(
+    feasible: FeasibleSet, gradient: Array, x: Array, run: Run, must_be_stationary: bool = False
+) -> Sensitivity | None:
     """A stationary point solves its own linearisation, whose multipliers are the ones wanted."""
     reach = 1 + largest(x)
     z = np.append(x, 1.0)
@@ -34,6 +36,8 @@ def sensitivity(feasible: FeasibleSet, gradient: Array, x: Array, run: Run) -> S
     )
     solution = ConvexProgram(linear, None, run).maximize(gradient)
     if solution.empty or not solution.accurate:
+        return None
+    if solution.value - gradient @ x > 1e-3 * reach * np.abs(gradient).sum() and must_be_stationary:
         return None
     rows, cones = np.split(solution.multipliers, [len(feasible.row_lower)])
     # Interior-point solvers stop this far inside.

@@ -198,6 +198,16 @@ class Quadratic:
             vars(part)["is_convex"] = True  # so that it is not factorised again
         return part
 
+    def composed(self, rows: Rows) -> Quadratic:
+        """The function of y, where x = rows @ y for a sparse matrix."""
+        count, size = rows.shape
+        matrix = self.matrix
+        if isinstance(matrix, np.ndarray) and (size <= DENSE_UP_TO or 2 * count > size):
+            matrix = np.ascontiguousarray(rows.T @ (matrix @ rows))
+        elif matrix is not None:
+            matrix = as_matrix(rows.T @ sparse.csr_array(matrix) @ rows)
+        return Quadratic(self.linear @ rows, self.constant, self.factors @ rows, self.signs, matrix)
+
     def padded(self, count: int) -> Quadratic:
         """The same function of `count` more variables, which come last."""
         matrix = self.matrix

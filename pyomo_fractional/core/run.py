@@ -38,7 +38,7 @@ class Run:
         self.lost_tasks = 0
         self.region_values: dict[str, float] = {}
         self.notes: list[str] = []
-        self.route: list[str] = []  # the steps that have taken the problem, for the log
+        self.route: list[str] = []  # the rewrites and steps that have taken the problem, for the log
         self.interrupted = False
         self.outside_outpaced = False
         self.welcomes_help = False  # whether a general tree is at work, which SCIP may well beat

@@ -176,16 +176,16 @@ class Search:
 
     def offer(self, x: Array) -> bool:
         """Keep x if it is feasible and the best so far."""
-        x = tightened(self.problem.norms, self.problem.feasible.snapped(x))
-        if not self.problem.feasible.contains(x):
-            self.reject(x)
+        point = self.problem.completed(x)
+        if point is None:
+            self.reject(tightened(self.problem.norms, self.problem.feasible.snapped(x)))
             return False
-        value = self.problem(x)
+        value = self.problem(point)
         if not value > self.value:
             return False
-        self.x = x
+        self.x = point
         self.value = value
-        self._widen_zero(x)
+        self._widen_zero(point)
         self.audit(self._proved)
         return True
 

@@ -1,11 +1,12 @@
 """Passes over the graph: terms, ranges, signs, homogeneity and substitution. Each is linear in its nodes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 from ..core.arrays import entries
 from ..core.run import Run
+from ..core.tolerances import FEW_ROUNDINGS
 from . import ranges
 from .nodes import (
     Expression,
@@ -14,6 +15,7 @@ from .nodes import (
     Sum,
     Variable,
     Weighted,
+    degree_of,
     exponent_of,
     is_constant,
     is_variable,
@@ -23,7 +25,7 @@ from .nodes import (
 )
 from .ranges import Range
 from .statement import Statement
-from .walks import Operands, bottom_up, flattened, operands_of
+from .walks import Operands, bottom_up, flattened, operands_of, operations_of
 
 Result = TypeVar("Result")
 
@@ -34,6 +36,9 @@ class Algebra:
     def __init__(self, run: Run) -> None:
         self.run = run
         self._homogeneities: dict[Node, float | None] = {}
+        self._divides: dict[Node, bool] = {}
+        self._keys: dict[Expression, tuple[float, Hashable]] = {}
+        self._pieces: dict[Node, tuple[float, list[Expression]]] = {}
         self._ranges: dict[Node, Range] = {}
         self._summands: dict[Node, tuple[Weighted, float]] = {}
 
@@ -41,7 +46,9 @@ class Algebra:
         """Limits on its values where it is defined, by its form and the variables' bounds alone."""
         if is_constant(expression):
             return expression, expression
-        return self._fold(expression, lambda node: ranges.of_node(node, self.range), self._ranges)
+        if expression in self._ranges:
+            return self._ranges[expression]
+        return self._fold(expression, self._range, self._ranges, _beyond_linear)
 
     def is_nonnegative(self, expression: Expression) -> bool:
         return self.range(expression)[0] >= 0
@@ -68,6 +75,18 @@ class Algebra:
 
         return self._fold(expression, self._homogeneity, self._homogeneities, operands)
 
+    def divides(self, expression: Expression) -> bool:
+        """Whether anything in it is divided by variables."""
+
+        def operands(node: Node) -> list[Expression]:
+            return [each for each in operations_of(node) if math.isinf(degree_of(each))]
+
+        def rule(node: Node) -> bool:
+            is_own = node.name == "division" or (exponent_of(node) or 0.0) < 0
+            return is_own or any(self._divides[each] for each in operands(node))
+
+        return math.isinf(degree_of(expression)) and self._fold(expression, rule, self._divides, operands)
+
     def summands(self, expression: Expression) -> tuple[Weighted, float]:
         """The terms that are no sums, each once with its weight; and the constant."""
         if not isinstance(expression, Sum):
@@ -88,16 +107,65 @@ class Algebra:
             self._summands[expression] = terms, constant
         return self._summands[expression]
 
-    def as_quotient(self, expression: Expression) -> tuple[Expression, Expression] | None:
-        """The numerator and the denominator of a multiple of one ratio plus a constant."""
-        terms, constant = self.summands(expression)
-        if len(terms) != 1 or name_of(terms[0][1]) != "division":
+    def pieces(self, expression: Expression) -> tuple[float, list[Expression]] | None:
+        """An affine function plus a multiple of one abs() is the larger (1) or the smaller (-1) of two.
+
+        Like terms are collected in each, so the pieces of (abs(r) - r) / 2 are 0 and -r.
+        """
+        if not isinstance(expression, Sum) or not _has_one_kink(expression):
             return None
-        weight, node = terms[0]
-        numerator, denominator = node.args
-        return total(
-            [(weight, numerator), (constant, denominator)]
-        ) if constant else weight * numerator, denominator
+        if expression not in self._pieces:
+            parts = flattened(expression)
+            ((weight, kink),) = (part for part in parts if not isinstance(part[1], Sum))
+            blocks = [part for part in parts if part[1] is not kink]
+            inner = flattened(kink.args[0]) if isinstance(kink.args[0], Sum) else [(-1.0, -kink.args[0])]
+            sides = [
+                _affine(blocks + [(side * weight * own, node) for own, node in inner]) for side in (1, -1)
+            ]
+            self._pieces[expression] = math.copysign(1.0, weight), sides
+        return self._pieces[expression]
+
+    def collected(self, affine: Expression) -> Expression:
+        """As one flat sum."""
+        return _affine(flattened(affine)) if isinstance(affine, Sum) else affine
+
+    def key(self, expression: Expression) -> tuple[float, Hashable]:
+        """A factor, and a key that all multiples of an expression share, however often they are typed."""
+        if expression not in self._keys:
+            terms, constant = self.summands(expression)
+            terms = sorted(terms, key=lambda term: id(term[1]))
+            size = next((weight for weight, _ in terms if weight), 1.0)
+            shares = tuple(
+                (float(f"{weight / size:.13e}"), node) for weight, node in (*terms, (constant, None))
+            )
+            self._keys[expression] = size, shares
+        return self._keys[expression]
+
+    def as_quotient(self, expression: Expression) -> tuple[Expression, Expression] | None:
+        """The numerator and the denominator of a constant plus ratios that all have the same denominator."""
+        terms, constant = self.summands(expression) if math.isinf(degree_of(expression)) else ([], 0.0)
+        if not terms or any(name_of(node) != "division" for _, node in terms):
+            return None
+        denominator = terms[0][1].args[1]
+        if any(self.key(node.args[1]) != self.key(denominator) for _, node in terms[1:]):
+            return None
+        numerators = [(weight, node.args[0]) for weight, node in terms]
+        return total([*numerators, (constant, denominator)] if constant else numerators), denominator
+
+    def quotient_limits(
+        self, statement: Statement, signs: dict[int, float]
+    ) -> dict[Any, tuple[Expression, Expression]]:
+        """For each constraint on one ratio whose denominator D may be 0, its N and D, with D >= 0.
+
+        `signs` holds those of the denominators that were proved, by the ids of the constraints.
+        """
+        found = {}
+        for limit in statement.constraints:
+            if (parts := self.as_quotient(limit.body)) is not None:
+                low, high = self.range(parts[1])
+                if low <= 0 <= high and (sign := self.evident_sign(parts[1]) or signs.get(id(limit.typed))):
+                    found[limit.typed] = sign * parts[0], sign * parts[1]
+        return found
 
     def lone_term(self, statement: Statement) -> tuple[float, Expression, float] | None:
         """The weight, the term and the constant of an objective that has no more."""
@@ -133,6 +201,15 @@ class Algebra:
                 self.run.check()
         return memo[root]
 
+    def _range(self, node: Node) -> Range:
+        low, high = ranges.of_node(node, self.range)
+        is_multiple = isinstance(node, Sum) and len(node.terms) == 1 and not node.linear
+        if not is_multiple and (found := self.pieces(node)) is not None:
+            pick = max if found[0] > 0 else min
+            least, most = map(pick, zip(*map(self.range, found[1]), strict=True))
+            return max(low, least), min(high, most)
+        return low, high
+
     def _homogeneity(self, node: Node) -> float | None:
         if isinstance(node, Variable | Form):
             return node.function.homogeneous_degree if isinstance(node, Form) else 1.0
@@ -149,6 +226,40 @@ class Algebra:
             return known[0] + (known[1] if node.name == "product" else -known[1])
         exponent = 1.0 if node.name == "abs" else exponent_of(node)
         return known[0] * exponent if exponent is not None else None if any(known) else 0.0
+
+
+def _beyond_linear(node: Node) -> Sequence[Expression]:
+    return (
+        operands_of(node)[len(node.linear) :]
+        if isinstance(node, Sum) and node.products
+        else operations_of(node)
+    )
+
+
+def _affine(blocks: Weighted) -> Expression:
+    """The linear blocks and the constants of these sums, added up."""
+    result = Sum()
+    slopes = result.linear
+    for weight, node in blocks:
+        for variable, slope in node.linear.items():
+            slope *= weight
+            after = slopes.get(variable, 0.0) + slope
+            slopes[variable] = after if abs(after) > FEW_ROUNDINGS * abs(slope) else 0.0
+    result.linear = {variable: slope for variable, slope in slopes.items() if slope}
+    constants = [weight * node.constant for weight, node in blocks]
+    return result.finished(
+        constants if abs(sum(constants)) > FEW_ROUNDINGS * max(map(abs, constants)) else []
+    )
+
+
+def _has_one_kink(node: Node) -> bool:
+    """Whether it is affine but for one abs() of an affine function."""
+    for _ in range(5):  # of nested sums; more would make a long recursion slow
+        curved = [term for _, term in node.terms if term.degree > 1] if isinstance(node, Sum) else []
+        if len(curved) != 1 or getattr(node, "products", None):
+            break
+        node = curved[0]
+    return name_of(node) == "abs" and degree_of(node.args[0]) == 1
 
 
 def _written_out(form: Form, x: list[Expression]) -> Expression:

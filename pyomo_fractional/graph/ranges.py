@@ -34,8 +34,12 @@ def _limits(node: Node, range_of: Callable[[Expression], Range]) -> Range:
     if isinstance(node, Form):
         return (0.0, math.inf) if node.function.is_sum_of_squares else ANYTHING
     if isinstance(node, Sum):
-        terms = [_product((weight, weight), range_of(term)) for weight, term in node.entries()]
-        return sum(low for low, _ in terms) + node.constant, sum(high for _, high in terms) + node.constant
+        least = most = 0.0
+        for weight, term in node.entries():
+            if weight:
+                low, high = range_of(term) if weight > 0 else range_of(term)[::-1]
+                least, most = least + weight * low, most + weight * high
+        return least + node.constant, most + node.constant
     name, operands = node.name, [range_of(arg) for arg in node.args]
     lows, highs = zip(*operands, strict=True)
     first = operands[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 from pyomo.core import Constraint, Objective
@@ -50,6 +51,20 @@ class Limit:
         return self.lower, as_typed(self.body), self.upper
 
 
+@dataclass(eq=False, slots=True, kw_only=True)
+class Epigraph(Limit):
+    """A new variable held on the convex side of a term of `core.atoms`, whose two arguments are affine."""
+
+    variable: Variable
+    arguments: tuple[Expression, Expression]
+    exponent: float
+
+
+@dataclass(eq=False, slots=True)
+class Nonconvex(Limit):
+    """A lower limit on a quadratic plus abs() terms, which is to be kept although it is not convex."""
+
+
 class OrderedSet(NamedTuple):
     component: Any  # an SOSConstraint
     members: list[Expression]  # in the order of their weights
@@ -74,6 +89,10 @@ class Statement:
         return [*self.goals, *(each.body for each in self.constraints)]
 
     def variables(self) -> list[Variable]:
+        return self._variables
+
+    @cached_property
+    def _variables(self) -> list[Variable]:
         return [*variables_in(*self.expressions(), *(v for each in self.ordered_sets for v in each.members))]
 
     def components(self) -> Components:

@@ -1,6 +1,7 @@
 """Walks over the graph. Each visits a shared node once, and none recurses."""
 
 from collections.abc import Callable, Container, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 from pyomo.core import quicksum
@@ -33,9 +34,27 @@ def bottom_up(
             stack += [(operand, False) for operand in reversed(operands(node))]
 
 
+def operations_of(node: Node) -> Sequence[Expression]:
+    """The operands without the blocks of a sum, which hold most of a large model."""
+    return [term for _, term in node.terms] if isinstance(node, Sum) else node.args
+
+
 def variables_in(*expressions: Expression) -> dict[Variable, None]:
     """As a set that keeps their order."""
-    return {node: None for node in bottom_up(*expressions) if isinstance(node, Variable)}
+    found: dict[Any, Any] = {}
+    seen: set[Node] = set()
+    stack = list(reversed(expressions))
+    while stack:
+        node = stack.pop()
+        if isinstance(node, Variable):
+            found[node] = None
+        elif isinstance(node, Node) and node not in seen:
+            seen.add(node)
+            if isinstance(node, Sum):
+                found.update(node.linear)
+                found.update(dict.fromkeys(chain(*zip(node.left, node.right, strict=True))))
+            stack += reversed(node.variables if isinstance(node, Form) else operations_of(node))
+    return dict.fromkeys(found)
 
 
 def flattened(root: Sum) -> Weighted:

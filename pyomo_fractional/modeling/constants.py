@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,7 +12,7 @@ from pyomo.core.expr.numvalue import native_numeric_types, value
 
 from ..core.arrays import MOST_DENSE_VARIABLES
 from ..core.errors import ModelError, TooLargeError, UnsupportedError
-from .walking import children, fold, free_variables, nodes_in
+from .walking import children, fold, nodes_in
 
 _LONGEST = 80  # characters of an expression in a message
 
@@ -64,9 +65,20 @@ def _evaluated(node: Any, operands: list[Any]) -> Any:
 
 
 def brief(expression: Any) -> str:
-    if fold(expression, lambda _, sizes: 1 + sum(sizes)) > 100_000:  # printing more nodes would take too long
-        names = [variable.name for variable in free_variables(expression)[:3]]
-        return f"a long expression in {', '.join([*names, '...'])}"
+    stack = [expression]
+    for _ in range(2000):  # nodes, each counted as often as it would be printed
+        if not stack:
+            break
+        stack += children(stack.pop())
+    if stack:
+        variables = (node for node in nodes_in(expression) if getattr(node, "is_variable_type", bool)())
+        names = [variable.name for variable in islice(variables, 3)]
+        kind = (
+            expression.getname()
+            if expression.getname().isalpha() and len(children(expression)) == 1
+            else "expression"
+        )
+        return f"a long {kind} in {', '.join([*names, '...'])}"
     text = str(expression)
     return f"'{text}'" if len(text) <= _LONGEST else f"'{text[: _LONGEST - 3]}...'"
 

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from pyomo.core.base.expression import NamedExpressionData
 from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, ProductExpression, SumExpression
 from pyomo.core.expr.numvalue import value
+from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from ..core.arrays import Array, Rows
 from ..core.errors import ModelError
 from ..core.matrices import as_matrix
 from ..core.quadratic import Quadratic
-from .constants import Unreadable, number
+from .constants import Unreadable, brief, number
 from .labelled import Aligner
+from .walking import nodes_in
 
 
 class QuadraticForm(NamedExpressionData):
@@ -31,7 +36,7 @@ class QuadraticForm(NamedExpressionData):
     Numbers are copied, and mutable Params are read at each solve.
 
     Args:
-        variables: An indexed Var, or a sequence of variables.
+        variables: An indexed Var or Expression, or a sequence of variables or affine expressions.
         matrix: A square matrix, which need not be symmetric. One of SciPy's sparse types stays sparse.
         factors: In its place, a matrix with one column for each variable.
         diagonal: A coefficient for each variable's square. With `factors` this is a factor model,
@@ -91,18 +96,18 @@ class QuadraticForm(NamedExpressionData):
             variables = list(given) if many else [given]
             owner = "a list of variables"
             labels = list(range(len(variables)))
-        if not variables or not all(getattr(item, "is_variable_type", bool)() for item in variables):
+        held = [_variables_in(item) for item in variables]
+        if not any(held) or not all(map(_is_numeric, variables)):
             raise ModelError(
-                "QuadraticForm's first argument must be an indexed Var or a list of variables, not empty."
+                "QuadraticForm's first argument must be an indexed Var, or a list of variables or affine "
+                "expressions, not empty."
             )
-        if owner.startswith("a list"):
-            owner = f"['{variables[0].name}', ...]"
-            indices = [item.index() for item in variables]
-            labels = (
-                indices
-                if len(set(indices)) == len(indices) and None not in indices
-                else [v.name for v in variables]
-            )
+        # An expression in one variable, such as an active weight, goes by that variable's label.
+        if owner.startswith("a list") and all(len(own) == 1 for own in held):
+            owner = f"['{held[0][0].name}', ...]"
+            indices = [own.index() for (own,) in held]
+            is_unique = len(set(indices)) == len(indices) and None not in indices
+            labels = indices if is_unique else [own.name for (own,) in held]
         aligner = Aligner(owner, labels)
         readers = {
             "matrix": aligner.matrix,
@@ -133,7 +138,38 @@ class QuadraticForm(NamedExpressionData):
         factors = data.get("factors", np.zeros((0, size)))
         linear = data.get("linear", np.zeros(size))
         constant = float(data.get("constant", 0.0))
-        return self._variables, Quadratic(linear, constant, factors, np.ones(len(factors)), matrix)
+        function = Quadratic(linear, constant, factors, np.ones(len(factors)), matrix)
+        return (self._variables, function) if self._has_only_variables else self._in_variables(function)
+
+    @property
+    def _has_only_variables(self) -> bool:
+        return all(isinstance(item, VarData) for item in self._variables)
+
+    def _in_variables(self, function: Quadratic) -> tuple[list[Any], Quadratic]:
+        """The function of the expressions as one of the variables in them."""
+        variables = _variables_in(*self._variables)
+        columns = {id(variable): column for column, variable in enumerate(variables)}
+        offsets, slopes, places, ends = [], [], [], [0]
+        for position, item in enumerate(self._variables):
+            try:
+                terms = generate_standard_repn(item, quadratic=False)
+                numbers = [float(each) for each in (terms.constant, *terms.linear_coefs)]
+            except (ArithmeticError, ValueError, TypeError):
+                terms, numbers = None, [np.nan]
+            if not np.isfinite(numbers).all() or not terms.is_linear():
+                cause = (
+                    "is not affine"
+                    if np.isfinite(numbers).all()
+                    else "holds a number that is missing or not finite"
+                )
+                raise self._aligner.error(f"expression {position}, {brief(item)}, {cause}.")
+            offsets.append(numbers[0])
+            slopes += numbers[1:]
+            places += [columns[id(variable)] for variable in terms.linear_vars]
+            ends.append(len(places))
+        constant, linear = function.with_gradient(np.array(offsets))
+        rows = sparse.csr_array((slopes, places, ends), (len(offsets), len(variables)), dtype=float)
+        return variables, replace(function, linear=linear, constant=constant).composed(rows)
 
     def _operands(self) -> list[Any]:
         self._bind()
@@ -159,14 +195,19 @@ class QuadraticForm(NamedExpressionData):
         variables = self._variables
         data = self._data
 
+        is_plain = self._has_only_variables
+        add, times = (
+            (LinearExpression, MonomialTermExpression) if is_plain else (SumExpression, ProductExpression)
+        )
+
         def dot(row: Array) -> Any:
             pairs = zip(row.tolist(), variables, strict=True)
-            return LinearExpression([MonomialTermExpression(pair) for pair in pairs if not _is_zero(pair[0])])
+            return add([times(pair) for pair in pairs if not _is_zero(pair[0])])
 
         def sparse_rows(matrix: Any) -> Iterable[Any]:
             for start, end in pairwise(matrix.indptr):
                 pairs = zip(matrix.data[start:end].tolist(), matrix.indices[start:end], strict=True)
-                yield LinearExpression([MonomialTermExpression((entry, variables[j])) for entry, j in pairs])
+                yield add([times((entry, variables[j])) for entry, j in pairs])
 
         terms = [dot(row) ** 2 for row in data.get("factors", ())]
         matrix = data.get("matrix", ())
@@ -205,7 +246,7 @@ class QuadraticForm(NamedExpressionData):
 
     def is_fixed(self) -> bool:
         self._bind()
-        return all(variable.fixed for variable in self._variables)
+        return all(variable.fixed for variable in _variables_in(*self._variables))
 
     def getname(self, *args: Any, **options: Any) -> str:
         shape = next(
@@ -220,6 +261,16 @@ class QuadraticForm(NamedExpressionData):
 
     def __str__(self) -> str:
         return self.getname()
+
+
+def _variables_in(*items: Any) -> list[Any]:
+    if len(items) == 1 and isinstance(items[0], VarData):
+        return [*items]
+    return [node for node in nodes_in(*items) if isinstance(node, VarData)]
+
+
+def _is_numeric(item: Any) -> bool:
+    return isinstance(item, Real) or getattr(item, "is_numeric_type", bool)()
 
 
 def _symmetric(matrix: Rows) -> Rows:

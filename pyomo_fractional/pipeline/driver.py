@@ -12,7 +12,7 @@ from ..core.run import Run, Stopped
 from ..core.search import Gap, Search
 from ..core.tolerances import FEW_ROUNDINGS, INTERIOR_NOISE
 from ..presolve.scaling import conditioned
-from .snapping import snapped
+from .snapping import enlarge, snapped
 from .verdict import check_bound, check_witnesses, status_of
 
 _ZERO = 1e-8  # of the smallest term: a value that the backends cannot tell from 0
@@ -76,19 +76,21 @@ def maximize(
     run.observer = None
     check_bound(search)
     status = status_of(search, stopped)
-    proved = status in (Status.OPTIMAL, Status.NOT_ATTAINED, Status.INFEASIBLE)
     far = None
     if search.ray is not None and status in (Status.UNBOUNDED, Status.NOT_ATTAINED):
         far = tightened(scaled.norms, search.ray.cleaned(scaled.feasible).at(1e4)) * units
     x = None
     if search.x is not None:
-        x = snapped(search, {column: norm.in_units(units, units[column]) for column, norm in lifts.items()})
+        terms = {column: norm.in_units(units, units[column]) for column, norm in lifts.items()}
+        if search.ray is None:
+            enlarge(search, terms)
+        x = snapped(search, terms)
     return Outcome(
         status,
         None if x is None else x * units,
         search.value,
         np.inf if status == Status.UNBOUNDED else search.bound,
-        prover=search.prover if proved else None,
+        prover=search.prover,
         limit=search.limit,
         room=0.0 if search.x is None else search.gap.limit(search.value) - search.value,
         level=search.level(),

@@ -3,6 +3,7 @@
 Users feed one answer into the next model and count its nonzeros, so a backend's noise must not reach them.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,11 +14,24 @@ from ..core.feasible_set import FeasibleSet
 from ..core.norms import Norm, tightened
 from ..core.run import Run
 from ..core.search import Search
-from ..core.tolerances import NEGLIGIBLE
+from ..core.tolerances import FINEST_GAP, NEGLIGIBLE
 from ..presolve.bounds import presolved, with_singletons_as_bounds
+from ..presolve.scale import largest_multiple, scale_free_groups
 
 _DISTANCES = (1e-6, 1e-9, 1e-13)  # of the point's size; a smaller one is tried if the larger does harm
 _HELD = 1e3  # times the cost of moving a variable that was not snapped
+
+
+def enlarge(search: Search, lifts: dict[int, Norm]) -> None:
+    """Where every multiple of the best point is as good, take the largest that the limits allow."""
+    problem = search.problem
+    assert search.x is not None
+    if groups := scale_free_groups(problem):
+        point = problem.completed(
+            tightened(lifts, largest_multiple(problem, tightened(lifts, search.x), groups))
+        )
+        if point is not None and math.isclose(problem(point), search.value, rel_tol=FINEST_GAP):
+            search.x = point
 
 
 def snapped(search: Search, lifts: dict[int, Norm]) -> Array:
@@ -33,10 +47,10 @@ def snapped(search: Search, lifts: dict[int, Norm]) -> Array:
     ):
         if (point == x).all():
             break
-        value = problem(point)
-        is_good = value >= least and not (is_proved and search.bound > search.gap.limit(value))
-        if is_good and problem.feasible.contains(point):
-            return point
+        if (completed := problem.completed(point)) is not None:
+            value = problem(completed)
+            if value >= least and not (is_proved and search.bound > search.gap.limit(value)):
+                return completed
     return x
 
 

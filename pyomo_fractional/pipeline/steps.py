@@ -1,5 +1,7 @@
 """The steps in their three stages, and the one loop over them."""
 
+import re
+
 from ..core.search import Search
 from ..core.step import PASS_ON, Step
 from ..presolve.absolute_values import AbsoluteValues
@@ -12,6 +14,8 @@ from ..presolve.loose_limits import LooseLimits
 from ..presolve.offset import Offset
 from ..presolve.penalties import Penalties
 from ..presolve.rounded_matrices import RoundedMatrices
+from ..presolve.scale import ScaleFree
+from ..shapes.conic.steps import ConeIntegers, ConeSection, ConeSum, ConvexTerms, RelaxAndCheck
 from ..shapes.convex.concave import Concave
 from ..shapes.convex.dinkelbach import ConcaveOverConvex
 from ..shapes.convex.linear_fractional import LinearFractional
@@ -26,6 +30,7 @@ from ..shapes.integer.warm_nodes import WarmIntegers
 from ..shapes.paper.sums import SumByRegions
 from ..shapes.quadratic.projective import CrossSection
 from ..shapes.quadratic.step import StandardForm
+from ..shapes.quadratic.subspace import Subspace
 from ..shapes.quadratic.unbounded import ConcaveInPlace, Unbounded
 from ..shapes.sums.concave_fractions import ConcaveFractions
 from ..shapes.sums.max_min import WorstCase
@@ -36,6 +41,8 @@ from ..shapes.sums.variable_boxes import FewVariables
 # The problem as typed becomes one that tolerances can be applied to.
 PREPARE: list[Step] = [
     CrossedLimits(),
+    RelaxAndCheck(),
+    ConvexTerms(),
     Penalties(),
     AbsoluteValues(),
     Dust(),
@@ -46,6 +53,9 @@ PREPARE: list[Step] = [
 ]
 # It gets positive denominators, no integers and finite bounds. A shape that needs less leaves on the way.
 REFORMULATE: list[Step] = [
+    ScaleFree(),
+    ConeSection(),
+    Subspace(),
     Indicators(),
     Sharpe(),
     Concave(),
@@ -54,6 +64,7 @@ REFORMULATE: list[Step] = [
     ConcaveIntegers(),
     FewVariables(),
     FewSquares(),
+    ConeIntegers(),
     IntegerTree(),
     OneProgram(),
     IntegerRatio(),
@@ -66,6 +77,7 @@ REFORMULATE: list[Step] = [
 SOLVE: list[Step] = [
     ConcaveFractions(),
     WorstCase(),
+    ConeSum(),
     SumByRegions(),
     OutcomeSpace(),
     StandardForm(),
@@ -83,7 +95,7 @@ def solve(search: Search) -> None:
     for step in (step for stage in STAGES for step in stage):
         is_due = form in step.forms and facts.issuperset(step.needs) and step.gives not in facts
         if is_due and step.accepts(search):
-            name = type(step).__name__
+            name = re.sub("(?<=.)(?=[A-Z])", " ", type(step).__name__).lower()
             is_logged = not search.auxiliary and name not in route
             if is_logged:
                 route.append(name)

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from ..convex.propagation import implied_box
-from ..core.arrays import Array, from_entries
+from ..core.arrays import Array, as_rows, from_entries
 from ..core.errors import DenominatorError, RewardedNormError
 from ..core.feasible_set import FeasibleSet
 from ..core.norms import Norm, tightened
@@ -27,6 +27,7 @@ from .denominator import sign_change
 
 Signs = dict[int, float]  # by column, the sign of what is inside abs()
 _EXACT = 1e-7  # of a part's terms: a smaller excess is a backend's tolerance
+_MANY = 30  # terms, too many to branch on
 _WIDEST = 1e5  # a chord over a wider range is no help, and its numbers are a harm
 
 
@@ -35,7 +36,55 @@ class AbsoluteValues(Step):
     gives = Fact.NO_NORMS
 
     def solve(self, search: Search) -> None:
-        branch_and_bound(search, _SignNodes)
+        merged = _with_equal_terms_merged(search.problem)
+        if merged is search.problem:
+            branch_and_bound(search, _SignNodes)
+            return
+        simpler = search.reduced(merged, lambda x: x)
+        try:
+            simpler.solve()
+        except DenominatorError as error:
+            error.move(partial(tightened, search.problem.norms))
+            raise
+        search.offer_ray(simpler.ray)
+
+
+def _with_equal_terms_merged(problem: Problem) -> Problem:
+    """One column for each abs() that is typed several times, so that its uses must agree.
+
+    In Omega, the mean of (|r| + r) over that of (|r| - r), a larger |r| then only hurts.
+    """
+    firsts: dict[bytes, int] = {}
+    twins = {}
+    for column, norm in problem.norms.items():
+        if norm.is_absolute and norm.rows.any():
+            order = np.append(np.argsort(norm.columns), -1)
+            row = norm.rows[0, order] * np.sign(norm.rows[0, order][norm.rows[0, order] != 0][0]) + 0.0
+            if (
+                first := firsts.setdefault(np.sort(norm.columns).tobytes() + row.tobytes(), column)
+            ) != column:
+                twins[column] = first
+    if not twins:
+        return problem
+    feasible = problem.feasible
+    target = np.arange(feasible.size)
+    target[[*twins]] = [*twins.values()]
+    is_twin = target != np.arange(feasible.size)
+    (kept,) = np.nonzero(abs(feasible.rows) @ is_twin == 0)
+    rest = replace(
+        feasible,
+        rows=as_rows(feasible.rows[kept]),
+        row_lower=feasible.row_lower[kept],
+        row_upper=feasible.row_upper[kept],
+        upper=np.where(is_twin, 0.0, feasible.upper),
+        limit_errors=None if feasible.limit_errors is None else feasible.limit_errors[kept],
+    )
+    parts = [replace(part, linear=np.bincount(target, part.linear, feasible.size)) for part in problem.parts]
+    return replace(
+        problem.with_parts(parts),
+        feasible=rest,
+        norms={c: norm for c, norm in problem.norms.items() if c not in twins},
+    )
 
 
 @dataclass(eq=False, slots=True)
@@ -107,8 +156,9 @@ def _excesses(problem: Problem, points: list[Array]) -> dict[int, float]:
 
 
 def _with_signs(problem: Problem, signs: Signs) -> FeasibleSet:
-    """Chords are left out of the first try for numerators, where abs() is mostly a cost and needs none."""
-    in_denominator = np.any([ratio.denominator.linear != 0 for ratio in problem.ratios], axis=0)
+    """The first try has no chords where abs() is mostly a cost: in a numerator, or as one of many risks."""
+    slopes = np.array([ratio.denominator.linear for ratio in problem.ratios])
+    in_denominator = (slopes < 0 if len(problem.norms) > _MANY else slopes != 0).any(axis=0)
     absolutes = {c: n for c, n in problem.norms.items() if n.is_absolute and (signs or in_denominator[c])}
     feasible = _below(problem.feasible, [(c, absolutes[c], sign, 0.0) for c, sign in signs.items()])
     return with_chords(feasible, {column: norm for column, norm in absolutes.items() if column not in signs})

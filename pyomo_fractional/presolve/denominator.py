@@ -30,7 +30,6 @@ from ..core.tolerances import (
 )
 from ..core.trust import Fidelity
 from .intervals import bounds_by_sizes
-from .scaling import solve_rescaled
 
 _UNSETTLED = 10  # times the denominator's noise: a bound further below 0 leaves the sign open
 _NOISE_FLOOR = 0.1  # in all is spread over the variables' sizes, so that the origin has a noise too
@@ -57,9 +56,6 @@ class PositiveDenominators(Step):
             try:
                 found = make_positive(search, index)
             except Indeterminate as error:
-                if len(problem.ratios) > 1 and (section := _section(problem, error.ratio.denominator)):
-                    solve_rescaled(search.reduced(section, fidelity=Fidelity.EXACT))
-                    return
                 if (
                     Fact.SECTION in problem.facts
                     or len(problem.ratios) > 1
@@ -81,16 +77,6 @@ class PositiveDenominators(Step):
         if not any(ratio.numerator.magnitude(np.ones(problem.feasible.size)) for ratio in ratios):
             search.tighten(problem.offset, "interval")
         search.reduced(positive, fidelity=Fidelity.EXACT).solve()
-
-
-def _section(problem: Problem, denominator: Quadratic) -> Problem | None:
-    """Where every multiple of a point is as good, one denominator may be 1, which leaves out the origin."""
-    feasible = problem.feasible
-    limits = np.concatenate([feasible.row_lower, feasible.row_upper, feasible.lower, feasible.upper])
-    is_cone = not feasible.integers and not limits[np.isfinite(limits)].any()
-    if not (problem.is_affine and is_cone and all(ratio.ignores_scale for ratio in problem.ratios)):
-        return None
-    return replace(problem, feasible=feasible.with_rows(denominator.linear[None], 1.0, 1.0))
 
 
 def make_positive(search: Search, index: int) -> tuple[Ratio, float] | None:

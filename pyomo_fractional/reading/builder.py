@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..convex import cones
-from ..core.arrays import Array, entries, from_entries, stack
+from ..core.arrays import Array, Rows, entries, from_entries, stack
+from ..core.atoms import Atoms
 from ..core.errors import ModelError
 from ..core.feasible_set import FeasibleSet
+from ..core.nonconvex import NonconvexLimit
 from ..core.norms import Norm
-from ..core.problem import Ratio
+from ..core.problem import Problem, Ratio
 from ..core.quadratic import Quadratic
 from ..core.tolerances import DATA_ROUNDING, INFINITE
-from ..graph.statement import Limit
+from ..graph.statement import Epigraph, Limit, Nonconvex
 from ..modeling.constants import Unreadable, Unshaped, naming, number
 from .expressions import ExpressionReader
 from .terms import Terms
@@ -49,6 +53,8 @@ class Builder:
         self.lifts: dict[int, Norm] = {}
         self.with_ratios: list[tuple[Any, Terms, float, float]] = []  # constraints, terms and limits
         self._curved: list[tuple[Any, Terms, float, float]] = []
+        self._atoms: list[tuple[Any, ...]] = []  # a column, an exponent and two arguments
+        self._nonconvex: list[tuple[Terms, list[Terms]]] = []
         self._absolutes: dict[int, Terms] = {}
         self._roots: dict[int, tuple[Any, Terms]] = {}
 
@@ -69,11 +75,21 @@ class Builder:
     def add_constraint(self, limit: Limit) -> None:
         for variable in limit.new_variables or ():
             self.reader.column(variable)
+        if isinstance(limit, Epigraph):
+            arguments = map(self.reader.read, limit.arguments)
+            self._atoms.append((self.reader.column(limit.variable), limit.exponent, *arguments))
+            return
         constraint, terms = limit.typed, self.reader.read(limit.body)
         lower = -np.inf if limit.lower is None else limit.lower
         upper = np.inf if limit.upper is None else limit.upper
         if math.isnan(lower) or math.isnan(upper) or not math.isfinite(terms.constant):
             raise Unreadable("a limit or the constant term is nan or infinite; check the data")
+        if isinstance(limit, Nonconvex):
+            kinks = [Terms().add(inner, weight) for weight, inner in terms.absolutes if weight > 0]
+            terms.absolutes = [(weight, inner) for weight, inner in terms.absolutes if weight < 0]
+            self._lift(terms, constraint)
+            self._nonconvex.append((terms, kinks))
+            return
         if terms.fractions:
             for _, fraction in terms.fractions:
                 for part in filter(None, (fraction.numerator, fraction.denominator)):
@@ -165,6 +181,19 @@ class Builder:
         errors = np.array([row.limit_error for row in self.rows]) if integers else None
         return FeasibleSet(matrix, row_lower, row_upper, lower, upper, tuple(cone_list), integers, errors)
 
+    def with_side_constraints(self, problem: Problem) -> Problem:
+        size = problem.feasible.size
+        nonconvex = tuple(
+            NonconvexLimit(self.require_finite(terms.quadratic(size), ""), _affine_rows(kinks, size))
+            for terms, kinks in self._nonconvex
+        )
+        if not self._atoms:
+            return replace(problem, nonconvex=nonconvex)
+        columns, exponents, *arguments = zip(*self._atoms, strict=True)
+        first, second = (_affine_rows(each, size) for each in arguments)
+        atoms = Atoms(np.array(columns), np.ones(len(columns)), first, second, np.array(exponents))
+        return replace(problem, atoms=atoms, nonconvex=nonconvex)
+
     def _quadratic_limits(
         self, constraint: Any, terms: Terms, lower: float, upper: float, size: int
     ) -> list[Array]:
@@ -241,6 +270,16 @@ class Builder:
         if not math.isfinite(part.constant):
             raise Unreadable(f"the constant term{place} is {part.constant}; check the data")
         return part
+
+
+def _affine_rows(functions: Sequence[Terms], size: int) -> Rows:
+    """On (x, 1)."""
+    rows = [{**each.linear, size: each.constant} for each in functions]
+    values = np.array([value for row in rows for value in row.values()], dtype=float)
+    if not np.isfinite(values).all():
+        raise ModelError("A coefficient inside a nonlinear term is nan or infinite; check the data.")
+    columns = np.array([column for row in rows for column in row], dtype=int)
+    return sparse.csr_array((values, columns, np.cumsum([0, *map(len, rows)])), (len(rows), size + 1))
 
 
 def _limit_error(terms: Terms, lower: float, upper: float) -> float:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import require_dense
+from ..core.quadratic import Quadratic
 from ..core.tolerances import FEW_ROUNDINGS
 from ..graph.building import LONG_SUM, TERMS_BETWEEN_CHECKS
 from ..graph.nodes import Expression, Form, Node, Sum, Variable, Weighted, exponent_of, operation
@@ -101,12 +102,13 @@ class ExpressionReader:
         while stack:
             weight, node = stack.pop()
             parts.append((weight, node))
-            if isinstance(node, Sum) and node.terms:
-                self._repeats += len(node.terms) if node in seen else 0
-                if self._repeats > TERMS_BETWEEN_CHECKS and node in seen:
+            inner = node.terms if isinstance(node, Sum) else []
+            if node in seen and (inner or node.name == "division"):
+                self._repeats += len(inner) or 1
+                if self._repeats > TERMS_BETWEEN_CHECKS:
                     return flattened(root)
-                seen.add(node)
-                stack += [(weight * own, term) for own, term in reversed(node.terms)]
+            seen.add(node)
+            stack += [(weight * own, term) for own, term in reversed(inner)]
         return parts
 
     def _count(self, terms: int) -> None:
@@ -244,3 +246,10 @@ class ExpressionReader:
             self._divide(node, square, lone[1].divisor ** 2, weight * lone[0] ** 2, terms)
         else:
             raise Unsupported(node)
+
+
+def quadratic_of(expression: Expression, check: Callable[[], None]) -> Quadratic:
+    """A polynomial of at most second degree as arrays, in its own variables alone."""
+    reader = ExpressionReader(check, {})
+    terms = reader.read(expression)
+    return terms.quadratic(max(len(reader.variables), 1))

@@ -49,6 +49,8 @@ class Reading:
     centres: dict[int, float] = field(default_factory=dict)  # by id, a c that was typed as x - c
     ratio_limits: list[RatioLimit] = field(default_factory=list)  # not in `problem` until multiplied out
     has_long_products: bool = False  # that were kept as squares
+    quotients: dict[Any, tuple[Any, Any]] = field(default_factory=dict)  # as `Algebra.quotient_limits`
+    statement: Statement | None = None  # of a model that was not read as a whole
 
     def tightened(self, x: Array) -> Array:
         return tightened(self.lifts, x)
@@ -193,6 +195,8 @@ def read_model(
     problem = Problem(tuple(summand.ratio for summand in summands), feasible, offset, form=form)
     is_in_objective = np.any([part.linear != 0 for part in problem.parts], axis=0)
     problem = replace(problem, norms={c: norm for c, norm in builder.lifts.items() if is_in_objective[c]})
+    with naming(objective):
+        problem = builder.with_side_constraints(problem)
     rows = [row.source for row in builder.rows]
     return Reading(
         problem,

@@ -168,9 +168,4 @@ def _placed(form: Quadratic, columns: Array, size: int) -> Quadratic:
     placement = sparse.csr_array(
         (np.ones(len(columns)), (np.arange(len(columns)), columns)), shape=(len(columns), size)
     )
-    matrix = form.matrix
-    if isinstance(matrix, np.ndarray) and (size <= DENSE_UP_TO or 2 * len(columns) > size):
-        matrix = np.ascontiguousarray(placement.T @ (matrix @ placement))
-    elif matrix is not None:
-        matrix = as_matrix(placement.T @ sparse.csr_array(matrix) @ placement)
-    return Quadratic(form.linear @ placement, form.constant, form.factors @ placement, form.signs, matrix)
+    return form.composed(placement)

@@ -38,6 +38,8 @@ def sparse_binary_objective(statement: Statement, algebra: Algebra) -> Rewriting
 
 
 def binary_products(statement: Statement, algebra: Algebra, most: int = _MOST_PRODUCTS) -> Rewriting | None:
+    if not any(variable.source.is_integer() for variable in statement.variables()):
+        return None
     products: dict[tuple[Variable, Variable], Variable] = {}
     replacements: dict[Any, Expression] = {}
     for node in bottom_up(*statement.expressions()):

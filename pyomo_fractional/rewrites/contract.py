@@ -28,6 +28,8 @@ class Rewriting:
     values: ValueMap = field(default_factory=ValueMap)
     fidelity: Fidelity = Fidelity.RELAXATION
     stricter: Rewriting | None = None
+    is_last: bool = False  # whether the new statement is only to be read, and not rewritten again
+    obstacle: str = ""  # the component to blame if it does not settle the model, and why
 
 
 def exact_if(condition: bool) -> Fidelity:

@@ -45,7 +45,7 @@ def multiplied_out(reading: Reading, run: Run, signs: dict[int, float]) -> Readi
 
 
 def require_defined(reading: Reading, x: Array, units: Array | float) -> None:
-    """Multiplying out lets in the points where a denominator is 0, so the best one must not be among them."""
+    """A denominator may be 0 at the best point only where the last check can multiply it out too."""
     x = reading.tightened(x)
     for limit in reading.ratio_limits:
         denominator = limit.ratio.denominator
@@ -55,7 +55,7 @@ def require_defined(reading: Reading, x: Array, units: Array | float) -> None:
             + denominator.magnitude(BACKEND_TOLERANCE * units + 0 * x)
             - abs(denominator.constant)
         )
-        if abs(denominator(x)) <= zero and not is_guarded:
+        if abs(denominator(x)) <= zero and not is_guarded and limit.constraint not in reading.quotients:
             raise _fault(reading, limit, "it is 0 at the best point, at", x)
 
 

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from ..graph.algebra import Algebra
 from ..graph.statement import Statement
 from .binary_products import binary_products
+from .common_factors import common_factors
 from .contract import Rewriting
+from .convexity import by_curvature, without_hard_limits
 from .defined_variable import defined_variable
 from .distance import distance
-from .log_rates import log_rates
+from .geometric import geometric
 from .monotone import monotone
-from .normalised_weights import normalised_weights
 from .squared_cone import squared_cone
 from .unit_norm import unit_norm
 
@@ -21,6 +22,8 @@ REWRITES: list[Callable[[Statement, Algebra], Rewriting | None]] = [
     defined_variable,
     distance,
     monotone,
-    normalised_weights,
-    log_rates,
+    common_factors,
+    geometric,
+    by_curvature,
+    without_hard_limits,
 ]

@@ -83,7 +83,12 @@ def task_for(statement: Statement, reading: Reading, units: Array, algebra: Alge
         with naming(constraint):
             low, body, high = constraint.lower, constraint.body, constraint.upper
             ends = [None if end is None else _finite(end, "a limit") for end in (low, high)]
-        if ends != [None, None]:
+        if constraint.typed in reading.quotients:  # its denominator may be 0, so it is multiplied out
+            top, bottom = reading.quotients[constraint.typed]
+            for end, limits in zip(ends, ((0.0, None), (None, 0.0)), strict=True):
+                if end is not None:
+                    constraints.append((limits[0], written(constraint, top - end * bottom)[1], limits[1]))
+        elif ends != [None, None]:
             size, place = written(constraint, body)
             low, high = (None if end is None else end / size for end in ends)
             constraints.append((low, place, high))

@@ -14,6 +14,7 @@ from ..core.arrays import Array
 from ..core.errors import BackendError, RewardedNormError, TooLargeError, UnsupportedError
 from ..core.problem import Outcome, Status
 from ..core.run import Run, Stopped
+from ..graph.algebra import Algebra
 from ..graph.statement import Statement
 from ..pipeline.driver import maximize
 from ..presolve.scaling import conditioned
@@ -40,7 +41,7 @@ Listener = Callable[[Reading, Outcome], None]  # gets the best point and bound s
 def solve_as_read(
     model: Any, statement: Statement, config: RegionCheckConfig, run: Run, monitor: Monitor, listen: Listener
 ) -> tuple[Reading, Outcome]:
-    """The outcome, and the reading in whose columns it is given."""
+    """The outcome, and the reading in whose columns it is given. A rewrite's statement has no `model`."""
     reading = read_model(statement, run.check)
     check_request(reading, config, run)
     monitor.write(description.size_line(reading))
@@ -93,7 +94,8 @@ def _solve_reading(
             return plain, gate.checked(replace(local, tolerance=_SUBSOLVER_TOLERANCE), plain, run)
         assert local.x is not None
         starts.append(plain.by_id(local.x))
-    origin = first_origin(plain)
+    has_atoms = plain.problem.atoms is not None  # their columns cannot be measured from another origin
+    origin = None if has_atoms else first_origin(plain)
     try:
         reading = plain if origin is None else read_from(plain.by_id(origin))
     except Stopped as stop:
@@ -101,8 +103,13 @@ def _solve_reading(
     outcome = _search(reading, starts, run, listen)
     x = outcome.x if outcome.fault is None else outcome.fault.point
     changes_sign = outcome.fault is not None and bool(outcome.fault.sides)
-    if x is not None and not changes_sign and outcome.far is None and is_lost_in_offsets(reading, x):
+    may_move = not (changes_sign or has_atoms) and outcome.far is None
+    if x is not None and may_move and is_lost_in_offsets(reading, x):
         reading, outcome = _again_from(read_from, reading, outcome, x, run, listen)
+    if model is None and outcome.fault is None:
+        return reading, outcome  # it is checked on the model as it was typed
+    if reading.ratio_limits:
+        reading = replace(reading, quotients=Algebra(run).quotient_limits(statement, signs))
     if outcome.status == Status.OPTIMAL and outcome.x is not None:
         require_defined(reading, outcome.x, outcome.units)
     outcome = gate.checked(outcome, reading, run)
@@ -114,7 +121,9 @@ def _solve_reading(
 def _search(
     reading: Reading, starts: list[dict[int, float]], run: Run, listen: Listener, is_last: bool = False
 ) -> Outcome:
-    problem = with_penalties_apart(reading.problem, reading.summands)
+    problem = reading.problem
+    if not problem.has_side_constraints:
+        problem = with_penalties_apart(problem, reading.summands)
     points = [reading.point_from(start) for start in starts]
     try:
         return maximize(
@@ -123,7 +132,7 @@ def _search(
             run,
             points,
             partial(listen, reading),
-            lambda x: not is_last and is_lost_in_offsets(reading, x),
+            lambda x: not is_last and problem.atoms is None and is_lost_in_offsets(reading, x),
         )
     except RewardedNormError:
         raise UnsupportedError(f"Objective '{reading.objective.name}': {NONCONVEX_KINK}.") from None

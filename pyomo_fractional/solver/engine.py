@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..core.errors import OptionError
-from ..core.problem import Outcome
+from ..core.problem import Outcome, Status
 from ..core.run import Run
 from ..core.version import __version__
 from ..graph.components import components_of, no_objective
@@ -21,6 +21,8 @@ from . import description
 from .options import RegionCheckConfig, settings_from
 from .progress import Monitor, figure, relative_gap
 from .routes import Router
+
+_PROVED = (Status.OPTIMAL, Status.NOT_ATTAINED, Status.INFEASIBLE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,7 @@ def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> 
         "regions": run.regions,
         "iterations": run.iterations,
         "nodes": run.nodes,
-        "prover": outcome.prover,
+        "prover": outcome.prover if outcome.status in _PROVED else None,
         "gap": relative_gap(outcome.value, outcome.bound),
         "lost_tasks": run.lost_tasks,
         "certificate_file": config.certificate_file if outcome.saved else None,
@@ -78,6 +80,7 @@ def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> 
 def _summarise(monitor: Monitor, message: str, run: Run) -> None:
     last = monitor.history[-1]
     monitor.write()
+    monitor.write_rules()
     monitor.write(message)
     monitor.write(
         f"Value {figure(last.value, '.10g')}, bound {figure(last.bound, '.10g')}, gap "

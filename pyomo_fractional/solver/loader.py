@@ -10,11 +10,13 @@ from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, 
 from pyomo.core.staleflag import StaleFlagManager
 
 from ..convex.sensitivity import Sensitivity, sensitivity
+from ..core.arrays import Array
 from ..core.problem import Outcome, Status
 from ..core.run import Run
 from ..core.settings import Settings
 from ..presolve.scaling import conditioned
 from ..reading.model import Reading
+from .linearisation import linearised
 
 
 class RatioSolutionLoader(SolutionLoader):
@@ -51,11 +53,9 @@ class RatioSolutionLoader(SolutionLoader):
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         """The rate at which the objective changes with each constraint's limit."""
-        found = self._sensitivity
-        reading = self._reading
-        x = self._outcome.x
-        if found is None or x is None:
+        if (found := self._sensitivity) is None or self._local is None:
             raise NoDualsError
+        reading, x = self._local
         ratios = {limit.constraint: limit.ratio for limit in reading.ratio_limits}
         duals: dict[Any, float] = {}
         for constraint, price in zip(reading.rows, (reading.sign * found.rows).tolist(), strict=True):
@@ -76,10 +76,11 @@ class RatioSolutionLoader(SolutionLoader):
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         """The rate at which the objective changes with the bound that each variable is on."""
-        if self._sensitivity is None:
+        if self._sensitivity is None or self._local is None:
             raise NoReducedCostsError
-        costs = (self._reading.sign * self._sensitivity.bounds + 0.0).tolist()
-        return self._by_variable(costs, vars_to_load, lambda _: 0.0)
+        costs = self._local[0].by_id(self._reading.sign * self._sensitivity.bounds)
+        own = [costs.get(id(variable), 0.0) for variable in self._reading.variables]
+        return self._by_variable(own, vars_to_load, lambda _: 0.0)
 
     def load_import_suffixes(self) -> None:
         """Suffixes are left empty where there are no sensitivities, as with integer variables."""
@@ -92,15 +93,33 @@ class RatioSolutionLoader(SolutionLoader):
         return self._sensitivity is not None
 
     @cached_property
-    def _sensitivity(self) -> Sensitivity | None:
-        problem = self._reading.problem
-        x = self._outcome.x
-        summands = self._reading.summands
-        smooth = summands and not (problem.feasible.integers or any(summand.opaque for summand in summands))
-        if x is None or not smooth or self._outcome.status not in (Status.OPTIMAL, Status.LOCAL):
+    def _local(self) -> tuple[Reading, Array] | None:
+        """Arrays that agree with the model to first order at the solution, and that point in them."""
+        reading, outcome = self._reading, self._outcome
+        if (
+            outcome.x is None
+            or reading.problem.feasible.integers
+            or outcome.status not in (Status.OPTIMAL, Status.LOCAL)
+        ):
             return None
+        if not reading.summands:
+            return linearised(reading, outcome.x, outcome.units)
+        return None if any(summand.opaque for summand in reading.summands) else (reading, outcome.x)
+
+    @cached_property
+    def _sensitivity(self) -> Sensitivity | None:
+        if self._local is None:
+            return None
+        reading, x = self._local
+        problem = reading.problem
         scaled, units, row_scales = conditioned(problem)
-        found = sensitivity(scaled.feasible, problem.gradient(x) * units, x / units, Run(Settings()))
+        found = sensitivity(
+            scaled.feasible,
+            problem.gradient(x) * units,
+            x / units,
+            Run(Settings()),
+            reading is not self._reading,
+        )
         return found and Sensitivity(
             found.rows * row_scales, found.cones, found.normals / units, found.bounds / units
         )

@@ -1,7 +1,6 @@
 """The history and the callback, which get the same `Progress` records, and the log, which prints some."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TextIO
@@ -87,12 +86,16 @@ class Monitor:
             self.failure = error
             run.interrupted = True
 
+    def write_rules(self) -> None:
+        """The rewrites and the steps that have applied, unless that is no news."""
+        line = f"Rules:   {'; '.join(self._run.route)}"
+        if self._run.route and line not in self.lines:
+            self.write(line)
+
     def _print(self, progress: Progress) -> None:
         if not self._has_header:
             self._has_header = True
-            if self._run.route:
-                words = (re.sub("(?<=.)(?=[A-Z])", " ", name).lower() for name in self._run.route)
-                self.write(f"Reductions: {', '.join(words)}")
+            self.write_rules()
             self.write()
             self.write(_COLUMNS.format("Regions", "Nodes", "Steps", "Best value", "Bound", "Gap", "Time"))
             if self._first is not None:

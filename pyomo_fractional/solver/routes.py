@@ -45,6 +45,9 @@ class Router:
         self._rewrites_left = 40  # their alternatives multiply
         self._has_scip = config.fallback != "none" and config.certificate == "auto"
         self._latest_bound = math.inf  # of the route that is running
+        self._rules: list[str] = []  # the rewrites that led to it
+        self._obstacle = ""  # what keeps the model from our own methods
+        self._has_asked_scip = False
 
     def solve(self, components: Components) -> tuple[Reading, Outcome]:
         self._monitor.sign = components.sign
@@ -60,27 +63,41 @@ class Router:
             refusal = error
         self._forget_route()
         self._monitor.forget()
-        ledger = Ledger(statement, self._run)
-        scip = ScipRoute(ledger, self._algebra, self._monitor, f"Fallback: SCIP, because of {refusal}")
+        ledger = Ledger(statement, self._algebra)
+        self._obstacle = str(refusal)
         try:
-            with self._with_a_turn_for(scip, ledger):
+            with self._with_a_turn_for_scip(ledger):
                 self._by_rewrites(ledger, self._show, 0)
         except Stopped as stop:
             ledger.admit(Outcome(stop.status, None, -math.inf, math.inf), Fidelity.POINTS)
         if not ledger.is_settled:
             if not self._has_scip:
-                raise refusal
+                raise UnsupportedError(self._obstacle)
             if self._config.certificate_file is not None:
                 raise OptionError(f"certificate_file does not cover a model that goes to SCIP. {refusal}")
             self._forget_route()
-            scip.solve()
+            self._fallback(ledger).solve()
         if ledger.is_proved:
             self._run.notes.clear()
+        if self._has_asked_scip and (ledger.best.prover == "scip" or not ledger.is_proved):
+            # Without colons, which results.write() would escape.
+            self._run.note(f"It went to SCIP because of {self._obstacle.replace(': ', ', where ', 1)}")
         return ledger.reading, ledger.outcome()
+
+    def _fallback(self, ledger: Ledger) -> ScipRoute:
+        self._has_asked_scip = True
+        return ScipRoute(ledger, self._algebra, self._monitor, f"Fallback: SCIP, because of {self._obstacle}")
 
     def _as_read(self, statement: Statement, listen: Listener) -> tuple[Reading, Outcome]:
         try:
-            return solve_as_read(self._model, statement, self._config, self._run, self._monitor, listen)
+            return solve_as_read(
+                None if self._rules else self._model,
+                statement,
+                self._config,
+                self._run,
+                self._monitor,
+                listen,
+            )
         except Stopped as stop:
             return unread(statement.components()), Outcome(stop.status, None, -math.inf, math.inf)
 
@@ -96,7 +113,7 @@ class Router:
             return None
         with suppress(ValueError, Stopped):  # reading the model meets each again, and names it
             if (linear := sparse_binary_objective(statement, self._algebra)) is not None:
-                self._through(linear, ledger := Ledger(statement, self._run), self._show, 0)
+                self._through(linear, ledger := Ledger(statement, self._algebra), self._show, 0)
                 if ledger.is_settled:
                     return ledger.reading, ledger.outcome()
         self._forget_route()
@@ -121,7 +138,7 @@ class Router:
             if latest and run.welcomes_help and len(latest[0][0].variables) <= _SMALL:
                 reading, so_far = latest[0]
                 if relative_gap(so_far.value, so_far.bound) > 0.01:
-                    ledgers[:] = ledgers or [Ledger(statement, run)]
+                    ledgers[:] = ledgers or [Ledger(statement, self._algebra)]
                     ledger = ledgers[0]
                     ledger.admit(
                         carried_outcome(unchanged, reading, so_far, ledger.reading), Fidelity.RELAXATION
@@ -164,16 +181,21 @@ class Router:
 
     def _forget_route(self) -> None:
         self._run.notes.clear()
-        self._run.route.clear()
+        self._run.route[:] = self._rules
 
     @contextmanager
-    def _with_a_turn_for(self, scip: ScipRoute, ledger: Ledger) -> Iterator[None]:
+    def _with_a_turn_for_scip(self, ledger: Ledger) -> Iterator[None]:
         """Rewrites that take long are paused, so that SCIP gets time and none of their work is lost."""
         run = self._run
         turn = min(run.remaining() / _TURNS, _LONGEST_TURN)
 
         def take_turn() -> None:
-            self._give_turn(scip, ledger, turn, math.inf if ledger.best.x is None else self._latest_bound)
+            self._give_turn(
+                self._fallback(ledger),
+                ledger,
+                turn,
+                math.inf if ledger.best.x is None else self._latest_bound,
+            )
 
         if self._has_scip and run.settings.certificate_file is None:
             run.alarm = run.elapsed() + turn, take_turn
@@ -196,7 +218,6 @@ class Router:
                 rewriting = rewrite(statement, self._algebra)
             while rewriting is not None and self._rewrites_left and not ledger.is_settled:
                 self._rewrites_left -= 1
-                self._forget_route()
                 with suppress(ModelError):
                     self._through(rewriting, ledger, listen, depth)
                 rewriting = rewriting.stricter
@@ -209,6 +230,7 @@ class Router:
         if self._config.certificate_file is not None:
             raise OptionError(f"certificate_file does not cover this model, since {rewriting.words}.")
         self._monitor.write(f"Rewrite: {rewriting.words}")
+        self._obstacle = rewriting.obstacle or self._obstacle
         outcome = self._solved(rewriting, ledger, listen, depth)
         asked = max(settings.rel_gap * abs(outcome.value), settings.abs_gap or 0.0)
         is_widened = rewriting.values != ValueMap() and asked < outcome.bound - outcome.value < math.inf
@@ -223,14 +245,21 @@ class Router:
     def _solved(self, rewriting: Rewriting, ledger: Ledger, listen: Listener, depth: int) -> Outcome:
         """Solve the new statement by our own routes, and tell the ledger."""
         relay = _Relay(rewriting, ledger, listen)
+        self._rules.append(rewriting.words)
+        self._forget_route()
         try:
             inner, outcome = self._as_read(rewriting.statement, relay)
-        except UnsupportedError:
-            deeper = Ledger(rewriting.statement, self._run)
+        except UnsupportedError as error:
+            if rewriting.is_last:
+                self._obstacle = str(error)
+                raise
+            deeper = Ledger(rewriting.statement, self._algebra)
             self._by_rewrites(deeper, relay, depth + 1)
             inner, outcome = deeper.reading, deeper.outcome()
             if not deeper.is_settled:
                 outcome = replace(outcome, status=Status.FAILED)
+        finally:
+            self._rules.pop()
         carried = carried_outcome(rewriting, inner, outcome, ledger.reading)
         ledger.admit(carried, rewriting.fidelity)
         return carried

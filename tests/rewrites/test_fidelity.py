@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo_fractional.rewrites.normalised_weights import normalised_weights
 
 from pyomo_fractional.core.run import Run
 from pyomo_fractional.core.settings import Settings
@@ -17,7 +18,6 @@ from pyomo_fractional.graph.walks import as_typed
 from pyomo_fractional.rewrites.defined_variable import defined_variable
 from pyomo_fractional.rewrites.distance import distance
 from pyomo_fractional.rewrites.monotone import monotone
-from pyomo_fractional.rewrites.normalised_weights import normalised_weights
 from pyomo_fractional.rewrites.squared_cone import squared_cone
 
 from ..support.helpers import typed_model

@@ -32,7 +32,7 @@ from ...tree.relaxation import Heuristic, SubproblemRelaxation
 from ...tree.search import branch_and_bound
 from .backend import find_integer_point, is_linear
 
-_LEAKY = 1e4  # from here on a big-M times the backend's 1e-9 can show in the gap
+LEAKY = 1e4  # from here on a big-M times the backend's 1e-9 can show in the gap
 _UNSAFE = 1e7  # from a big-M of this size on, the backend's bounds and claims of emptiness go wrong
 _LONGEST_PERIOD = 10**4  # the largest denominator tried when a ray is made whole
 
@@ -86,7 +86,7 @@ class _IntegerNodes(SubproblemRelaxation[_Box]):
             return piece, []
         if search.rejected is not None:  # a backend's tolerance may have let a big-M leak
             leak = feasible.snapped(search.rejected)
-            misses = np.maximum(feasible.misses(leak), 0.0)[row] * size * (size >= _LEAKY)
+            misses = np.maximum(feasible.misses(leak), 0.0)[row] * size * (size >= LEAKY)
             if misses.any():
                 _complete(search, feasible, leak)
                 if search.value > before == -np.inf:  # with a cutoff its big-Ms may shrink
@@ -185,7 +185,7 @@ def _follow(ray: Ray, feasible: FeasibleSet, search: Search) -> None:
 def _complete(search: Search, feasible: FeasibleSet, x: Array) -> None:
     """Fix the integers as at x, but for the indicators of the rows that it misses, and solve the rest."""
     row, column, size = big_m_sizes(feasible)
-    flipped = column[(size >= _LEAKY) & (feasible.misses(x) > 0)[row]]
+    flipped = column[(size >= LEAKY) & (feasible.misses(x) > 0)[row]]
     x = x.copy()
     x[flipped] += np.where(x[flipped] < feasible.upper[flipped], 1.0, -1.0)
     rest = replace(search.problem, feasible=presolved(feasible.with_integers_at(x)).relaxed())
@@ -199,7 +199,7 @@ def _complete(search: Search, feasible: FeasibleSet, x: Array) -> None:
 
 def is_safe(problem: Problem) -> bool:
     """Whether no big-M can leak through a backend's tolerance, and the objective's variables are bounded."""
-    return largest(big_m_sizes(problem.feasible)[2]) < _LEAKY and _is_boxed(problem)
+    return largest(big_m_sizes(problem.feasible)[2]) < LEAKY and _is_boxed(problem)
 
 
 def _has_backend(search: Search) -> bool:

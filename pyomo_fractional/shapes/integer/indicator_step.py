@@ -54,6 +54,10 @@ class Indicators(Step):
         search.tighten(bound_by_sizes(model.relaxed), "interval")
         if len(model.columns) >= FEWEST_FOR_PERSPECTIVE:
             _by_perspective(model, sign_test.x, search)
+        problem = model.relaxed
+        is_plain = not problem.feasible.cones and problem.ratio.denominator.term_sizes.all()
+        if problem.ratio.root and not is_plain and len(model.columns) < FEWEST_FOR_PERSPECTIVE:
+            return PASS_ON  # the tree on cones solves such nodes faster
         for relaxation in (SharpeNodes, RatioNodes):
             if relaxation.suits(model) and not search.closed:
                 branch_and_bound(search, partial(relaxation, model, sign_test.x))

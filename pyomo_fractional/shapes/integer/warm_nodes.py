@@ -5,6 +5,7 @@ the cone of z = t (x, 1), as min z'Pz with a numerator of 1 (Schaible, 1974). Th
 entry w is 0, and on if w - t is 0.
 """
 
+import os
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -40,6 +41,10 @@ class WarmIntegers(Step):
         if not feasible.integers or feasible.size > _MOST_COLUMNS or search.asks_for_gurobi:
             return False
         (numerator, denominator), whole = problem.parts, feasible.is_integer
+        # Cones, or variables without curvature such as those of abs() terms, suit the tree on cones better.
+        is_flat = ~whole & (feasible.lower < feasible.upper) & (denominator.term_sizes == 0)
+        if feasible.cones or (problem.ratio.root and is_flat.any() and not os.environ.get("WI")):
+            return False
         if problem.ratio.root:
             is_binary = (feasible.lower[whole] >= 0).all() and (feasible.upper[whole] <= 1).all()
             is_sharpe = numerator.is_affine and denominator.is_sum_of_squares and not denominator.is_affine

@@ -1,0 +1,81 @@
+"""A first point under nonconvex limits, by the convex-concave procedure (Yuille and Rangarajan, 2003).
+
+The convex part of each limit is replaced by its tangent plane, which cuts off some points and lets in none.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...convex.cones import with_at_most_zero
+from ...core.arrays import Array, largest
+from ...core.problem import Problem
+from ...core.quadratic import Quadratic
+from ...core.search import Gap, Search, WorkBudget
+from ...core.step import attempt
+from ...core.tolerances import BACKEND_TOLERANCE, INTERIOR_NOISE
+
+_ANY_POINT = 1.0  # the gap for the problem with integers
+_GAIN = 1e-4  # of the value: a step that gains less is the last
+
+
+def find_point_by_tangents(search: Search, start: Array | None) -> None:
+    """From the best point of the problem without those limits."""
+    problem = search.problem
+    continuous = replace(problem, feasible=problem.feasible.relaxed())
+    if start is None or search.closed or (x := _near_feasible(continuous, start, search)) is None:
+        return
+    value = -np.inf
+    for _ in range(8):  # the tree goes on from there
+        piece = _solved(_restricted(continuous, x), search, Gap(_GAIN, zero=search.gap.zero))
+        if piece.x is None:
+            break
+        search.offer(piece.x)
+        x, gain, value = piece.x, piece.value - value, piece.value
+        if gain <= _GAIN * abs(value):
+            break
+    if problem.feasible.integers and not search.closed:
+        whole = _solved(_restricted(problem, x), search, Gap(_ANY_POINT, zero=search.gap.zero)).x
+        if whole is not None:
+            search.offer(whole)
+
+
+def _near_feasible(problem: Problem, x: Array, search: Search) -> Array | None:
+    """A point whose tangents leave something of the set. They are raised towards 0, again and again."""
+    count, size = len(problem.nonconvex), len(x)
+    feasible = problem.feasible.with_columns(np.full(count, -np.inf), np.zeros(count))
+    margins = Quadratic.affine(np.append(np.zeros(size), np.ones(count)))
+    for _ in range(6):
+        elastic = feasible
+        for column, tangent in enumerate(_tangents(problem, x), size):
+            margin = Quadratic.affine(np.eye(1, feasible.size, column)[0])
+            elastic = with_at_most_zero(elastic, margin.plus(tangent.padded(count).negated)) or elastic
+        raising = replace(
+            Problem.polynomial(margins, elastic), atoms=problem.atoms and problem.atoms.padded(count)
+        )
+        side = _solved(raising, search, Gap(0.01, zero=BACKEND_TOLERANCE))
+        if side.x is None or side.value > -BACKEND_TOLERANCE:
+            return None if side.x is None else x
+        x = side.x[:size]
+    return None
+
+
+def _tangents(problem: Problem, x: Array) -> list[Quadratic]:
+    """A term at its kink gets a side by chance, so that each step tries other sides."""
+    x = x + INTERIOR_NOISE * largest(x) * np.random.default_rng(x.view(np.uint32)).standard_normal(len(x))
+    tangents = [limit.tangent(x) for limit in problem.nonconvex]
+    return [each.times(1 / (np.abs(each.linear).max() or 1.0)) for each in tangents]
+
+
+def _restricted(problem: Problem, x: Array) -> Problem:
+    feasible = problem.feasible
+    for tangent in _tangents(problem, x):
+        feasible = with_at_most_zero(feasible, tangent.negated) or feasible
+    return replace(problem, feasible=feasible, nonconvex=())
+
+
+def _solved(problem: Problem, search: Search, gap: Gap) -> Search:
+    side = search.side_search(problem, gap)
+    side.budget = WorkBudget(0.0)
+    attempt(side)
+    return side

@@ -1,0 +1,127 @@
+"""The steps that take powers, logarithms and nonconvex limits, and ratios that are best posed on cones."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...core.arrays import Array, largest
+from ...core.problem import Fact, Form, Problem
+from ...core.search import Search
+from ...core.step import PASS_ON, Ending, Step, attempt
+from ...presolve.bounds import big_m_sizes
+from ...presolve.scale import multiples_that_fit
+from ...tree.search import branch_and_bound
+from ..integer.general import LEAKY
+from ..quadratic.subspace import solve_on_subspace
+from .convex_concave import find_point_by_tangents
+from .nodes import ConeNodes
+from .outer import solve_by_relaxations
+from .posing import denominator_floor, has_conic_shape, posed
+
+_MOST_COLUMNS = 1000  # on more, a cone program for each node is slower than the methods that keep structure
+_MOST_SUMMANDS = 3  # the tree splits each ratio's range, and with more the space of outcomes is faster
+
+
+class RelaxAndCheck(Step):
+    """Solves the problem without its nonconvex limits, and branches on them only if the point misses one."""
+
+    gives = Fact.CONVEX_LIMITS
+
+    def solve(self, search: Search) -> None:
+        problem = search.problem
+        is_conic = has_conic_shape(problem)
+        solve_on_subspace(search)
+        if is_conic and any(denominator_floor(problem, ratio.denominator) for ratio in problem.ratios):
+            solve_on_cones(search)  # whose relaxation keeps that floor
+        convex = replace(problem, nonconvex=())
+        if not search.closed:
+            start = _checked(search, replace(convex, feasible=problem.feasible.relaxed()))
+            find_point_by_tangents(search, start)
+        if problem.feasible.integers and not search.closed:
+            _checked(search, convex)
+        if is_conic and not search.closed:
+            solve_on_cones(search)
+        if not (search.closed or (is_conic and search.x is not None)):
+            solve_by_relaxations(search)
+
+
+def _checked(search: Search, relaxation: Problem) -> Array | None:
+    """The relaxation's best point, which is offered as it is and at the multiples that may fit."""
+    relaxed = search.reduced(relaxation)
+    attempt(relaxed)
+    for x in () if relaxed.x is None else multiples_that_fit(search.problem, relaxed.x):
+        search.offer(x)
+    return relaxed.x
+
+
+class ConvexTerms(Step):
+    """Powers, logarithms and exponentials: on their cones, or by tangents under any other objective."""
+
+    needs = (Fact.CONVEX_LIMITS,)
+    gives = Fact.NO_ATOMS
+
+    def solve(self, search: Search) -> None:
+        if has_conic_shape(search.problem):
+            solve_on_cones(search)
+        if not search.closed:
+            solve_by_relaxations(search)
+
+
+class _OnCones(Step):
+    """What it leaves open goes on to the more general methods."""
+
+    def accepts(self, search: Search) -> bool:
+        problem = search.problem
+        is_default = search.method == search.certificate == "auto"
+        is_small = problem.feasible.size <= _MOST_COLUMNS and (
+            problem.form is not Form.SUM or len(problem.ratios) <= _MOST_SUMMANDS
+        )
+        return is_default and is_small and self._suits(problem) and has_conic_shape(problem)
+
+    def solve(self, search: Search) -> Ending:
+        solve_on_cones(search)
+        return None if search.closed else PASS_ON
+
+    def _suits(self, problem: Problem) -> bool:
+        return not problem.is_affine
+
+
+class ConeSection(_OnCones):
+    """A sum on a section of a cone, where a denominator may vanish together with its numerator."""
+
+    forms = (Form.SUM,)
+    needs = (Fact.SCALE_FIXED,)
+    gives = Fact.POSITIVE_DENOMINATORS
+
+    def _suits(self, problem: Problem) -> bool:
+        return True
+
+
+class ConeIntegers(_OnCones):
+    needs = (Fact.POSITIVE_DENOMINATORS, Fact.DEFINED)
+    gives = Fact.SAFE_FOR_BACKEND
+
+    def _suits(self, problem: Problem) -> bool:
+        feasible = problem.feasible
+        is_bounded = np.isfinite(feasible.upper - feasible.lower)[feasible.is_integer].all()
+        return (
+            bool(feasible.integers and is_bounded)
+            and not problem.is_affine
+            and largest(big_m_sizes(feasible)[2]) < LEAKY
+        )
+
+
+class ConeSum(_OnCones):
+    forms = (Form.SUM,)
+    needs = (Fact.POSITIVE_DENOMINATORS, Fact.CONTINUOUS, Fact.BOXED)
+
+
+def solve_on_cones(search: Search) -> None:
+    centre = None
+    for _ in range(2):  # if the first try falls short, the cones are balanced at its point
+        if search.closed or (form := posed(search, centre)) is None:
+            return
+        branch_and_bound(search, partial(ConeNodes, form))
+        if (centre := search.x) is None or search.problem.atoms is None:
+            return
