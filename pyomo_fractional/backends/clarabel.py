@@ -76,10 +76,7 @@ def maximize_on_cones(
     options.static_regularization_constant = 1e-8
     options.direct_solve_method = "qdldl"
     if is_rough and not cones.powers:
-        import os
-
-        options.tol_feas = float(os.environ.get("TF", 1e-5))
-        options.tol_gap_rel = options.tol_gap_abs = float(os.environ.get("TG", 1e-5))
+        options.tol_feas, options.tol_gap_rel, options.tol_gap_abs = 3e-5, 3e-5, 3e-5
         options.iterative_refinement_enable = options.equilibrate_enable = options.presolve_enable = False
     solution = _solved(_no_curvature(len(cost)), -cost, rows, constants, kinds, options, run)
     status = "" if solution is None else str(solution.status)

@@ -137,7 +137,8 @@ class Router:
             now = run.elapsed()
             if latest and run.welcomes_help and len(latest[0][0].variables) <= _SMALL:
                 reading, so_far = latest[0]
-                if relative_gap(so_far.value, so_far.bound) > 0.01:
+                gap = relative_gap(so_far.value, so_far.bound)
+                if gap > 0.01 and self._monitor.has_stalled(gap):
                     ledgers[:] = ledgers or [Ledger(statement, self._algebra)]
                     ledger = ledgers[0]
                     ledger.admit(
@@ -147,7 +148,7 @@ class Router:
                         ledger, self._algebra, self._monitor, "Our tree has stalled, so SCIP gets a turn"
                     )
                     self._give_turn(scip, ledger, 0.7 * now, so_far.bound)
-            run.alarm = 6 * now, review
+            run.alarm = (6 if ledgers else 2) * now, review
 
         run.alarm = run.elapsed() + _FIRST_TURN, review
         try:
@@ -185,17 +186,20 @@ class Router:
 
     @contextmanager
     def _with_a_turn_for_scip(self, ledger: Ledger) -> Iterator[None]:
-        """Rewrites that take long are paused, so that SCIP gets time and none of their work is lost."""
+        """Rewrites that stall are paused, so that SCIP gets time and none of their work is lost."""
         run = self._run
         turn = min(run.remaining() / _TURNS, _LONGEST_TURN)
 
+        patience = min(run.remaining() / 2, _LONGEST_TURN)  # with a route that has a bound
+
         def take_turn() -> None:
-            self._give_turn(
-                self._fallback(ledger),
-                ledger,
-                turn,
-                math.inf if ledger.best.x is None else self._latest_bound,
-            )
+            rival = self._latest_bound
+            is_due = rival == math.inf or run.elapsed() >= patience
+            if is_due and self._monitor.has_stalled(relative_gap(ledger.best.value, rival)):
+                self._give_turn(self._fallback(ledger), ledger, turn, rival)
+                run.alarm = 4 * run.elapsed(), take_turn
+            else:
+                run.alarm = 2 * run.elapsed(), take_turn
 
         if self._has_scip and run.settings.certificate_file is None:
             run.alarm = run.elapsed() + turn, take_turn

@@ -6,6 +6,7 @@ On a range, each square or abs() lies below its chord, which gives a relaxation.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +22,12 @@ from ...core.run import Run
 from ...core.tolerances import DATA_ROUNDING, SUM_ROUNDING
 
 _MOST_SQUARES = 10  # in one limit; the chords of more are too weak to help, so such a limit is only checked
+
+
+class Term(NamedTuple):
+    column: int
+    place: float  # at which to split its range
+    is_square: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +63,8 @@ class Chords:
         z, terms = np.append(x, 1.0), self._sums(np.abs(x[self.columns]) ** self.powers)
         return -(self.affine @ z + terms) / (np.abs(self.affine) @ np.abs(z) + terms + SUM_ROUNDING)
 
-    def worst_term(
-        self, x: Array, lower: Array, upper: Array, tolerance: float
-    ) -> tuple[int, float, bool] | None:
-        """The column whose chord does most to hide a miss at x, where to split it, and if it is squared."""
+    def worst_term(self, x: Array, lower: Array, upper: Array, tolerance: float) -> Term | None:
+        """The one whose chord does most to hide a miss at x."""
         if not len(self.columns):
             return None
         low, high, u = lower[self.columns], upper[self.columns], x[self.columns]
@@ -74,7 +79,7 @@ class Chords:
             return None
         k = excess.argmax()
         place = 0.7 * u[k] + 0.15 * (low[k] + high[k]) if is_square[k] else 0.0
-        return int(self.columns[k]), float(place), bool(is_square[k])
+        return Term(int(self.columns[k]), float(place), bool(is_square[k]))
 
     def _sums(self, terms: Array) -> Array:
         return np.bincount(self.owners, self.weights * terms, len(self.affine))

@@ -19,14 +19,14 @@ _ANY_POINT = 1.0  # the gap for the problem with integers
 _GAIN = 1e-4  # of the value: a step that gains less is the last
 
 
-def find_point_by_tangents(search: Search, start: Array | None) -> None:
+def find_point_by_tangents(search: Search, start: Array) -> None:
     """From the best point of the problem without those limits."""
     problem = search.problem
     continuous = replace(problem, feasible=problem.feasible.relaxed())
-    if start is None or search.closed or (x := _near_feasible(continuous, start, search)) is None:
+    if search.closed or (x := _near_feasible(continuous, start, search)) is None:
         return
     value = -np.inf
-    for _ in range(8):  # the tree goes on from there
+    for _ in range(8 * (continuous.completed(x) is None)):  # the tree goes on from there
         piece = _solved(_restricted(continuous, x), search, Gap(_GAIN, zero=search.gap.zero))
         if piece.x is None:
             break

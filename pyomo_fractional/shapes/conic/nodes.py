@@ -5,9 +5,13 @@ relative to the first. McCormick's planes (1976) through two corners (r0, d0) of
 
     n  >=  r0 d + d0 r - r0 d0.
 
+A convex numerator is the length of a short vector w. In a cell, the cone of unit vectors U, that length is at
+most the sum of the weights of w in U.
+
 Through the values at a point, the same plane is the ratio's linearisation, which leads to better points.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +26,7 @@ from ...tree.relaxation import Heuristic, Relaxation
 from .integers import Integers
 from .posing import Posed
 
-MOST_SPATIAL = 200  # splits of squares in nonconvex limits; SCIP has stronger bounds for a longer search
+_MOST_SPATIAL = 200  # splits of squares in nonconvex limits; SCIP has stronger bounds for a longer search
 _ROUGH = 1e-4  # the share by which a roughly solved point may miss a limit
 LOW, HIGH = 0, 1
 
@@ -33,12 +37,15 @@ class ConeNode(Node):
     upper: Array
     values: Array  # the low and the high ends for each ratio
     heights: Array  # likewise for each denominator, over the first
+    cell: Array | None = None  # the rows of U
     z: Array | None = None  # the relaxation's point, at first that of the parent
     level: float = -np.inf  # at which it was solved
     is_precise: bool = False
 
     def child(self) -> "ConeNode":
-        return ConeNode(self.lower.copy(), self.upper.copy(), self.values.copy(), self.heights.copy())
+        return ConeNode(
+            self.lower.copy(), self.upper.copy(), self.values.copy(), self.heights.copy(), self.cell
+        )
 
 
 class ConeNodes(Relaxation[ConeNode]):
@@ -46,7 +53,8 @@ class ConeNodes(Relaxation[ConeNode]):
         super().__init__(run)
         feasible = posed.feasible
         self.node_bytes += 3 * feasible.lower.nbytes
-        self.heuristics = [Heuristic(self._dive, period=100, first=2)]
+        self.heuristics = [Heuristic(self._dive_if_due, period=1)]
+        self._next_dive = 0
         self.branching = Pseudocosts()
         self._posed = posed
         self._program = ConeProgram(feasible, posed.atoms, posed.centre, run)
@@ -55,6 +63,7 @@ class ConeNodes(Relaxation[ConeNode]):
         self._is_single = len(posed.ratios) == 1
         self._root: ConeNode | None = None
         self._solves = self._spatial = 0
+        self._last_rounded: tuple[Any, Any] = (None, None)
         self._tried: set[bytes] = set()
 
     def root(self, search: Search) -> ConeNode:
@@ -77,15 +86,18 @@ class ConeNodes(Relaxation[ConeNode]):
             node.lower, node.upper = self._integers.propagated(node.lower, node.upper)
             if (node.lower > node.upper).any():
                 node.tighten(-np.inf, "interval")
-            elif not self._inherits(node):
+            elif not (self._lacks_cell(node) or self._inherits(node)):
                 self._relax(node, search)
         return nodes
 
     def rank(self, node: ConeNode) -> float:
         return -node.bound
 
-    def branch(self, nodes: list[ConeNode], search: Search) -> list[list[ConeNode] | None]:
+    def branch(self, nodes: list[ConeNode], search: Search) -> list[Sequence[Node] | None]:
         return [self._children(node, search) for node in nodes]
+
+    def _lacks_cell(self, node: ConeNode) -> bool:
+        return self._posed.factors is not None and node.cell is None
 
     def _inherits(self, node: ConeNode) -> bool:
         """Whether the parent's point is still feasible, as when an indicator that it uses is turned on."""
@@ -120,14 +132,13 @@ class ConeNodes(Relaxation[ConeNode]):
             )
         node.tighten(max(posed.value(peak.bound), node.cut_off), "convex")
         node.estimate = node.bound
-        if _point(peak.z) is None or node.bound <= search.value:
+        if _point(peak.z) is None or node.bound <= (search.value if node.is_precise else node.level):
             return
         node.z = peak.z
         point, _, doubts = self._rounded(node)
         if node.is_precise:
             search.offer(point[: posed.size])
-        is_exact = node.is_precise and self._is_single and not posed.feasible.integers
-        if not doubts.any() and node.bound > search.level() and not is_exact:
+        if not doubts.any() and node.bound > search.level():
             self._polish(node, point, search)
 
     def _is_clear(self, peak: Peak, level: float) -> bool:
@@ -141,6 +152,9 @@ class ConeNodes(Relaxation[ConeNode]):
         """The rows of a node. Points that cannot beat the level are left out."""
         posed = self._posed
         rows = [*posed.chords.relaxation(node.lower, node.upper)]
+        if posed.factors is not None and node.cell is not None:
+            weights = np.linalg.solve(node.cell.T, posed.factors)
+            rows += [*weights, (1 + SUM_ROUNDING) * weights.sum(axis=0) - self._cost]
         if not self._is_single:
             level, highest = (search.level() - posed.offset) / posed.scale, node.values[HIGH]
             needed = level - (highest.sum() - highest if posed.is_sum else 0.0)
@@ -188,7 +202,7 @@ class ConeNodes(Relaxation[ConeNode]):
         search.tighten(root.bound, root.prover)
         root.z = np.mean(points, axis=0)
         root.z = self._ascend(box, root.z, False, search)
-        self._dive([root], search)
+        self._dive(root, search)
         root.z, root.cut_off = None, search.level()
         self._relaxation(root, search)
         lowest = root.values[LOW]
@@ -217,6 +231,8 @@ class ConeNodes(Relaxation[ConeNode]):
             values = values if posed.is_sum else np.full(len(values), values.min())
             values[values * posed.sides < 0] = 0.0  # or a loose denominator would be rewarded
             rows = [self._plane(k, values[k], heights[k] / heights[0]) for k in range(1, len(values))]
+            if posed.factors is not None:
+                rows.append(unit_rows((posed.factors @ z)[None])[0] @ posed.factors - self._cost)
             limits = posed.chords.relaxation(*box)
             if keeps_limits and (x := _point(z)) is not None:
                 tangents = [limit.tangent(x[: posed.size]) for limit in search.problem.nonconvex]
@@ -250,22 +266,28 @@ class ConeNodes(Relaxation[ConeNode]):
         if (box[0] <= box[1]).all():
             self._ascend(box, node.z, True, search)
 
-    def _dive(self, nodes: list[ConeNode], search: Search) -> None:
-        """Round one integer after another, and the other way where that fails."""
-        node = nodes[0]
-        for _ in range(2 * len(self._posed.feasible.integers)):
-            if node.z is None or node.bound <= search.level() or self._true_value(node.z) <= search.level():
+    def _dive_if_due(self, nodes: list[ConeNode], search: Search) -> None:
+        if self._solves >= self._next_dive and nodes[0].z is not None:
+            self._next_dive = self._solves + min(max(2 * self._solves, 10), 150)
+            self._dive(nodes[0], search)
+
+    def _dive(self, node: ConeNode, search: Search) -> None:
+        """Round one integer after another, and then change signs while a limit on abs() terms is missed."""
+        for _ in range(2 * len(self._posed.feasible.integers) + len(self._posed.chords.columns)):
+            if (start := node.z) is None or self._true_value(start) <= search.level():
                 return
             point, pushed, doubts = self._rounded(node)
-            if not doubts.any():
+            if doubts.any():
+                column = int(doubts.argmax())
+                children = self._on_integer(node, column, pushed)
+                is_up_first = children[1].lower[column] <= point[column]
+            else:
                 self._polish(node, point, search)
-                return
-            start = node.z
-            column = int(doubts.argmax())
-            for node in sorted(
-                self._on_integer(node, column, pushed),
-                key=lambda each: not each.lower[column] <= point[column] <= each.upper[column],
-            ):
+                term = self._posed.chords.worst_term(point, node.lower, node.upper, _ROUGH)
+                if term is None or term.is_square:
+                    return
+                children, is_up_first = _halves(node, term.column, 0.0, 0.0), point[term.column] < 0
+            for node in children[::-1] if is_up_first else children:
                 node.lower, node.upper = box = self._integers.propagated(node.lower, node.upper)
                 if (node.lower > node.upper).any():
                     node.z = None
@@ -276,21 +298,31 @@ class ConeNodes(Relaxation[ConeNode]):
 
     def _rounded(self, node: ConeNode) -> tuple[Array, Array, Array]:
         assert node.z is not None
-        x = (node.z[:-1] / node.z[-1]).clip(node.lower, node.upper)
-        return (
-            self._integers.rounded(x, node.lower, node.upper)
-            if self._posed.feasible.integers
-            else (x, x, 0 * x)
-        )
+        if self._last_rounded[0] is not node.z:
+            x = (node.z[:-1] / node.z[-1]).clip(node.lower, node.upper)
+            has_integers = self._posed.feasible.integers
+            self._last_rounded = (
+                node.z,
+                self._integers.rounded(x, node.lower, node.upper) if has_integers else (x, x, 0 * x),
+            )
+        return self._last_rounded[1]
 
     def _true_value(self, z: Array) -> float:
         """Of the relaxation's n and d, as if the ratios were exact."""
         posed = self._posed
         values = z[posed.numerators] / np.maximum(z[posed.denominators], NEGLIGIBLE)
+        if posed.factors is not None:
+            return posed.value(float(np.linalg.norm(posed.factors @ z)))
         return posed.value(values.sum() if posed.is_sum else values.min())
 
-    def _children(self, node: ConeNode, search: Search) -> list[ConeNode] | None:
+    def _children(self, node: ConeNode, search: Search) -> Sequence[Node] | None:
         """Split on whatever hides most of the distance from the level."""
+        if self._lacks_cell(node):
+            assert self._posed.factors is not None
+            return [
+                replace(node.child(), cell=np.diag(signs))
+                for signs in product((1.0, -1.0), repeat=len(self._posed.factors))
+            ]
         if node.z is None:
             return None
         posed, level = self._posed, search.level()
@@ -298,20 +330,19 @@ class ConeNodes(Relaxation[ConeNode]):
         error = posed.value(self._cost @ node.z) - self._true_value(node.z)
         if level > node.level and not self._is_single and not doubts.any():
             return [node.child()]
-        is_inexact = not self._is_single and error > POINT_GAIN * abs(node.bound)
-        if is_inexact and posed.is_sum and error > SHARE * (node.bound - level):
+        is_inexact = (not self._is_single or node.cell is not None) and error > POINT_GAIN * abs(node.bound)
+        if is_inexact and posed.is_sum and 2 * error > node.bound - level:
             return self._on_ratio(node)
         term = posed.chords.worst_term(
             pushed, node.lower, node.upper, FEASIBILITY if node.is_precise else _ROUGH
         )
-        if term is not None and (not doubts.any() or (KINK and not term[2])):
-            self._spatial += term[2]
-            return None if term[2] and self._spatial > MOST_SPATIAL else halves(node, *term[:2], term[1])
+        if term is not None and not doubts.any():
+            self._spatial += term.is_square
+            is_spent = term.is_square and self._spatial > _MOST_SPATIAL
+            return None if is_spent else _halves(node, term.column, term.place, term.place)
         if doubts.any():
-            if not PSEUDO:
-                return self._on_integer(node, int(doubts.argmax()), pushed)
             splits = [
-                Split(partial(self._on_integer, node, j, pushed), key=j, distances=(doubts[j] ** PSEUDO, 1.0))
+                Split(partial(self._on_integer, node, j, pushed), key=j, distances=(doubts[j], 1.0))
                 for j in np.flatnonzero(doubts).tolist()
             ]
             return self.branching.children(node, splits)
@@ -329,20 +360,22 @@ class ConeNodes(Relaxation[ConeNode]):
     def _on_integer(self, node: ConeNode, column: int, pushed: Array) -> list[ConeNode]:
         assert node.z is not None
         below = min(max(np.floor(pushed[column]), node.lower[column]), node.upper[column] - 1)
-        children = halves(node, column, below, below + 1)
+        children = _halves(node, column, below, below + 1)
         for child in children:
             child.z, child.level = np.append(pushed, 1.0) * node.z[-1], node.level
         return children
 
-    def _on_ratio(self, node: ConeNode) -> list[ConeNode] | None:
+    def _on_ratio(self, node: ConeNode) -> Sequence[Node] | None:
         """On the value or the denominator of the least exact ratio, whichever has the wider range."""
         posed, z = self._posed, node.z
         assert z is not None
+        if node.cell is not None:
+            return [replace(node.child(), cell=half) for half in _bisected(node.cell)]
         heights = np.maximum(z[posed.denominators], NEGLIGIBLE)
         k = int((z[posed.ratios] - z[posed.numerators] / heights).argmax())
         with np.errstate(all="ignore"):
             on_value = (
-                np.ptp(node.values[:, k]) / np.abs(node.values[HIGH]).sum() * WIDE
+                np.ptp(node.values[:, k]) / np.abs(node.values[HIGH]).sum() * 3
                 > np.ptp(node.heights[:, k]) / heights[k]
             )
         low, high = (node.values if on_value else node.heights)[:, k]
@@ -360,20 +393,29 @@ class ConeNodes(Relaxation[ConeNode]):
         return children
 
 
-import os
 from functools import partial
+from itertools import product
+from typing import Any
 
+from ...core.arrays import unit_rows
+from ...core.tolerances import SUM_ROUNDING
 from ...tree.branching import Pseudocosts
 from ...tree.node import Split
 
-PSEUDO = float(os.environ.get("PSEUDO", 1))
-SHARE, KINK, WIDE = (float(os.environ.get(k, v)) for k, v in (("SHARE", 0.5), ("KINK", 0), ("WIDE", 1)))
 
-
-def halves(node: ConeNode, column: int, below: float, above: float) -> list[ConeNode]:
+def _halves(node: ConeNode, column: int, below: float, above: float) -> list[ConeNode]:
     down, up = node.child(), node.child()
     down.upper[column], up.lower[column] = below, above
     return [down, up]
+
+
+def _bisected(cell: Array) -> list[Array]:
+    """Across its longest edge."""
+    ends = np.unravel_index((cell @ cell.T).argmin(), cell.shape)
+    halves = [cell.copy(), cell.copy()]
+    for half, end in zip(halves, ends, strict=True):
+        half[end] = unit_rows(cell[[*ends]].sum(axis=0, keepdims=True))
+    return halves
 
 
 def _point(z: Array | None) -> Array | None:

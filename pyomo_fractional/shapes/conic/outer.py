@@ -88,11 +88,11 @@ class _OuterNodes(SubproblemRelaxation[_Box]):
         term = (
             None if piece.x is None else self._chords.worst_term(piece.x, node.lower, node.upper, FEASIBILITY)
         )
-        self._spatial += bool(term and term[2])
+        self._spatial += bool(term and term.is_square)
         if term is None or self._spatial > _MOST_SPATIAL:
             return best, []
         down, up = (_Box(node.lower.copy(), node.upper.copy()) for _ in range(2))
-        down.upper[term[0]] = up.lower[term[0]] = term[1]
+        down.upper[term.column] = up.lower[term.column] = term.place
         return best, [Split(lambda: [down, up])]
 
     def _add_tangents(self, x: Array | None, always: bool = False) -> bool:

@@ -17,13 +17,15 @@ from ...core.arrays import Array, largest
 from ...core.atoms import Atoms
 from ...core.feasible_set import FeasibleSet
 from ...core.problem import Form, Problem, Ratio
-from ...core.quadratic import Quadratic
-from ...core.ranges import quadratic_range
+from ...core.quadratic import Quadratic, few_squares
+from ...core.ranges import linear_range, quadratic_range
 from ...core.search import Gap, Search
 from ...core.step import attempt
 from ...core.tolerances import INTERIOR_NOISE, NEGLIGIBLE
 from ...presolve.bounds import HUGE, without_limits
 from .chords import Chords, with_chords
+
+_MOST_FACTORS = 4  # the cells of their space multiply with the nodes of the integers
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,7 @@ class Posed:
     offset: float
     is_sum: bool
     is_curved: Array  # which variables the objective or a nonlinear constraint holds
+    factors: Array | None  # W on (x, 1), for a convex numerator |Wz|^2; n then stands for its root
 
     @property
     def unit(self) -> int:
@@ -50,19 +53,33 @@ class Posed:
         return int(self.denominators[0])
 
     def value(self, scaled: float) -> float:
+        scaled = scaled if self.factors is None else scaled * abs(scaled)
         return self.offset + self.scale * scaled
 
 
 def has_conic_shape(problem: Problem) -> bool:
-    return not problem.penalties and all(
+    is_concave = all(
         ratio.numerator.negated.is_convex and _side(ratio) is not None for ratio in problem.ratios
     )
+    return not problem.penalties and (is_concave or _few_factors(problem) is not None)
+
+
+def _few_factors(problem: Problem) -> Array | None:
+    """Those of a convex numerator over a sum of squares, whose root is a norm in a few dimensions."""
+    if not problem.is_quotient or problem.ratio.numerator.negated.is_convex:
+        return None
+    numerator, denominator = problem.parts
+    return few_squares(numerator, _MOST_FACTORS) if denominator.is_sum_of_squares else None
 
 
 def posed(search: Search, centre: Array | None = None) -> Posed | None:
     """None unless the problem has that shape, with denominators that are shown not to be negative."""
     problem = search.problem
-    ratios = [_oriented(ratio, index, search) for index, ratio in enumerate(problem.ratios)]
+    ratios = [_oriented(ratio, search) for ratio in problem.ratios]
+    if (factors := _few_factors(problem)) is not None:
+        ratios = [
+            Ratio(Quadratic.affine(np.zeros(problem.feasible.size)), problem.ratio.denominator, root=True)
+        ]
     ratios = [ratio for ratio in ratios if ratio is not None and ratio.numerator.negated.is_convex]
     if len(ratios) < len(problem.ratios):
         return None
@@ -82,17 +99,25 @@ def posed(search: Search, centre: Array | None = None) -> Posed | None:
     scale = (
         max(_size_at(r.numerator, centre) / height for r, height in zip(ratios, heights, strict=True)) or 1.0
     )
+    if factors is not None:
+        length = _size_at(problem.ratio.numerator, centre) ** 0.5
+        factors, scale = np.insert(factors, [size] * added, 0.0, axis=1) / length, (length / heights[0]) ** 2
     lower = feasible.lower.copy()
     for ratio, n, d, height in zip(ratios, numerators, denominators, heights, strict=True):
         numerator = ratio.numerator.padded(added).times(1 / (scale * height))
         denominator = ratio.denominator.padded(added).times(height ** (-1 / ratio.power))
-        narrower = _tied(feasible, n, numerator, -1.0, False)
+        narrower = _tied(feasible, n, numerator, -1.0, False) if factors is None else feasible
         narrower = narrower and _tied(narrower, d, denominator, _side(ratio) or 0.0, ratio.root)
         if narrower is None:
             return None
         feasible = narrower
         evident = quadratic_range(ratio.denominator, problem.feasible.lower, problem.feasible.upper)[0]
         lower[d] = max(evident, denominator_floor(problem, ratio.denominator)) ** ratio.power / height
+    upper = feasible.upper.copy()
+    if factors is not None:  # a length is at most the sum of the entries' sizes
+        boxed = with_implied_bounds(feasible)
+        low, high = linear_range(factors, np.append(boxed.lower, 1.0), np.append(boxed.upper, 1.0))
+        lower[size], upper[size] = 0.0, 2 * np.maximum(-low, high).sum()
     if not is_sum:
         feasible = feasible.with_rows(
             (_axis(feasible, values[0]) - _axis(feasible, size))[None], -np.inf, 0.0
@@ -105,7 +130,7 @@ def posed(search: Search, centre: Array | None = None) -> Posed | None:
     is_curved |= np.isin(np.arange(feasible.size), chords.columns) | chords.affine[:, :-1].any(axis=0)
     return Posed(
         size,
-        replace(feasible, lower=lower),
+        replace(feasible, lower=lower, upper=upper),
         problem.atoms and problem.atoms.padded(added),
         chords,
         np.pad(centre, (0, added)),
@@ -117,6 +142,7 @@ def posed(search: Search, centre: Array | None = None) -> Posed | None:
         problem.offset,
         is_sum,
         is_curved,
+        factors,
     )
 
 
@@ -129,7 +155,7 @@ def _side(ratio: Ratio) -> float | None:
     return -1.0 if denominator.negated.is_convex else None
 
 
-def _oriented(ratio: Ratio, index: int, search: Search) -> Ratio | None:
+def _oriented(ratio: Ratio, search: Search) -> Ratio | None:
     """The same ratio with a denominator that is nowhere negative, if there is evidently one."""
     problem = search.problem
     if _side(ratio) is None:

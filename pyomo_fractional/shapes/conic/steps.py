@@ -35,10 +35,15 @@ class RelaxAndCheck(Step):
         if is_conic and any(denominator_floor(problem, ratio.denominator) for ratio in problem.ratios):
             solve_on_cones(search)  # whose relaxation keeps that floor
         convex = replace(problem, nonconvex=())
+        # The tree on cones relaxes and checks each node, so the integers need not be searched twice.
+        is_left_to_tree = is_conic and problem.feasible.size <= _MOST_COLUMNS
         if not search.closed:
             start = _checked(search, replace(convex, feasible=problem.feasible.relaxed()))
-            find_point_by_tangents(search, start)
-        if problem.feasible.integers and not search.closed:
+            if start is not None and not (
+                is_left_to_tree and all(limit.holds_at(start) for limit in problem.nonconvex)
+            ):
+                find_point_by_tangents(search, start)
+        if problem.feasible.integers and not (search.closed or is_left_to_tree):
             _checked(search, convex)
         if is_conic and not search.closed:
             solve_on_cones(search)
@@ -80,6 +85,7 @@ class _OnCones(Step):
         return is_default and is_small and self._suits(problem) and has_conic_shape(problem)
 
     def solve(self, search: Search) -> Ending:
+        search.run.welcomes_help |= not search.auxiliary
         solve_on_cones(search)
         return None if search.closed else PASS_ON
 

@@ -11,6 +11,7 @@ from ...core.step import PASS_ON, Ending, Step
 from ...presolve.denominator import make_positive
 from ...presolve.intervals import bound_by_sizes
 from ...tree.search import branch_and_bound
+from ..conic.posing import has_conic_shape
 from .backend import is_linear
 from .indicators import IndicatorModel, recognised
 from .perspective import Perspective
@@ -56,7 +57,7 @@ class Indicators(Step):
             _by_perspective(model, sign_test.x, search)
         problem = model.relaxed
         is_plain = not problem.feasible.cones and problem.ratio.denominator.term_sizes.all()
-        if problem.ratio.root and not is_plain and len(model.columns) < FEWEST_FOR_PERSPECTIVE:
+        if has_conic_shape(problem) and not is_plain and len(model.columns) < FEWEST_FOR_PERSPECTIVE:
             return PASS_ON  # the tree on cones solves such nodes faster
         for relaxation in (SharpeNodes, RatioNodes):
             if relaxation.suits(model) and not search.closed:

@@ -5,7 +5,6 @@ the cone of z = t (x, 1), as min z'Pz with a numerator of 1 (Schaible, 1974). Th
 entry w is 0, and on if w - t is 0.
 """
 
-import os
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -43,7 +42,7 @@ class WarmIntegers(Step):
         (numerator, denominator), whole = problem.parts, feasible.is_integer
         # Cones, or variables without curvature such as those of abs() terms, suit the tree on cones better.
         is_flat = ~whole & (feasible.lower < feasible.upper) & (denominator.term_sizes == 0)
-        if feasible.cones or (problem.ratio.root and is_flat.any() and not os.environ.get("WI")):
+        if feasible.cones or (problem.ratio.root and is_flat.any()):
             return False
         if problem.ratio.root:
             is_binary = (feasible.lower[whole] >= 0).all() and (feasible.upper[whole] <= 1).all()
