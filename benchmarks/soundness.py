@@ -1,7 +1,8 @@
 """The soundness campaign: python -m benchmarks.soundness [--combined N] [--count N] [--several N] ...
 
 Each seed, from `--first` on, draws a problem and is judged against an independent answer. The combined models
-mix features and units. The mandates take the paths for kinks and cones, and the holdings that of the
+mix features and units, and the composed ones the rules for curvature, scale and nonconvex limits.
+The mandates take the paths for kinks and cones, and the holdings that of the
 perspective. The others draw a shape, a set, a method, a prover, a disguise and users' habits.
 The exit status is 1 if any answer is wrong.
 """
@@ -15,6 +16,7 @@ from itertools import chain
 from tests.support.trials import (
     make_contradictions_fatal,
     run_combined,
+    run_composed,
     run_discrete,
     run_holdings,
     run_mandate,
@@ -30,6 +32,7 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--combined", type=int, default=10000)
+    parser.add_argument("--composed", type=int, default=5000)
     parser.add_argument("--count", type=int, default=10000)
     parser.add_argument("--several", type=int, default=1000)
     parser.add_argument("--mandates", type=int, default=2000)
@@ -39,7 +42,7 @@ def main() -> None:
     arguments = parser.parse_args()
     counts = {run_combined: arguments.combined, run_several: arguments.several, run_trial: arguments.count}
     counts |= {run_mandate: arguments.mandates, run_holdings: arguments.holdings}
-    counts[run_discrete] = arguments.discrete
+    counts |= {run_discrete: arguments.discrete, run_composed: arguments.composed}
     tally: Counter[tuple[str, str]] = Counter()
     unreferenced = 0
     with multiprocessing.get_context("spawn").Pool(initializer=make_contradictions_fatal) as pool:

@@ -49,6 +49,18 @@ class _Dual(NamedTuple):
     z: Array | None
 
 
+def _noise(dual: _Dual) -> float:
+    """What the residuals are charged if they are only the backend's noise, and else infinity.
+
+    A logarithm's slope is tiny far out, though it grows for ever. So the charge must be small too.
+    """
+    assert dual.z is not None
+    scale = dual.terms.max()
+    allowed = np.minimum(INTERIOR_NOISE * scale, 1e-3 * dual.terms + NEARBY * QP_TOLERANCE * scale)
+    charge = float(NEARBY * dual.residuals @ (np.abs(dual.z) + 1))
+    return charge if (dual.residuals <= allowed).all() and charge <= 1e-5 * (1 + abs(dual.bound)) else np.inf
+
+
 class ConeProgram:
     """`centre` is a point of typical size, at which the cones of the atoms are balanced."""
 
@@ -107,12 +119,11 @@ class ConeProgram:
         if self.reach < np.inf:
             bound += residuals.max() * self.reach
         elif z is None:
-            bound += residuals.sum() * FAR_OUT
-        elif (
-            residuals
-            <= np.minimum(INTERIOR_NOISE * terms.max(), 1e-3 * terms + NEARBY * QP_TOLERANCE * terms.max())
-        ).all():
-            bound += residuals @ (np.abs(z) + 1) * NEARBY  # only the backend's noise is forgiven
+            bound += (
+                residuals.sum() * FAR_OUT if (residuals <= NEARBY * INTERIOR_NOISE * terms).all() else np.inf
+            )
+        elif (charge := _noise(dual)) < np.inf:
+            bound += charge
         else:
             # Points that are much worse than z do not matter, and without them the section may be bounded.
             floor = cost @ z - abs(cost @ z) / 2

@@ -55,25 +55,6 @@ class Atoms:
         is_outside = (q < -abs(self.second) @ sizes) | (self.exponents < 1) & (p < -abs(self.first) @ sizes)
         return None if is_outside.any() else x
 
-    def tangents(self, x: Array) -> Rows:
-        """A row on (x, 1) for each term that is nowhere negative, and 0 where the term is tight at x."""
-        p, q = self.arguments(x)
-        g = self.exponents
-        with np.errstate(all="ignore"):
-            # Any ratio gives a valid plane, so the steepest ones are avoided.
-            ratio = np.nan_to_num(p / np.maximum(q, TINY))
-            ratio = np.where(g == EXP, ratio.clip(-25, 25), ratio.clip(np.where(g < 1, 1e-10, -1e10), 1e10))
-            value = term_values(g, ratio, np.ones(len(g)))
-            power = g * np.sign(ratio) * np.abs(ratio) ** (g - 1)
-            slope = np.where(g == LOG, 1 / ratio, np.where(g == EXP, value, power))
-        side = np.where(g > 1, 1.0, -1.0)
-        terms = (
-            (side, self._own),
-            (-side * slope, self.first),
-            (side * (slope * ratio - value), self.second),
-        )
-        return sum(sparse.diags_array(weights) @ rows for weights, rows in terms)
-
     def cones(self, x: Array) -> tuple[Rows, Array]:
         """Three rows (a, b, c) on (x, 1) for each term, balanced at x, and each cone's power h.
 

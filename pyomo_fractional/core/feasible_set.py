@@ -116,6 +116,12 @@ class FeasibleSet:
             rows, self.row_lower, self.row_upper, self.lower[columns], self.upper[columns], cones
         )
 
+    def on_rows(self, kept: Array) -> FeasibleSet:
+        """Without the other rows."""
+        errors = None if self.limit_errors is None else self.limit_errors[kept]
+        limits = {"row_lower": self.row_lower[kept], "row_upper": self.row_upper[kept]}
+        return replace(self, rows=as_rows(self.rows[kept]), limit_errors=errors, **limits)
+
     def in_units(self, units: Array, row_scales: Array) -> FeasibleSet:
         """The same set of x / units, with each row multiplied by its scale."""
         cones = (scaled(cone, None, np.append(units, 1.0)) for cone in self.cones)

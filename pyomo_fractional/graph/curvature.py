@@ -27,6 +27,8 @@ class Curvature(enum.Flag):
     AFFINE = CONVEX | CONCAVE
 
     def times(self, weight: float) -> "Curvature":
+        if not weight:
+            return Curvature.AFFINE
         return ~self if weight < 0 and self in (Curvature.CONVEX, Curvature.CONCAVE) else self
 
 
@@ -75,7 +77,7 @@ class Curvatures:
             squares, others = self.by_degree(expression)
             result = self._of_quadratic(squares)
             for weight, node in others:
-                if result:
+                if result and weight:
                     result &= self.of_term(node).times(weight)
             self._known[expression] = result
         return self._known[expression]

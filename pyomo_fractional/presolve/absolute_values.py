@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from ..convex.propagation import implied_box
-from ..core.arrays import Array, as_rows, from_entries
+from ..core.arrays import Array, from_entries
 from ..core.errors import DenominatorError, RewardedNormError
 from ..core.feasible_set import FeasibleSet
 from ..core.norms import Norm, tightened
@@ -70,15 +70,8 @@ def _with_equal_terms_merged(problem: Problem) -> Problem:
     target = np.arange(feasible.size)
     target[[*twins]] = [*twins.values()]
     is_twin = target != np.arange(feasible.size)
-    (kept,) = np.nonzero(abs(feasible.rows) @ is_twin == 0)
-    rest = replace(
-        feasible,
-        rows=as_rows(feasible.rows[kept]),
-        row_lower=feasible.row_lower[kept],
-        row_upper=feasible.row_upper[kept],
-        upper=np.where(is_twin, 0.0, feasible.upper),
-        limit_errors=None if feasible.limit_errors is None else feasible.limit_errors[kept],
-    )
+    rest = feasible.on_rows(np.flatnonzero(abs(feasible.rows) @ is_twin == 0))
+    rest = replace(rest, upper=np.where(is_twin, 0.0, feasible.upper))
     parts = [replace(part, linear=np.bincount(target, part.linear, feasible.size)) for part in problem.parts]
     return replace(
         problem.with_parts(parts),

@@ -16,7 +16,7 @@ from ..core.arrays import Array, largest
 from ..core.feasible_set import FeasibleSet
 from ..core.problem import Fact, Form, Problem
 from ..core.run import Run
-from ..core.search import Gap, Search
+from ..core.search import Gap, Search, WorkBudget
 from ..core.step import PASS_ON, Ending, Step, attempt
 from ..core.tolerances import NEGLIGIBLE
 from ..core.trust import Fidelity
@@ -35,6 +35,7 @@ class ScaleFree(Step):
 
     forms = (Form.SUM, Form.MINIMUM)
     needs = (Fact.NO_PENALTIES, Fact.NO_NORMS)
+    gives = Fact.SCALE_FIXED
 
     def accepts(self, search: Search) -> bool:
         problem = search.problem
@@ -145,6 +146,22 @@ def _cone_of(feasible: FeasibleSet, group: Array) -> FeasibleSet | None:
     )
 
 
+def _bounded_one_by_one(search: Search) -> Search:
+    """A search with no more than the bound from each ratio's own best."""
+    problem = search.problem
+    pieces = [
+        search.side_search(Problem((ratio,), problem.feasible.relaxed()), Gap(0.01))
+        for ratio in problem.ratios
+    ]
+    for piece in pieces:
+        piece.budget = WorkBudget(0.1)
+        if not piece.problem.is_single or attempt(piece) is not None or piece.x is None:
+            piece.bound = np.inf
+    whole = search.side_search(problem, search.gap)
+    whole.tighten(problem.combined(piece.bound for piece in pieces) + problem.offset, "outcomes")
+    return whole
+
+
 @dataclass(eq=False, slots=True)
 class _Face(Node):
     direction: Array | None  # the section is where the largest of these products with x is 1
@@ -165,6 +182,10 @@ class _Faces(SubproblemRelaxation[_Face]):
             upper=np.where(group, cone.upper.clip(max=1), cone.upper),
         )
         self._inside = boxed.with_rows(signs[None], -np.inf, 1.0) if len(free) and signs.any() else boxed
+        is_held = abs(cone.rows) @ group > 0
+        self._is_symmetric = not (signs.any() or cone.cones) and bool(
+            (cone.row_lower == -cone.row_upper)[is_held].all()
+        )
         self._anywhere: Search | None = None
 
     def root(self, search: Search) -> _Face:
@@ -173,7 +194,10 @@ class _Faces(SubproblemRelaxation[_Face]):
     def visit(self, node: _Face, search: Search) -> tuple[Search, list[Split]]:
         problem, direction = search.problem, node.direction
         if direction is None:
-            return search.side_search(problem, search.gap), [Split(lambda: [*map(_Face, self._directions)])]
+            # Where x and -x are alike, one of each pair of opposite faces will do.
+            is_even = self._is_symmetric and not any(part.linear[self._group].any() for part in problem.parts)
+            faces = self._directions[: len(self._directions) // 2] if is_even else self._directions
+            return _bounded_one_by_one(search), [Split(lambda: [*map(_Face, faces)])]
         face = self._inside.with_rows(direction[None], 1.0, 1.0)
         section = replace(problem, feasible=face).stating(Fact.SCALE_FIXED)
         piece = search.reduced(section, partial(self._scaled_back, search), fidelity=Fidelity.POINTS)

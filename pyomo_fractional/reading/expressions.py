@@ -30,16 +30,15 @@ def _product_error(a: float, b: float) -> float:
 
 
 class Unsupported(Unshaped):
-    def __init__(self, expression: Any, reason: str = "is not supported") -> None:
+    def __init__(
+        self, expression: Any, reason: str = "is neither quadratic nor convex where it stands"
+    ) -> None:
         super().__init__()
         self.expression = expression
         self.reason = reason
 
     def __str__(self) -> str:
-        return (
-            f"{described(self.expression)} {self.reason}. Write it with linear and quadratic terms, abs() of "
-            "linear terms and sqrt() of quadratics, or ratios of those"
-        )
+        return f"{described(self.expression)} {self.reason}"
 
 
 class ExpressionReader:

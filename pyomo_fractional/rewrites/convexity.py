@@ -55,12 +55,14 @@ class _Restating:
 
     def rewriting(self) -> Rewriting | None:
         statement, epigraphs = self._statement, self._epigraphs
-        if self._limits == statement.constraints and not epigraphs.kinds:
+        if self._limits == statement.constraints and not epigraphs.has_changed:
             return None
         kinds = ", ".join(_NAMES[kind] for kind in epigraphs.kinds if kind in _NAMES)
         kept = [each for each in self._limits if isinstance(each, Nonconvex)]
         words = [f"convex terms become cones ({kinds})"] if kinds else []
         obstacle = ""
+        for owner, node in [*epigraphs.kinds.values()][:1]:
+            obstacle = f"{owner.ctype.__name__} '{owner.name}': our cones for {described(node)} leave a gap."
         for limits, fate in ((kept, "is relaxed and checked"), (self.left_out, "is left out")):
             if limits:
                 words.append(
@@ -96,7 +98,7 @@ class _Restating:
                 bottom if is_read else self._epigraphs.readable(bottom, self._curvatures(bottom) or CONVEX)
             )
         if degree_of(top) > 2:
-            top = self._epigraphs.readable(top, wanted.times(self._algebra.evident_sign(node.args[1])))
+            top = self._epigraphs.readable(top, wanted.times(self._algebra.evident_sign(node.args[1]) or 1))
         return node if (top, bottom) == node.args else top / bottom
 
     def _restated(self, limit: Limit) -> Iterator[Limit]:

@@ -24,7 +24,8 @@ class Epigraphs:
     def __init__(self, curvatures: Curvatures) -> None:
         self.owner: Any = None
         self.limits: list[Limit] = []
-        self.kinds: dict[Kind, None] = {}  # of the atoms that were replaced
+        self.kinds: dict[Kind, tuple[Any, Node]] = {}  # of the atoms replaced, each with its first term
+        self.has_changed = False
         self._curvatures = curvatures
         self._algebra = curvatures.algebra
         self._terms: dict[Node, Expression] = {}
@@ -36,7 +37,8 @@ class Epigraphs:
         """With each term of the wanted curvature in a form that can be read. Other terms stay as they are."""
         if degree_of(expression) <= 2:
             return expression
-        terms, constant = self._algebra.summands(expression)
+        typed, constant = self._algebra.summands(expression)
+        terms = [term for term in typed if term[0]]  # a term without weight only limits the domain
         new = [
             (
                 weight,
@@ -46,8 +48,8 @@ class Epigraphs:
             )
             for weight, node in terms
         ]
-        is_same = all(old is own for (_, old), (_, own) in zip(terms, new, strict=True))
-        return expression if is_same else total(new, constant)
+        self.has_changed |= new != typed
+        return expression if new == typed else total(new, constant)
 
     def _term(self, node: Node) -> Expression:
         if node not in self._terms:
@@ -60,7 +62,7 @@ class Epigraphs:
             if is_plain and is_norm:  # the reading keeps these itself, for the methods that exploit them
                 self._terms[node] = node
             else:
-                self.kinds[atom.kind] = None
+                self.kinds.setdefault(atom.kind, (self.owner, node))
                 low, high = (
                     sorted(end / atom.weight for end in self._algebra.range(node))
                     if atom.weight

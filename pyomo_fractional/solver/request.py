@@ -14,7 +14,8 @@ def check_request(reading: Reading, config: RegionCheckConfig, run: Run) -> None
     if opaque is not None and config.subsolver is None:
         raise UnsupportedError(
             f"Objective '{reading.objective.name}': the denominator {brief(opaque.divisor)} is not "
-            "quadratic. If it is convex, set `subsolver` to a nonlinear Pyomo solver for a local optimum."
+            "quadratic, and no rule shows its curvature. Set `subsolver` to a nonlinear Pyomo solver for a "
+            "local optimum."
         )
     if config.certificate != "auto":
         try:

@@ -54,7 +54,7 @@ class Router:
         try:
             statement = statement_of(components, self._run.check)
         except Stopped as stop:
-            return unread(components), Outcome(stop.status, None, -math.inf, math.inf)
+            return _stopped(components, stop)
         try:
             return self._as_linear(statement) or self._as_read_with_help(statement)
         except UnsupportedError as error:
@@ -63,8 +63,11 @@ class Router:
             refusal = error
         self._forget_route()
         self._monitor.forget()
-        ledger = Ledger(statement, self._algebra)
         self._obstacle = str(refusal)
+        try:
+            ledger = Ledger(statement, self._algebra)
+        except Stopped as stop:
+            return _stopped(components, stop)
         try:
             with self._with_a_turn_for_scip(ledger):
                 self._by_rewrites(ledger, self._show, 0)
@@ -99,7 +102,7 @@ class Router:
                 listen,
             )
         except Stopped as stop:
-            return unread(statement.components()), Outcome(stop.status, None, -math.inf, math.inf)
+            return _stopped(statement.components(), stop)
 
     @property
     def _may_choose(self) -> bool:
@@ -267,6 +270,10 @@ class Router:
         carried = carried_outcome(rewriting, inner, outcome, ledger.reading)
         ledger.admit(carried, rewriting.fidelity)
         return carried
+
+
+def _stopped(components: Components, stop: Stopped) -> tuple[Reading, Outcome]:
+    return unread(components), Outcome(stop.status, None, -math.inf, math.inf)
 
 
 class _Relay:

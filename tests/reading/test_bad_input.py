@@ -40,8 +40,8 @@ def nan_param(m):
 CHANGES = {
     r"no active objective": lambda m: m.obj.deactivate(),
     r"2 active objectives \('obj', 'other'\)": added(other=lambda m: pyo.Objective(expr=m.a)),
-    r"Objective 'obj'.*exp\(a\).*not supported": objective(lambda m: pyo.exp(m.a) / (1 + m.b)),
-    r"Objective 'obj'.*more than second degree": objective(lambda m: m.a * m.a * m.b),
+    r"Objective 'obj'.*exp\(a\).*neither quadratic nor convex": objective(lambda m: pyo.exp(m.a) / (1 + m.b)),
+    r"Objective 'obj'.*more than second degree": objective(lambda m: m.a * m.a * m.b - m.b),
     r"Objective 'obj'.*ratio of ratios": objective(lambda m: m.a / (1 + m.a / (1 + m.b**2))),
     r"Objective 'obj'.*coefficient of b in the denominator is nan": objective(
         lambda m: m.a / (1 + np.nan * m.b)
@@ -61,11 +61,8 @@ CHANGES = {
         lambda m: m.a / pyo.sqrt(-m.b - 1)
     ),
     r"Objective 'obj'.*denominator 2 must keep away": objective(lambda m: m.a / (1 + m.b) + 1 / (m.a - 0.5)),
-    r"Constraint 'limit'.*not convex": limit(lambda m: m.a**2 + m.b**2 >= 0.5),
-    r"Constraint 'limit'.*quadratic constraint is not convex": limit(lambda m: m.a**2 == m.b),
-    r"Constraint 'limit'.*nonconvex position": limit(lambda m: abs(m.a - m.b) >= 0.5),
     r"Constraint 'limit'.*denominator must keep away.*changes sign": limit(lambda m: m.a / (m.b - 0.5) <= 1),
-    r"Constraint 'limit'.*sin\(a\).*not supported": limit(lambda m: pyo.sin(m.a) <= 1),
+    r"Constraint 'limit'.*sin\(5\*a\)' makes it nonconvex": limit(lambda m: pyo.sin(5 * m.a) == 0.3),
     r"Constraint 'limit'.*coefficient of a is nan": limit(lambda m: np.nan * m.a + m.b <= 1),
     r"Constraint 'limit'.*Param 'p' has no value": limit(lambda m: m.a <= unset_param(m)),
     r"Constraint 'limit'.*Param 'p' is nan": limit(lambda m: m.a <= nan_param(m)),

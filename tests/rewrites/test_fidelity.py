@@ -6,7 +6,6 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from pyomo_fractional.rewrites.normalised_weights import normalised_weights
 
 from pyomo_fractional.core.run import Run
 from pyomo_fractional.core.settings import Settings
@@ -15,6 +14,7 @@ from pyomo_fractional.graph.algebra import Algebra
 from pyomo_fractional.graph.building import statement_of
 from pyomo_fractional.graph.components import components_of
 from pyomo_fractional.graph.walks import as_typed
+from pyomo_fractional.rewrites.common_factors import common_factors
 from pyomo_fractional.rewrites.defined_variable import defined_variable
 from pyomo_fractional.rewrites.distance import distance
 from pyomo_fractional.rewrites.monotone import monotone
@@ -34,7 +34,7 @@ CASES = [
     (monotone, lambda a, b, t: pyo.log(a) - pyo.log(b), ()),
     (distance, lambda a, b, t: abs(ratio(a, b) - 0.1), ()),
     (distance, lambda a, b, t: 2 - (ratio(a, b) - 0.1) ** 2, ()),
-    (normalised_weights, lambda a, b, t: (a / (a + b)) / (1 + (b / (a + b)) ** 2), ()),
+    (common_factors, lambda a, b, t: (a / (a + b)) / (1 + (b / (a + b)) ** 2), ()),
     (squared_cone, lambda a, b, t: a + t, (lambda a, b, t: t**2 <= a * b,)),
     (squared_cone, lambda a, b, t: a + t, (lambda a, b, t: t**2 + 0.1 <= a**2,)),
     (defined_variable, lambda a, b, t: t + a, (lambda a, b, t: t == ratio(a, b),)),

@@ -39,7 +39,7 @@ def piecewise():
 
 def disjunction():
     m = two_variables(lambda a, b: (1 + a) / (1 + b))
-    m.either = Disjunction(expr=[[m.a * m.b >= 0.5], [m.a <= 0.25]])
+    m.either = Disjunction(expr=[[pyo.sin(m.a * m.b) >= math.sin(0.5)], [m.a <= 0.25]])
     pyo.TransformationFactory("gdp.bigm").apply_to(m)
     return m
 
@@ -126,8 +126,8 @@ def test_the_log_names_the_cause(capsys):
 
 
 def test_it_can_be_refused(tmp_path, children):
-    with pytest.raises(ModelError, match=r"Constraint 'c\[1\]'.*not convex"):
-        solve(circle(), fallback="none")
+    with pytest.raises(ModelError, match=r"Constraint '.*sin.*makes it nonconvex"):
+        solve(disjunction(), fallback="none")
     with pytest.raises(OptionError, match="certificate_file does not cover"):
         solve(circle(), certificate_file=tmp_path / "proof.npz")
     assert not children

@@ -103,11 +103,8 @@ def test_a_small_nonconvex_constraint_in_a_large_model_needs_no_large_matrix():
     m.product = pyo.Constraint(expr=m.x[0] * m.x[1] == 0.1)
     m.obj = pyo.Objective(expr=m.x[0])
 
-    def refused():
-        with pytest.raises(ModelError, match="not convex"):
-            solve(m, fallback="none")
-
-    assert peak_bytes(refused) < 20 * 2**20
+    assert peak_bytes(lambda: solve(m, fallback="none")) < 40 * 2**20  # a square matrix has 122
+    assert m.x[0].value == pytest.approx((1 - 0.6**0.5) / 2, rel=1e-4)
 
 
 def test_a_proof_for_a_product_that_was_multiplied_out_still_verifies(tmp_path, monkeypatch):

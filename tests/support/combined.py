@@ -53,7 +53,7 @@ class Combined:
         return np.array([1.0 if j in self.integers else self.unit for j in range(len(self.anchor))])
 
 
-class _Terms:
+class Terms:
     """Random building blocks with round coefficients, as people type them."""
 
     def __init__(self, random: np.random.Generator, size: int) -> None:
@@ -89,7 +89,7 @@ class _Terms:
 def draw_combined(seed: int) -> Combined:
     random = np.random.default_rng([seed, 3])
     size = int(random.integers(2, 5))
-    terms = _Terms(random, size)
+    terms = Terms(random, size)
     has_holdings = size > 2 and random.random() < 0.3
     lower = np.full(size, 0.0 if has_holdings else random.choice([0.0, 0.0, 0.0, 0.5, 0.5, -2.0]))
     upper = random.integers(2, 6, size).astype(float)
@@ -113,7 +113,7 @@ def draw_combined(seed: int) -> Combined:
         total = float(anchor.sum())
         case.limits.append((lambda x, fn: sum(x), total if random.random() < 0.7 else -np.inf, total))
     for kind in random.choice(LIMITS, random.choice([0, 1, 1, 2]), replace=False).tolist():
-        _draw_limit(case, terms, kind)
+        draw_limit(case, terms, kind)
     if random.random() < 0.2:
         case.soft_cap = float(anchor[0]) + terms.number(0, 0.5)
         case.penalty = float(random.choice([1e2, 1e6, 1e9]))
@@ -123,7 +123,7 @@ def draw_combined(seed: int) -> Combined:
     return case
 
 
-def _draw_goal(case: Combined, terms: _Terms) -> None:
+def _draw_goal(case: Combined, terms: Terms) -> None:
     random = terms.random
     top, bottom, is_root = _draw_parts(case, terms)
     cost, trades = 0.0, terms.trades()
@@ -146,7 +146,7 @@ def _draw_goal(case: Combined, terms: _Terms) -> None:
         case.features.append(f"outer {outer}")
 
 
-def _draw_parts(case: Combined, terms: _Terms) -> tuple[Formula, Formula | None, bool]:
+def _draw_parts(case: Combined, terms: Terms) -> tuple[Formula, Formula | None, bool]:
     """The numerator, the denominator if there is one, and whether that stands under a root."""
     random = terms.random
     floor = float(random.choice([0.0, 0.5, 1.0, 3.0]))
@@ -189,7 +189,7 @@ def _draw_parts(case: Combined, terms: _Terms) -> tuple[Formula, Formula | None,
     return lambda x, fn: gain(x, fn) - case.sign * (2 / (x[0] + floor)) ** power, None, False
 
 
-def _draw_limit(case: Combined, terms: _Terms, kind: str) -> None:
+def draw_limit(case: Combined, terms: Terms, kind: str) -> None:
     random = terms.random
     line, positive, risk, trades = terms.affine(), terms.affine(0.5, 1.0), terms.squares(), terms.trades()
     shift = 1.0 - min(case.lower.min(), 0.0)
@@ -217,7 +217,7 @@ def _draw_limit(case: Combined, terms: _Terms, kind: str) -> None:
     case.features.append(f"{kind} {side}")
 
 
-def _draw_definition(case: Combined, terms: _Terms) -> None:
+def _draw_definition(case: Combined, terms: Terms) -> None:
     level = at_anchor(case, case.goal)
     if not np.isfinite(level):
         return

@@ -28,7 +28,7 @@ _LENIENT = 1e-5  # and the solver's, relative to the point's size
 _OVERRUN = 1.0  # seconds
 # The solver's point may also miss the domain of a square root by that much.
 _AT_EDGES = SimpleNamespace(
-    log=np.log, sqrt=lambda square: np.sqrt(0.0 if -_LENIENT < square < 0 else square)
+    exp=np.exp, log=np.log, sqrt=lambda square: np.sqrt(0.0 if -_LENIENT < square < 0 else square)
 )
 
 
@@ -218,7 +218,8 @@ def _fault(case: Combined, model: Any, results: Any) -> str | None:
 
     near = best_found(case, score, _NEAR, [] if x is None else [x])
     best = max(near, best_found(case, score, _FAR)) if np.isinf(case.upper).any() else near
-    size = case.factor if case.shape in ("two ratios", "powers", "polynomial", "reciprocal") else 1.0
+    is_scaled = case.shape in ("two ratios", "powers", "polynomial", "reciprocal", "empty share", "geometric")
+    size = case.factor if is_scaled else 1.0
     noise = 1e-6 * (abs(best) + size) if np.isfinite(best) else 0.0
     figures = f"{ending}, value {claimed!r}, bound {bound!r}, reference {best!r}"
     if best > bound + noise:

@@ -11,6 +11,7 @@ from pyomo_fractional import OptionError
 
 from .combined import draw_combined
 from .combined_judge import judge_combined
+from .composed import draw_composed
 from .discrete import draw_discrete, judge_discrete
 from .habits import HABITS, PADDING, build_model, suitable
 from .holdings import draw_holdings, judge_holdings
@@ -128,6 +129,13 @@ def run_combined(seed: int) -> tuple[int, str, str, Verdict]:
     setting = f"{', '.join(case.features)}; units {case.unit:g} and {case.factor:g}"
     with as_if_large(seed % 3 == 0):
         return seed, f"combined {case.shape}", setting, Verdict(*judge_combined(case, time_limit=2))
+
+
+def run_composed(seed: int) -> tuple[int, str, str, Verdict]:
+    case = draw_composed(seed)
+    setting = f"units {case.unit:g} and {case.factor:g}"
+    with as_if_large(seed % 3 == 0):
+        return seed, f"composed {case.shape}", setting, Verdict(*judge_combined(case, time_limit=2))
 
 
 def _judged(judge, case) -> Verdict:

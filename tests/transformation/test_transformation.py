@@ -149,8 +149,9 @@ def test_denominator_that_is_not_quadratic():
 
 def test_unsuitable_subsolvers():
     m = exponential_denominator()
+    wavy = two_variables(lambda a, b: a / (2 + pyo.sin(b)))
     with pytest.raises(ModelError, match=r"not quadratic.*`subsolver`"):
-        solve(m, fallback="none")
+        solve(wavy, fallback="none")
     with pytest.raises(OptionError, match="not an available Pyomo solver"):
         solve(m, subsolver="nonesuch")
     with pytest.raises(BackendError, match="solved none of the subproblems"):

@@ -4,12 +4,10 @@ An interior-point solver leaves an indicator anywhere in its free range. So each
 hold is judged by the range that those rows leave it, and not by its value.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...convex.propagation import HalfRows
-from ...core.arrays import Array, as_rows
+from ...core.arrays import Array
 from ...core.feasible_set import FeasibleSet
 from ...core.tolerances import INTEGRALITY
 
@@ -23,13 +21,7 @@ class Integers:
         self.is_whole = feasible.is_integer
         is_watched = self.is_whole.copy()
         is_watched[also] = True
-        (kept,) = np.nonzero(abs(feasible.rows) @ is_watched)
-        rows = as_rows(feasible.rows[kept])
-        self._rows = rows = HalfRows(
-            replace(
-                feasible, rows=rows, row_lower=feasible.row_lower[kept], row_upper=feasible.row_upper[kept]
-            )
-        )
+        self._rows = rows = HalfRows(feasible.on_rows(np.flatnonzero(abs(feasible.rows) @ is_watched)))
         self._is_on_whole = self.is_whole[rows.column]
         self._room = self._rooms()
         # An integer is pushed the way that the rows of integers alone prefer, which is down if there are none.

@@ -157,8 +157,8 @@ class ConeNodes(Relaxation[ConeNode]):
             rows += [*weights, (1 + SUM_ROUNDING) * weights.sum(axis=0) - self._cost]
         if not self._is_single:
             level, highest = (search.level() - posed.offset) / posed.scale, node.values[HIGH]
-            needed = level - (highest.sum() - highest if posed.is_sum else 0.0)
-            node.values[LOW] = np.maximum(node.values[LOW], needed)
+            others = [np.delete(highest, k).sum() for k in range(len(highest))] if posed.is_sum else 0.0
+            node.values[LOW] = np.fmax(node.values[LOW], level - np.array(others))
             for k, (r, d) in enumerate(zip(posed.ratios.tolist(), posed.denominators.tolist(), strict=True)):
                 for side, value, height in zip(
                     (1, -1), node.values[:, k].tolist(), node.heights[:, k].tolist(), strict=True

@@ -1,90 +1,81 @@
 """Powers, logarithms and nonconvex limits under any objective: each node is a simpler problem of its own.
 
-Convex terms are held by their tangent planes, to which each solve adds, and nonconvex limits by their chords.
+The convex set is held by supporting planes, to which each solve adds, and nonconvex limits by their chords.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
-from ...core.arrays import Array, Rows, as_rows, largest, scaled
+from ...core.arrays import Array, dense, from_entries, largest, unit_rows
 from ...core.feasible_set import FeasibleSet
 from ...core.problem import Problem
+from ...core.quadratic import Quadratic
 from ...core.run import Run
-from ...core.search import Gap, Search, ValueMap
+from ...core.search import Gap, LevelTest, Search
 from ...core.step import attempt
 from ...core.tolerances import FEASIBILITY
-from ...core.trust import Fidelity
 from ...tree.node import Node, Split
 from ...tree.relaxation import SubproblemRelaxation
 from ...tree.search import branch_and_bound
 from .chords import Chords, with_chords
 
-_MOST_ROUNDS = 25  # of tangents in one node
+_MOST_ROUNDS = 30  # of planes in one node
 _MOST_SPATIAL = 20  # splits of squares; SCIP has stronger bounds for a longer search
 
 
-def lifted(problem: Problem, feasible: FeasibleSet) -> Problem:
-    """The problem without its nonconvex limits, on a set with more columns."""
-    added = feasible.size - problem.feasible.size
-    wider = problem.with_parts([part.padded(added) for part in problem.parts])
-    return replace(wider.on(feasible), atoms=problem.atoms and problem.atoms.padded(added), nonconvex=())
-
-
 def solve_by_relaxations(search: Search) -> None:
-    if not search.auxiliary:  # a side question would come back here, and never end
-        feasible, chords = with_chords(search.problem, 0, search.run)
-        branch_and_bound(search, partial(_OuterNodes, lifted(search.problem, feasible), chords))
+    if search.auxiliary:  # the side questions that this asks would come back here
+        return
+    problem = search.problem
+    feasible, chords = with_chords(problem, 0, search.run)
+    added = feasible.size - problem.feasible.size
+    wider = problem.with_parts([part.padded(added) for part in problem.parts]).on(feasible)
+    wider = replace(wider, atoms=problem.atoms and problem.atoms.padded(added), nonconvex=())
+    branch_and_bound(search, partial(_OuterNodes, wider, chords))
 
 
 @dataclass(eq=False, slots=True)
 class _Box(Node):
     lower: Array
     upper: Array
+    is_root: bool = False
 
 
 class _OuterNodes(SubproblemRelaxation[_Box]):
     def __init__(self, problem: Problem, chords: Chords, run: Run) -> None:
         super().__init__(run)
         self._problem, self._chords = problem, chords
-        self._feasible = problem.feasible  # with the tangents so far
+        is_needed = problem.used | problem.feasible.is_integer | chords.affine[:, :-1].any(axis=0)
+        is_needed[chords.columns] = True
+        self._needed = np.flatnonzero(is_needed)
+        self._outer = _without_atoms(problem, is_needed)  # with the planes so far
         self._spatial = 0
-        self._inner: dict[bytes, Array | None] = {}
 
     def root(self, search: Search) -> _Box:
-        return _Box(self._problem.feasible.lower, self._problem.feasible.upper)
+        return _Box(self._outer.lower, self._outer.upper, is_root=True)
 
     def visit(self, node: _Box, search: Search) -> tuple[Search, list[Split]]:
-        problem, size = self._problem, search.problem.feasible.size
-        if problem.atoms is not None and self._feasible is problem.feasible:
-            self._add_tangents(self._inner_point(None, search))
+        problem = self._problem
+        best = search.side_search(problem, search.gap)
         # Half of the gap is left for the distance between the relaxation and the problem.
-        values = ValueMap(
-            inward=lambda level: (
-                level - (level - search.value) / 2 * (search.x is not None and level == search.level())
-                if search.x is not None and level < np.inf
-                else level
-            )
-        )
-        best = Search(problem, search.run, search.gap)
+        gap = replace(search.gap, relative=search.gap.relative / 2, absolute=search.gap.absolute / 2)
+        chords = unit_rows(self._chords.relaxation(node.lower, node.upper))
         for _ in range(_MOST_ROUNDS):
-            feasible = _with(
-                replace(self._feasible, lower=node.lower, upper=node.upper),
-                self._chords.relaxation(node.lower, node.upper),
+            feasible = replace(self._outer, lower=node.lower, upper=node.upper).with_rows(
+                chords[:, :-1], -chords[:, -1], np.inf
             )
-            piece = search.reduced(
-                replace(problem, feasible=feasible, atoms=None), lambda x: x[:size], values, Fidelity.POINTS
-            )
-            fault = attempt(piece)
-            best.tighten(np.inf if fault else piece.bound, piece.prover)
-            if piece.x is None or fault or best.bound <= search.level() or problem.atoms is None:
+            piece = LevelTest(replace(problem, feasible=feasible, atoms=None), search.run, gap)
+            piece.target = search.level()
+            if attempt(piece) is not None:
+                return best, []
+            best.tighten(piece.bound, piece.prover)
+            if node.is_root:
+                search.tighten(piece.bound, piece.prover)
+            if piece.x is None or not self._cuts_off(piece.x, search) or best.bound <= search.level():
                 break
-            if (edge := self._edge_towards(piece.x, search)) is not None:
-                search.offer(edge[:size])
-            if best.bound <= search.level() or not self._add_tangents(piece.x):
-                break
-            self._add_tangents(edge, always=True)
         term = (
             None if piece.x is None else self._chords.worst_term(piece.x, node.lower, node.upper, FEASIBILITY)
         )
@@ -95,51 +86,67 @@ class _OuterNodes(SubproblemRelaxation[_Box]):
         down.upper[term.column] = up.lower[term.column] = term.place
         return best, [Split(lambda: [down, up])]
 
-    def _add_tangents(self, x: Array | None, always: bool = False) -> bool:
-        """Those that cut x off, or all of them. False if there are none."""
-        atoms = self._problem.atoms
-        if x is None or atoms is None:
+    def _cuts_off(self, x: Array, search: Search) -> bool:
+        """Offer the nearest point of the convex set, and add the plane between the two if there is one."""
+        size, whole = search.problem.feasible.size, self._problem.feasible
+        if search.offer(x[:size]) or self._problem.atoms is None:
             return False
-        rows, z = atoms.tangents(x), np.append(x, 1.0)
-        is_cut = (
-            (rows @ z < -FEASIBILITY * (abs(rows) @ np.abs(z)))
-            | always
-            | (self._feasible is self._problem.feasible)
+        nearest = self._projected(x, whole, search)
+        point = self._projected(x, whole.with_integers_at(x), search) if whole.integers else nearest
+        if point is not None:
+            search.offer(point[:size])
+        if nearest is None:
+            return False
+        normal = np.zeros(len(x))
+        normal[self._needed] = unit_rows((x - nearest)[None, self._needed])
+        limit = self._maximized(normal, whole, search).bound
+        if not limit < normal @ x - FEASIBILITY * largest(x):
+            return False
+        self._outer = self._outer.with_rows(normal[None], -np.inf, limit)
+        return True
+
+    def _projected(self, x: Array, feasible: FeasibleSet, search: Search) -> Array | None:
+        size, count = len(x), len(self._needed)
+        places = np.arange(1, count + 1)
+        distance = from_entries(
+            np.concatenate([[0], places, places]),
+            np.concatenate([[size], self._needed, np.full(count, size + 1)]),
+            np.concatenate([np.ones(count + 1), -x[self._needed]]),
+            (count + 1, size + 2),
         )
-        self._feasible = _with(self._feasible, rows[np.flatnonzero(is_cut)])
-        return bool(is_cut.any())
+        wider = feasible.with_columns(np.zeros(1), np.full(1, np.inf))
+        side = self._maximized(
+            -np.eye(1, size + 1, size)[0], replace(wider, cones=(*wider.cones, distance)), search
+        )
+        return None if side.x is None else side.x[:size]
 
-    def _inner_point(self, whole: Array | None, search: Search) -> Array | None:
-        """A point well within the convex set, with these integers."""
-        feasible = self._problem.feasible
-        feasible = (feasible if whole is None else feasible.with_integers_at(whole)).relaxed()
-        key = feasible.lower.tobytes() + feasible.upper.tobytes()
-        if key not in self._inner:
-            side = search.side_search(
-                replace(Problem.feasibility(feasible), atoms=self._problem.atoms), Gap(1.0, zero=1.0)
-            )
-            attempt(side)
-            self._inner[key] = side.x
-            if side.bound == -np.inf and whole is None:
-                search.tighten(-np.inf, side.prover)
-        return self._inner[key]
-
-    def _edge_towards(self, outer: Array, search: Search) -> Array | None:
-        """The last feasible point on the way from an inner point to this one."""
-        inner = self._inner_point(outer, search)
-        if inner is None:
-            return None
-        for _ in range(30):
-            middle = (inner + outer) / 2
-            inner, outer = (inner, middle) if self._problem.completed(middle) is None else (middle, outer)
-        return self._problem.completed(inner)
+    def _maximized(self, cost: Array, feasible: FeasibleSet, search: Search) -> Search:
+        """Over the convex set. One cone program solves it, so the gap does not matter."""
+        assert self._problem.atoms is not None
+        atoms = self._problem.atoms.padded(feasible.size - self._problem.feasible.size)
+        linear = replace(Problem.polynomial(Quadratic.affine(cost), feasible.relaxed()), atoms=atoms)
+        side = search.side_search(linear, Gap(1.0, zero=1.0))
+        attempt(side)
+        return side
 
 
-def _with(feasible: FeasibleSet, rows: Rows) -> FeasibleSet:
-    """With rows @ (x, 1) >= 0."""
-    if not rows.shape[0]:
+def _without_atoms(problem: Problem, is_needed: Array) -> FeasibleSet:
+    """The set without the variables that only serve the atoms, since they would slow the provers."""
+    feasible = problem.feasible
+    if problem.atoms is None:
         return feasible
-    rows = as_rows(rows)
-    sizes = np.array([largest(rows[[k], :-1]) or 1.0 for k in range(rows.shape[0])])
-    rows = scaled(rows, 1 / sizes, np.ones(rows.shape[1]))
-    return feasible.with_rows(rows[:, :-1], -(rows @ np.eye(1, rows.shape[1], rows.shape[1] - 1)[0]), np.inf)
+    is_idle = np.isin(np.arange(feasible.size), problem.atoms.columns) & ~is_needed
+    uses = np.vstack(
+        [dense(feasible.rows) != 0, *(abs(cone).sum(axis=0)[:-1] > 0 for cone in feasible.cones)]
+    )
+    for _ in range(5):  # terms are rarely nested more deeply
+        is_idle |= uses[uses @ is_idle].any(axis=0) & ~is_needed
+    is_kept = ~(uses @ is_idle)
+    rows, cones = np.split(is_kept, [len(feasible.row_lower)])
+    anywhere = feasible.snapped(np.zeros(feasible.size))
+    return replace(
+        feasible.on_rows(np.flatnonzero(rows)),
+        lower=np.where(is_idle, anywhere, feasible.lower),
+        upper=np.where(is_idle, anywhere, feasible.upper),
+        cones=tuple(compress(feasible.cones, cones)),
+    )

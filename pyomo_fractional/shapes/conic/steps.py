@@ -9,10 +9,11 @@ from ...core.arrays import Array, largest
 from ...core.problem import Fact, Form, Problem
 from ...core.search import Search
 from ...core.step import PASS_ON, Ending, Step, attempt
+from ...local.sums import LocalSolver
 from ...presolve.bounds import big_m_sizes
 from ...presolve.scale import multiples_that_fit
 from ...tree.search import branch_and_bound
-from ..integer.general import LEAKY
+from ..integer.general import LEAKY, solve_with_integers_at
 from ..quadratic.subspace import solve_on_subspace
 from .convex_concave import find_point_by_tangents
 from .nodes import ConeNodes
@@ -98,29 +99,38 @@ class ConeSection(_OnCones):
 
     forms = (Form.SUM,)
     needs = (Fact.SCALE_FIXED,)
-    gives = Fact.POSITIVE_DENOMINATORS
 
     def _suits(self, problem: Problem) -> bool:
-        return True
+        return Fact.POSITIVE_DENOMINATORS not in problem.facts
 
 
 class ConeIntegers(_OnCones):
     needs = (Fact.POSITIVE_DENOMINATORS, Fact.DEFINED)
-    gives = Fact.SAFE_FOR_BACKEND
 
     def _suits(self, problem: Problem) -> bool:
         feasible = problem.feasible
         is_bounded = np.isfinite(feasible.upper - feasible.lower)[feasible.is_integer].all()
-        return (
-            bool(feasible.integers and is_bounded)
-            and not problem.is_affine
-            and largest(big_m_sizes(feasible)[2]) < LEAKY
-        )
+        is_new = problem.facts.isdisjoint((Fact.CONTINUOUS, Fact.SAFE_FOR_BACKEND)) and not problem.is_affine
+        return is_new and bool(is_bounded) and largest(big_m_sizes(feasible)[2]) < LEAKY
+
+    def solve(self, search: Search) -> Ending:
+        ending = super().solve(search)
+        if (
+            search.x is not None and search.problem.form is Form.RATIO
+        ):  # an active-set method gives the last digits
+            solve_with_integers_at(search, search.problem.feasible, search.x)
+        return ending
 
 
 class ConeSum(_OnCones):
     forms = (Form.SUM,)
     needs = (Fact.POSITIVE_DENOMINATORS, Fact.CONTINUOUS, Fact.BOXED)
+
+    def solve(self, search: Search) -> Ending:
+        ending = super().solve(search)
+        if search.x is not None:  # Newton's method gives the last digits
+            LocalSolver(search.problem, search.run).ascend(search, search.x)
+        return ending
 
 
 def solve_on_cones(search: Search) -> None:

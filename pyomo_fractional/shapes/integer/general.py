@@ -88,7 +88,7 @@ class _IntegerNodes(SubproblemRelaxation[_Box]):
             leak = feasible.snapped(search.rejected)
             misses = np.maximum(feasible.misses(leak), 0.0)[row] * size * (size >= LEAKY)
             if misses.any():
-                _complete(search, feasible, leak)
+                solve_with_integers_at(search, feasible, leak)
                 if search.value > before == -np.inf:  # with a cutoff its big-Ms may shrink
                     return piece, [Split(lambda: [_Box(node.lower, node.upper)])]
                 return piece, [_split(feasible, column[misses.argmax()], leak)]
@@ -106,7 +106,7 @@ class _IntegerNodes(SubproblemRelaxation[_Box]):
 
     def _round(self, _: list[_Box], search: Search) -> None:
         if self._relaxed_point is not None:
-            _complete(search, *self._relaxed_point)
+            solve_with_integers_at(search, *self._relaxed_point)
 
     def _bound(self, problem: Problem, search: Search, is_widened: bool, is_root: bool) -> Search:
         """By the backend where it can be trusted, and else by the continuous relaxation."""
@@ -182,7 +182,7 @@ def _follow(ray: Ray, feasible: FeasibleSet, search: Search) -> None:
                     search.offer(whole.at(distance))
 
 
-def _complete(search: Search, feasible: FeasibleSet, x: Array) -> None:
+def solve_with_integers_at(search: Search, feasible: FeasibleSet, x: Array) -> None:
     """Fix the integers as at x, but for the indicators of the rows that it misses, and solve the rest."""
     row, column, size = big_m_sizes(feasible)
     flipped = column[(size >= LEAKY) & (feasible.misses(x) > 0)[row]]

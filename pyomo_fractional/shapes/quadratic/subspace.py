@@ -15,6 +15,7 @@ from ...core.step import PASS_ON, Ending, Step
 from ...core.tolerances import FINEST_GAP, SUM_ROUNDING
 from ...presolve.scale import multiples_that_fit
 
+_LEAST_SIZE = 1e-5  # a smaller point fits only between limits that are dust, and stand for 0
 _MOST_VARIABLES = 1000  # the matrices are dense
 
 
@@ -80,7 +81,8 @@ def solve_on_subspace(search: Search) -> None:
         x[used] = basis @ v / largest(basis @ v)
         for sign in (1.0, -1.0):
             for multiple in multiples_that_fit(problem, sign * x):
-                search.offer(multiple)
+                if largest(multiple[used]) > _LEAST_SIZE:
+                    search.offer(multiple)
 
     def top(matrix: Array) -> Array:
         search.run.spend(SEMIDEFINITE_STEP(len(matrix)))

@@ -67,7 +67,7 @@ def test_the_dual_is_the_rate_for_the_ratios_own_limit():
     [
         (lambda: blend(lambda a, b: a / (b - 3) <= 2), r"Constraint 'c\[2\]'.*changes sign"),
         (
-            lambda: typed_model([HALF] * 2, lambda a, b: -a - b, lambda a, b: a / (a + b) >= 0.5),
+            lambda: typed_model([HALF] * 2, lambda a, b: -a - b, lambda a, b: a * (1 / (a + b)) >= 0.5),
             r"Constraint 'c\[1\]'.*is 0 at the best",
         ),
         (
@@ -207,6 +207,8 @@ def test_a_growing_cost_encloses_an_unbounded_set(cost, expected):
 
 def test_a_sum_that_nothing_encloses_is_not_called_optimal():
     m = typed_model([(1, None)] * 2, lambda a, b: a / b + 4 * b / a, sense=pyo.minimize)
+    assert_proved(m, solve(m), 4)  # it ignores scale
+    m.obj.expr = m.x[0] / (m.x[1] + 1) + 4 * (m.x[1] + 1) / m.x[0]
     results = solve(m)
     assert condition(results) == "locallyOptimal" and "bound the variables" in results.solver.message
     assert results.problem.lower_bound <= 4 == pytest.approx(pyo.value(m.obj))
