@@ -16,6 +16,7 @@ from .lazy import LazyModule
 from .waiting import waited_for
 
 clarabel = LazyModule("clarabel")
+_FAILURES = ("InsufficientProgress", "NumericalError")
 
 
 def maximize(hessian: Hessian | None, linear_term: Array, feasible: FeasibleSet, run: Run) -> Answer | None:
@@ -37,7 +38,12 @@ def maximize(hessian: Hessian | None, linear_term: Array, feasible: FeasibleSet,
     cost = np.pad(-linear_term, (0, images))
     limits.append(np.zeros(images))
     kinds.append(clarabel.ZeroConeT(images))
-    solution = _solved(curvature, cost, matrix, np.concatenate(limits), kinds, _options(run.remaining()), run)
+    options = _options(run.remaining())
+    for _ in range(2):
+        solution = _solved(curvature, cost, matrix, np.concatenate(limits), kinds, options, run)
+        if solution is None or solution.iterations > 5 or str(solution.status) not in _FAILURES:
+            break
+        options.min_terminate_step_length = 1e-10  # on a very long cone, one of the first steps is tiny
     if solution is None:
         return None
     duals = np.split(np.array(solution.z), np.cumsum([len(part) for part in limits])[:-1])

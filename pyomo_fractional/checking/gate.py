@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
 from ..core.errors import MOST_NAMED, DenominatorError
 from ..core.problem import Outcome, Status
 from ..core.run import Run
@@ -20,8 +19,11 @@ _CLAIMS = (Status.OPTIMAL, Status.NOT_ATTAINED, Status.UNBOUNDED, Status.LOCAL, 
 _SPARE = 0.02  # of the gap, for the rounding between the typed value and that of the arrays
 
 
-def checked(outcome: Outcome, reading: Reading, run: Run) -> Outcome:
-    """Raises ModelError for a fault of the denominator whose points bear it out."""
+def checked(outcome: Outcome, reading: Reading, run: Run, point: TypedPoint | None = None) -> Outcome:
+    """Raises ModelError for a fault of the denominator whose points bear it out.
+
+    `point` is the outcome's own, if that has been evaluated before.
+    """
     if outcome.fault is not None:
         if _confirms(outcome.fault, outcome, reading):
             raise reading.explained(outcome.fault) from None
@@ -29,7 +31,7 @@ def checked(outcome: Outcome, reading: Reading, run: Run) -> Outcome:
         outcome = replace(outcome, fault=None)
     if outcome.x is None:
         return outcome
-    point = TypedPoint(reading, outcome.x, outcome.units, outcome.tolerance)
+    point = point or TypedPoint(reading, outcome.x, outcome.units, outcome.tolerance)
     fault = point.violation()
     value, error = point.objective()
     if fault is not None or not math.isfinite(value):
@@ -77,15 +79,6 @@ def is_within_gap(outcome: Outcome, reading: Reading, run: Run) -> bool:
     exact = (outcome.x == feasible.lower) | (outcome.x == feasible.upper)
     height, error = TypedPoint(reading, outcome.x, outcome.units, outcome.tolerance, exact).objective()
     return abs(height) <= _ZERO * error
-
-
-def value_at(
-    x: Array, reading: Reading, tolerance: float, units: Array | float, above: float = -math.inf
-) -> float:
-    """The objective as it is maximised; minus infinity if the point fails the check, or is not `above`."""
-    point = TypedPoint(reading, x, units, tolerance)
-    value = point.objective()[0]
-    return value if above < value < math.inf and point.violation() is None else -math.inf
 
 
 def follows_ray(outcome: Outcome, reading: Reading) -> bool:

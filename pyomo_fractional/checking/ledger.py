@@ -10,6 +10,7 @@ from ..graph.algebra import Algebra
 from ..graph.statement import Statement
 from ..reading.model import unread
 from . import gate
+from .typed_point import TypedPoint
 
 STOPS = (Status.TIME_LIMIT, Status.NODE_LIMIT, Status.MEMORY_LIMIT, Status.INTERRUPTED)
 _SAME = 1e-8  # a relative loss that a route's last point may have, since it is the tidied one
@@ -24,14 +25,17 @@ class Ledger:
         self.reading = replace(reading, quotients=algebra.quotient_limits(statement, {}), statement=statement)
         self.best = Outcome(Status.FAILED, None, -math.inf, math.inf)
         self._run = algebra.run
+        self._point: TypedPoint | None = None  # the best one, with its evaluations
         self._is_final = False
         self._named_bound = math.inf  # the best that came with a prover's name, and so may claim an optimum
 
     def offer(self, x: Array, units: Array | float, tolerance: float, is_last: bool = False) -> float:
         """Keep the point if it is the best so far. Returns its value, or minus infinity if it fails."""
-        value = gate.value_at(x, self.reading, tolerance, units)
+        point = TypedPoint(self.reading, x, units, tolerance)
+        value = point.worth()
         if value > self.best.value - is_last * _SAME * abs(value):
             self.best = replace(self.best, x=x, value=value, units=units, tolerance=tolerance)
+            self._point = point
         return value
 
     def admit(self, outcome: Outcome, fidelity: Fidelity) -> None:
@@ -76,7 +80,7 @@ class Ledger:
         elif best.status != Status.NOT_ATTAINED:
             is_open = best.status == Status.FAILED and best.x is not None
             best = replace(best, status=Status.UNPROVED if is_open else best.status, prover=None)
-        return gate.checked(best, self.reading, self._run)
+        return gate.checked(best, self.reading, self._run, self._point)
 
     def _is_last_word(self, outcome: Outcome, fidelity: Fidelity, value: float) -> bool:
         """An exact route has it, unless it ends with a claim that fails here."""

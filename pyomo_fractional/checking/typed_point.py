@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,17 @@ class TypedPoint:
         self._tolerance = tolerance
         self._evaluate = self._evaluator(np.abs(x) + _FLOOR * units, exact)
 
+    def worth(self, above: float = -math.inf) -> float:
+        """The objective as it is maximised; minus infinity if the point fails, or is not `above`."""
+        value = self.objective()[0]
+        return value if above < value < math.inf and self.violation() is None else -math.inf
+
     def violation(self) -> str | None:
         """A constraint that moving each continuous variable by its tolerance could not repair."""
+        return self._violation
+
+    @cached_property
+    def _violation(self) -> str | None:
         for constraint in self._reading.constraints:
             low, body, high = constraint.to_bounded_expression()
             lower = -math.inf if low is None else number(low)

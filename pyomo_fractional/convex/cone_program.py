@@ -20,12 +20,12 @@ from ..core.effort import CLARABEL
 from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
 from ..core.tolerances import (
+    BACKEND_TOLERANCE,
     BOUND_ROUNDING,
     DATA_ROUNDING,
     FAR_OUT,
     INTERIOR_NOISE,
     NEARBY,
-    QP_TOLERANCE,
     TINY,
 )
 from .propagation import HalfRows
@@ -56,15 +56,20 @@ def _noise(dual: _Dual) -> float:
     """
     assert dual.z is not None
     scale = dual.terms.max()
-    allowed = np.minimum(INTERIOR_NOISE * scale, 1e-3 * dual.terms + NEARBY * QP_TOLERANCE * scale)
+    allowed = np.minimum(NEARBY * INTERIOR_NOISE * scale, 1e-3 * dual.terms + BACKEND_TOLERANCE * scale)
     charge = float(NEARBY * dual.residuals @ (np.abs(dual.z) + 1))
     return charge if (dual.residuals <= allowed).all() and charge <= 1e-5 * (1 + abs(dual.bound)) else np.inf
 
 
 class ConeProgram:
-    """`centre` is a point of typical size, at which the cones of the atoms are balanced."""
+    """`centre` is a point of typical size, at which the cones of the atoms are balanced.
 
-    def __init__(self, feasible: FeasibleSet, atoms: Atoms | None, centre: Array, run: Run) -> None:
+    The bounds of the `implied` variables, and of the atoms, serve the dual bound and are no constraints.
+    """
+
+    def __init__(
+        self, feasible: FeasibleSet, atoms: Atoms | None, centre: Array, implied: Array, run: Run
+    ) -> None:
         self._run = run
         self._size = size = feasible.size
         self.reach = np.inf  # bounds t plus the sizes of the entries that lack a bound
@@ -88,7 +93,7 @@ class ConeProgram:
         self._second_order = [cone.shape[0] for cone in feasible.cones]
         blocks = [linear, *(cone / (largest(cone) or 1.0) for cone in feasible.cones)]
         self._powers = np.zeros(0)
-        self._is_held = np.ones(size, dtype=bool)  # by its bounds; a cone holds the column of an atom
+        self._is_held = ~np.isin(np.arange(size), implied)
         if atoms is not None:
             rows, powers = atoms.cones(centre)
             # sqrt(ab) >= |c| is the second-order cone a + b >= |(a - b, 2c)|, which is solved more surely.
@@ -177,8 +182,8 @@ class ConeProgram:
         corners[is_endless] = 0.0
         terms[-1] += terms[:-1] @ np.abs(corners)
         on_t = reduced[-1] + reduced[:-1] @ corners + BOUND_ROUNDING * terms[-1]
-        if on_t > 0 < box[0][unit]:  # then t is at most 1 over that bound
-            bound, on_t = bound + on_t / box[0][unit], 0.0
+        if (end := box[int(on_t < 0)][unit]) > 0:  # the unit's own bounds are those of 1 / t
+            bound, on_t = bound + on_t / end, 0.0
         return _Dual(bound, np.append(np.abs(reduced[:-1]) * is_endless, max(on_t, 0.0)), terms, z)
 
     def _solved(

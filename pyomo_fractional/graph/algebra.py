@@ -114,6 +114,15 @@ class Algebra:
         """
         if not isinstance(expression, Sum) or not _has_one_kink(expression):
             return None
+        if (
+            len(expression.terms) == 1
+            and not expression.linear
+            and (inner := self.pieces(expression.terms[0][1]))
+        ):
+            weight = expression.terms[0][0]
+            return inner[0] * math.copysign(1.0, weight), [
+                total([(weight, each)], expression.constant) for each in inner[1]
+            ]
         if expression not in self._pieces:
             parts = flattened(expression)
             ((weight, kink),) = (part for part in parts if not isinstance(part[1], Sum))

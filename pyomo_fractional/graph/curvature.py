@@ -73,6 +73,8 @@ class Curvatures:
     def __call__(self, expression: Expression) -> Curvature:
         if degree_of(expression) <= 1:
             return Curvature.AFFINE
+        if (pieces := self.algebra.pieces(expression)) is not None:
+            return CONVEX.times(pieces[0])
         if expression not in self._known:
             squares, others = self.by_degree(expression)
             result = self._of_quadratic(squares)

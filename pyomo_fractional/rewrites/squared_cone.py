@@ -23,7 +23,7 @@ def squared_cone(statement: Statement, algebra: Algebra) -> Rewriting | None:
 
 def _as_cone(constraint: Any, algebra: Algebra) -> Limit | None:
     low, body, high = constraint.lower, constraint.body, constraint.upper
-    if (low is None) == (high is None):
+    if (low is None) == (high is None) or degree_of(body) != 2:
         return None
     terms, constant = algebra.summands(body - high if low is None else -(body - low))
     heights = [(weight, node) for weight, node in terms if weight < 0 and _sides(node, algebra)]

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checking import gate
 from ..checking.ledger import Ledger
+from ..checking.typed_point import TypedPoint
 from ..core.arrays import Array, largest
 from ..core.errors import ModelError
 from ..core.tolerances import POINT_GAIN
@@ -164,7 +164,9 @@ class Examiner:
             for x in points:
                 if run.elapsed() > end:
                     return False
-                value = gate.value_at(next(self._completions(x)), self._reading, tolerance, 0.0, above=bound)
+                value = TypedPoint(self._reading, next(self._completions(x)), 0.0, tolerance).worth(
+                    above=bound
+                )
                 if self._exceeds(value, bound):
                     return True
         return False

@@ -57,7 +57,7 @@ class ConeNodes(Relaxation[ConeNode]):
         self._next_dive = 0
         self.branching = Pseudocosts()
         self._posed = posed
-        self._program = ConeProgram(feasible, posed.atoms, posed.centre, run)
+        self._program = ConeProgram(feasible, posed.atoms, posed.centre, posed.numerators, run)
         self._integers = Integers(feasible, posed.is_curved, posed.chords.columns)
         self._cost = self._row(np.unique(posed.ratios), 1.0)
         self._is_single = len(posed.ratios) == 1

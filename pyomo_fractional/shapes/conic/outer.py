@@ -96,6 +96,8 @@ class _OuterNodes(SubproblemRelaxation[_Box]):
         if point is not None:
             search.offer(point[:size])
         if nearest is None:
+            if (anywhere := self._maximized(0 * x, whole, search)).bound == -np.inf:
+                search.tighten(-np.inf, anywhere.prover)
             return False
         normal = np.zeros(len(x))
         normal[self._needed] = unit_rows((x - nearest)[None, self._needed])

@@ -102,7 +102,7 @@ def posed(search: Search, centre: Array | None = None) -> Posed | None:
     if factors is not None:
         length = _size_at(problem.ratio.numerator, centre) ** 0.5
         factors, scale = np.insert(factors, [size] * added, 0.0, axis=1) / length, (length / heights[0]) ** 2
-    lower = feasible.lower.copy()
+    lower, upper, boxed = feasible.lower.copy(), feasible.upper.copy(), with_implied_bounds(feasible)
     for ratio, n, d, height in zip(ratios, numerators, denominators, heights, strict=True):
         numerator = ratio.numerator.padded(added).times(1 / (scale * height))
         denominator = ratio.denominator.padded(added).times(height ** (-1 / ratio.power))
@@ -112,10 +112,9 @@ def posed(search: Search, centre: Array | None = None) -> Posed | None:
             return None
         feasible = narrower
         evident = quadratic_range(ratio.denominator, problem.feasible.lower, problem.feasible.upper)[0]
+        lower[n], upper[n] = quadratic_range(numerator, boxed.lower, boxed.upper)
         lower[d] = max(evident, denominator_floor(problem, ratio.denominator)) ** ratio.power / height
-    upper = feasible.upper.copy()
     if factors is not None:  # a length is at most the sum of the entries' sizes
-        boxed = with_implied_bounds(feasible)
         low, high = linear_range(factors, np.append(boxed.lower, 1.0), np.append(boxed.upper, 1.0))
         lower[size], upper[size] = 0.0, 2 * np.maximum(-low, high).sum()
     if not is_sum:

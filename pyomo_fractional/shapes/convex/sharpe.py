@@ -112,7 +112,7 @@ def _solve_as_tangency(search: Search) -> bool:
     feasible = search.problem.feasible
     numerator = search.problem.ratio.numerator
     denominator = search.problem.ratio.denominator
-    if denominator.is_affine:
+    if not denominator.term_sizes[numerator.linear != 0].any():  # as when only shortfalls are squared
         return False
     program = TangencyProgram(denominator, feasible, search.run)
     if program.newton is None:
