@@ -115,7 +115,7 @@ class Book:
         return worst
 
     def floor(self) -> None:
-        level = 0.45 * float(np.diag(self.covariance).mean())
+        level = 0.25 * float(np.diag(self.covariance).mean())
         self.require(
             self.either(lambda: self.risk() >= level**0.5, lambda: self.variance(self.covariance) >= level)
         )

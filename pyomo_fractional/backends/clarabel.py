@@ -81,6 +81,7 @@ def maximize_on_cones(
     options.tol_feas = options.tol_gap_rel = options.tol_gap_abs = 1e-9
     options.static_regularization_constant = 1e-8
     options.direct_solve_method = "qdldl"
+    options.min_terminate_step_length = 1e-8  # a tiny step is no failure on a power cone
     if is_rough and not cones.powers:
         options.tol_feas, options.tol_gap_rel, options.tol_gap_abs = 3e-5, 3e-5, 3e-5
         options.iterative_refinement_enable = options.equilibrate_enable = options.presolve_enable = False

@@ -40,6 +40,16 @@ class Peak(NamedTuple):
     z: Array | None = None
 
 
+class Reach(NamedTuple):
+    """`total` bounds t plus the sizes of the entries with one finite bound; `free` each of those with none."""
+
+    total: float
+    free: Array
+
+    def charge(self, residuals: Array) -> float:
+        return float(residuals[self.free == 0].max() * self.total + residuals @ self.free)
+
+
 class _Dual(NamedTuple):
     """cost @ z <= bound + residuals @ |z| on the section. Without a point z, the cost counts as 0."""
 
@@ -72,7 +82,7 @@ class ConeProgram:
     ) -> None:
         self._run = run
         self._size = size = feasible.size
-        self.reach = np.inf  # bounds t plus the sizes of the entries that lack a bound
+        self.reach: Reach | None = None
         halves = HalfRows(feasible)
         is_equality = (feasible.row_lower == feasible.row_upper)[halves.source]
         order = np.concatenate(
@@ -92,7 +102,7 @@ class ConeProgram:
         self._linear = len(order)
         self._second_order = [cone.shape[0] for cone in feasible.cones]
         blocks = [linear, *(cone / (largest(cone) or 1.0) for cone in feasible.cones)]
-        self._powers = np.zeros(0)
+        self._has_atoms, self._powers = atoms is not None, np.zeros(0)
         self._is_held = ~np.isin(np.arange(size), implied)
         if atoms is not None:
             rows, powers = atoms.cones(centre)
@@ -117,23 +127,24 @@ class ConeProgram:
         self._value = self._value / scales[self._row]
 
     def maximize(self, cost: Array, unit: int, box: Box, rows: Array, is_rough: bool = False) -> Peak:
-        """With z[unit] = 1, x within the box, and rows @ z >= 0. Rough answers need a finite `reach`."""
-        if (dual := self._dual(cost, unit, box, rows, is_rough and self.reach < np.inf)) is None:
+        """With z[unit] = 1, x within the box, and rows @ z >= 0. Rough answers need a `reach`."""
+        if (dual := self._dual(cost, unit, box, rows, is_rough and self.reach is not None)) is None:
             return Peak(np.inf)
         bound, residuals, terms, z = dual
-        if self.reach < np.inf:
-            bound += residuals.max() * self.reach
+        if self.reach is not None:
+            bound += self.reach.charge(residuals)
         elif z is None:
-            bound += (
-                residuals.sum() * FAR_OUT if (residuals <= NEARBY * INTERIOR_NOISE * terms).all() else np.inf
-            )
+            # A slowly growing term may meet its limit only beyond any size that could be charged for.
+            is_noise = residuals <= (0.0 if self._has_atoms else INTERIOR_NOISE * terms)
+            bound += residuals.sum() * FAR_OUT if is_noise.all() else np.inf
         elif (charge := _noise(dual)) < np.inf:
             bound += charge
         else:
             # Points that are much worse than z do not matter, and without them the section may be bounded.
             floor = cost @ z - abs(cost @ z) / 2
             above = np.vstack([rows, cost - floor * np.eye(1, len(cost), unit)])
-            bound = max(floor, bound + residuals.max() * self._reach_of(unit, box, above))
+            reach = self._reach_of(unit, box, above)
+            bound = np.inf if reach is None else max(floor, bound + reach.charge(residuals))
         if z is None:
             return Peak(-np.inf if bound < 0 else np.inf)
         return Peak(np.inf if np.isnan(bound) else float(bound), z)
@@ -142,23 +153,29 @@ class ConeProgram:
         """Find the `reach` of this section, which holds for each part of it too."""
         self.reach = self._reach_of(unit, box, rows)
 
-    def _reach_of(self, unit: int, box: Box, rows: Array) -> float:
+    def _reach_of(self, unit: int, box: Box, rows: Array) -> Reach | None:
         """Each program shows that a part of the reach R is at most b + e R. So R <= sum b / (1 - sum e)."""
         lower, upper = box
         is_free = np.isinf(lower) & np.isinf(upper)
         if is_free.sum() > _MOST_FREE:
-            return np.inf
+            return None
         # From a finite end e, |y| <= side * y + 2 |e| t.
         side = np.isinf(upper) * 1.0 - np.isinf(lower)
         ends = np.where(side > 0, lower, np.where(side < 0, upper, 0.0))
         costs = [np.append(side, 1 + 2 * np.abs(ends).sum())]
         costs += [sign * np.eye(1, self._size + 1, j)[0] for j in np.flatnonzero(is_free) for sign in (1, -1)]
-        constant = share = 0.0
+        found = []
         for cost in costs:
             if (dual := self._dual(cost, unit, box, rows, True)) is None or dual.z is None:
-                return np.inf
-            constant, share = constant + max(dual.bound, 0.0), share + dual.residuals.max()
-        return constant / (1 - share) if share < 0.5 else np.inf
+                return None
+            found.append((max(dual.bound, TINY), dual.residuals.max()))
+        constants, shares = np.array(found).T
+        if not shares.sum() < 0.5:
+            return None
+        total, *sizes = constants + shares * constants.sum() / (1 - shares.sum())
+        free = np.zeros(self._size + 1)
+        free[:-1][is_free] = np.maximum(sizes[::2], sizes[1::2])
+        return Reach(total, free)
 
     def _dual(self, cost: Array, unit: int, box: Box, rows: Array, is_rough: bool) -> _Dual | None:
         rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), TINY)

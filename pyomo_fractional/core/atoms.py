@@ -70,7 +70,7 @@ class Atoms:
         p = np.where(is_power & (abs(self.second[:, :-1]).sum(axis=1) > 0) & (abs(np.log10(p / q)) < 2), q, p)
         is_swapped = (g > 1) != ~is_power  # the term's own column then comes first
         place = np.arange(count)
-        stacked = sparse.vstack([self.first, self.second, self._own], format="csr")
+        stacked = sparse.vstack([self.first, self.second, self.own], format="csr")
         a, b, c = (
             stacked[rows]
             for rows in (place + 2 * count * is_swapped, place + count, place + 2 * count * ~is_swapped)
@@ -108,7 +108,7 @@ class Atoms:
         return replace(self, first=wider(self.first), second=wider(self.second))
 
     @cached_property
-    def _own(self) -> Rows:
+    def own(self) -> Rows:
         return sparse.csr_array(
             (self.weights, (np.arange(len(self.columns)), self.columns)), self.first.shape
         )

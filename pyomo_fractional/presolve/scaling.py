@@ -41,12 +41,13 @@ def conditioned(problem: Problem) -> tuple[Problem, Array, Array]:
     return problem.in_units(units, row_scales), units, row_scales
 
 
-def choose_units(problem: Problem) -> tuple[Array, Array]:
+def choose_units(problem: Problem, is_fine: bool = False) -> tuple[Array, Array]:
     """Units for the variables and scales for the rows.
 
     The units fit the logarithms of all coefficients by least squares, so they undo any rescaling
     of the variables, the rows, the numerator or the denominator. They minimise the sum of
-    (log |a_ij| + log unit_j - level_i)^2, as in Curtis and Reid, 1972.
+    (log |a_ij| + log unit_j - level_i)^2, as in Curtis and Reid, 1972. Unless they are to be
+    `fine`, units that are all near 1 are not worth a copy of the matrices.
     """
     feasible = problem.feasible
     size = feasible.size
@@ -58,7 +59,7 @@ def choose_units(problem: Problem) -> tuple[Array, Array]:
     evidence = _evidence(problem, row[telling], column[telling], value[telling])
     exponent = _fit(_without_dust(evidence, problem), size)[:-1]
     exponent[list(feasible.integers)] = 0.0
-    worthwhile = np.abs(exponent).max() > 6  # less is not worth a copy of the matrices
+    worthwhile = is_fine or np.abs(exponent).max() > 6
     units = 2.0 ** np.round(exponent) if worthwhile else np.ones(size)
     heaviest = largest_in_groups(row, np.abs(value) * units[column], count)
     return units, 2.0 ** -np.round(np.log2(np.where(heaviest > 0, heaviest, 1.0)))
@@ -168,6 +169,12 @@ def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> _Evi
     for index, vector in enumerate(vectors):
         members = np.flatnonzero(vector)
         pieces.append((count + index, members, vector[members], 1.0))
+    if (atoms := problem.atoms) is not None:
+        # Where neither argument is a constant, a term has their degree, and is about their size.
+        is_shared = abs(atoms.second[:, :-1]).sum(axis=1) > 0
+        for rows in (atoms.first, atoms.second, atoms.own):
+            owner, members, values = entries(rows[is_shared])
+            pieces.append((count + len(vectors) + size + owner, members, values, 1.0))
     stacked = [
         np.concatenate(kind) for kind in zip(*(np.broadcast_arrays(*piece) for piece in pieces), strict=True)
     ]

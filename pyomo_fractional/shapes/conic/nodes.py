@@ -119,7 +119,7 @@ class ConeNodes(Relaxation[ConeNode]):
             node.tighten(node.level, "convex")
             return
         box = node.lower, node.upper
-        node.is_precise |= self._program.reach == np.inf
+        node.is_precise |= self._program.reach is None
         peak = self._program.maximize(self._cost, posed.unit, box, rows, not node.is_precise)
         if (
             not node.is_precise

@@ -10,8 +10,9 @@ from ...core.problem import Fact, Form, Problem
 from ...core.search import Search
 from ...core.step import PASS_ON, Ending, Step, attempt
 from ...local.sums import LocalSolver
-from ...presolve.bounds import big_m_sizes
+from ...presolve.bounds import HUGE, big_m_sizes, without_limits
 from ...presolve.scale import multiples_that_fit
+from ...presolve.scaling import choose_units
 from ...tree.search import branch_and_bound
 from ..integer.general import LEAKY, solve_with_integers_at
 from ..quadratic.subspace import solve_on_subspace
@@ -134,10 +135,14 @@ class ConeSum(_OnCones):
 
 
 def solve_on_cones(search: Search) -> None:
-    centre = None
+    """Rough solves do not scale their data, so that is done here, as well as it can be."""
+    problem, centre = search.problem, None
+    scaled = search.rescaled(
+        *choose_units(replace(problem, feasible=without_limits(problem.feasible, HUGE)), is_fine=True)
+    )
     for _ in range(2):  # if the first try falls short, the cones are balanced at its point
-        if search.closed or (form := posed(search, centre)) is None:
+        if search.closed or (form := posed(scaled, centre)) is None:
             return
-        branch_and_bound(search, partial(ConeNodes, form))
-        if (centre := search.x) is None or search.problem.atoms is None:
+        branch_and_bound(scaled, partial(ConeNodes, form))
+        if (centre := scaled.x) is None or problem.atoms is None:
             return
