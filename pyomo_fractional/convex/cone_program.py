@@ -41,7 +41,7 @@ class Peak(NamedTuple):
 
 
 class Reach(NamedTuple):
-    """`total` bounds t plus the sizes of the entries with one finite bound; `free` each of those with none."""
+    """`total` bounds t plus the sizes of the entries with one bound, and `free` each of those with none."""
 
     total: float
     free: Array
@@ -163,7 +163,11 @@ class ConeProgram:
         side = np.isinf(upper) * 1.0 - np.isinf(lower)
         ends = np.where(side > 0, lower, np.where(side < 0, upper, 0.0))
         costs = [np.append(side, 1 + 2 * np.abs(ends).sum())]
-        costs += [sign * np.eye(1, self._size + 1, j)[0] for j in np.flatnonzero(is_free) for sign in (1, -1)]
+        costs += [
+            sign * np.eye(1, self._size + 1, j)[0]
+            for j in np.flatnonzero(is_free).tolist()
+            for sign in (1, -1)
+        ]
         found = []
         for cost in costs:
             if (dual := self._dual(cost, unit, box, rows, True)) is None or dual.z is None:

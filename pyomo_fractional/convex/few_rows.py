@@ -67,7 +67,7 @@ class FewRows:
         segments = Segments(substitution.feasible, is_flat, in_heads)
         columns = segments.columns
         is_few = max(len(segments.rows), int(is_flat[columns].sum())) <= MOST_ROWS
-        # Many rows that tie curved variables to flat ones, as shortfalls are to weights, take many Newton steps.
+        # Many rows that tie shortfalls to weights without curvature would take many Newton steps.
         is_few &= is_needed or len(segments.rows) * int(is_flat[columns].sum()) <= 10 * MOST_ROWS
         if segments.is_empty or not is_few or (needs_kinks and not len(segments.kinks)):
             return None

@@ -119,8 +119,10 @@ class FeasibleSet:
     def on_rows(self, kept: Array) -> FeasibleSet:
         """Without the other rows."""
         errors = None if self.limit_errors is None else self.limit_errors[kept]
-        limits = {"row_lower": self.row_lower[kept], "row_upper": self.row_upper[kept]}
-        return replace(self, rows=as_rows(self.rows[kept]), limit_errors=errors, **limits)
+        lower, upper = self.row_lower[kept], self.row_upper[kept]
+        return replace(
+            self, rows=as_rows(self.rows[kept]), row_lower=lower, row_upper=upper, limit_errors=errors
+        )
 
     def in_units(self, units: Array, row_scales: Array) -> FeasibleSet:
         """The same set of x / units, with each row multiplied by its scale."""

@@ -127,9 +127,9 @@ class Algebra:
             parts = flattened(expression)
             ((weight, kink),) = (part for part in parts if not isinstance(part[1], Sum))
             blocks = [part for part in parts if part[1] is not kink]
-            inner = flattened(kink.args[0]) if isinstance(kink.args[0], Sum) else [(-1.0, -kink.args[0])]
+            within = flattened(kink.args[0]) if isinstance(kink.args[0], Sum) else [(-1.0, -kink.args[0])]
             sides = [
-                _affine(blocks + [(side * weight * own, node) for own, node in inner]) for side in (1, -1)
+                _affine(blocks + [(side * weight * own, node) for own, node in within]) for side in (1, -1)
             ]
             self._pieces[expression] = math.copysign(1.0, weight), sides
         return self._pieces[expression]

@@ -198,7 +198,7 @@ class Curvatures:
             elif exponent % 1:  # its domain makes the base nonnegative
                 sign = 1
             elif (sign := self.sign(base)) < 0:
-                base, weight, sign = -base, weight * (-1) ** exponent, 1
+                base, weight, sign = -base, -weight if exponent % 2 else weight, 1
             elif not sign and (exponent < 0 or exponent % 2):
                 return
             bases.append(base)

@@ -151,7 +151,7 @@ def _excesses(problem: Problem, points: list[Array]) -> dict[int, float]:
 def _with_signs(problem: Problem, signs: Signs) -> FeasibleSet:
     """The first try has no chords where abs() is mostly a cost: in a numerator, or as one of many risks."""
     slopes = np.array([ratio.denominator.linear for ratio in problem.ratios])
-    in_denominator = (slopes < 0 if len(problem.norms) > _MANY else slopes != 0).any(axis=0)
+    in_denominator = (slopes.min(axis=0) < 0) | (slopes.max(axis=0) > 0) & (len(problem.norms) <= _MANY)
     absolutes = {c: n for c, n in problem.norms.items() if n.is_absolute and (signs or in_denominator[c])}
     feasible = _below(problem.feasible, [(c, absolutes[c], sign, 0.0) for c, sign in signs.items()])
     return with_chords(feasible, {column: norm for column, norm in absolutes.items() if column not in signs})

@@ -85,10 +85,10 @@ class Builder:
         if math.isnan(lower) or math.isnan(upper) or not math.isfinite(terms.constant):
             raise Unreadable("a limit or the constant term is nan or infinite; check the data")
         if isinstance(limit, Nonconvex):
-            kinks = [Terms().add(inner, weight) for weight, inner in terms.absolutes if weight > 0]
+            rising = [Terms().add(inner, weight) for weight, inner in terms.absolutes if weight > 0]
             terms.absolutes = [(weight, inner) for weight, inner in terms.absolutes if weight < 0]
             self._lift(terms, constraint)
-            self._nonconvex.append((terms, kinks))
+            self._nonconvex.append((terms, rising))
             return
         if terms.fractions:
             for _, fraction in terms.fractions:

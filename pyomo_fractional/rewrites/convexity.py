@@ -75,7 +75,7 @@ class _Restating:
         return Rewriting(text, restated, is_last=True, obstacle=obstacle)
 
     def _goal(self, goal: Expression, sign: float) -> Expression:
-        """A lone ratio stays one, for the methods that exploit it, and so does any ratio that is not concave."""
+        """A lone ratio stays one, for the methods that exploit it. So does a ratio that is not concave."""
         if degree_of(goal) <= 2:
             return goal
         wanted = CONCAVE.times(sign)

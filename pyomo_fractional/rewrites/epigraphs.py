@@ -117,8 +117,9 @@ class Epigraphs:
         return self._cone(exponent, base, mean, limits)
 
     def _mean(self, pairs: list[tuple[float, Expression]], limits: Range) -> Expression:
-        """The product of the bases' powers, whose exponents add up to at most 1. It is built two at a time."""
+        """The product of the bases' powers, two at a time. The exponents add up to at most 1."""
         rest = 1 - sum(exponent for exponent, _ in pairs)
+        mean: Expression
         (reached, mean), *others = ([(rest, 1.0)] if round(rest, 12) > 0 else []) + pairs
         for count, (exponent, base) in enumerate(others, 1):
             reached += exponent

@@ -1,4 +1,4 @@
-"""A constraint that only sets the scale, such as x'Qx == 1 or a gross exposure of 1. The point is scaled to it."""
+"""A constraint that only sets the scale, such as x'Qx == 1 or a gross exposure of 1, is met by rescaling."""
 
 import math
 from typing import Any

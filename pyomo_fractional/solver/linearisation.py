@@ -1,5 +1,6 @@
 """A model to first order at a point, whose duals are the model's own, whichever route found the point."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -72,6 +73,8 @@ class _Tangents:
         )
 
     def _rule(self, node: Node) -> tuple[float, float, Expression]:
+        slopes: Any
+        operands: Sequence[Expression]
         if isinstance(node, Variable):
             value, unit = self.values[id(node.source)]
             return value, abs(value) + 1e-2 * unit, node

@@ -199,6 +199,7 @@ class Router:
             rival = self._latest_bound
             is_due = rival == math.inf or run.elapsed() >= patience
             if is_due and self._monitor.has_stalled(relative_gap(ledger.best.value, rival)):
+                ledger.admit(Outcome(Status.FAILED, None, -math.inf, rival), Fidelity.RELAXATION)
                 self._give_turn(self._fallback(ledger), ledger, turn, rival)
                 run.alarm = 4 * run.elapsed(), take_turn
             else:

@@ -176,7 +176,8 @@ def _draw_geometric(case, terms):
         case.limits.append((lambda x, fn: sum(1 / v for v in x), -np.inf, 2.0 * size))
     for count, side in ((2, "<"), (1, "="), (1, ">")):
         if random.random() < 0.4:
-            _limit(case, terms, lambda x, fn, p=posynomial(count): x[1] * p(x, fn), side)
+            body = posynomial(count)
+            _limit(case, terms, lambda x, fn, p=body: x[1] * p(x, fn), side)
 
 
 def _draw_on_cone(case, terms):

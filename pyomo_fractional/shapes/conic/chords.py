@@ -88,7 +88,8 @@ class Chords:
 def with_chords(problem: Problem, count: int, run: Run) -> tuple[FeasibleSet, Chords]:
     """The set with `count` more free columns, and then those that the terms of the nonconvex limits need."""
     size = problem.feasible.size
-    directions, owners, powers, concave = [sparse.csr_array((0, size + 1))], [], [], []
+    directions, owners, powers = [sparse.csr_array((0, size + 1))], [], []
+    concave: list[Quadratic] = []
     for limit in problem.nonconvex:
         if limit.function.is_structured and np.count_nonzero(limit.function.term_sizes) > DENSE_UP_TO:
             continue

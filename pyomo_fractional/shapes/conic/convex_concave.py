@@ -9,13 +9,13 @@ import numpy as np
 
 from ...convex.cones import with_at_most_zero
 from ...core.arrays import Array, largest
-from ...core.problem import Problem
+from ...core.problem import Form, Problem
 from ...core.quadratic import Quadratic
 from ...core.search import Gap, Search, WorkBudget
 from ...core.step import attempt
 from ...core.tolerances import BACKEND_TOLERANCE, INTERIOR_NOISE
 
-_ANY_POINT = 1.0  # the gap for the problem with integers
+_ANY_POINT = 1.0  # a gap that ends a search at its first point
 _GAIN = 1e-4  # of the value: a step that gains less is the last
 
 
@@ -26,8 +26,10 @@ def find_point_by_tangents(search: Search, start: Array) -> None:
     if search.closed or (x := _near_feasible(continuous, start, search)) is None:
         return
     value = -np.inf
+    # A sum's first points are local optima, and a proof for each step would take long.
+    gap = Gap(_ANY_POINT if problem.form is Form.SUM else _GAIN, zero=search.gap.zero)
     for _ in range(8 * (continuous.completed(x) is None)):  # the tree goes on from there
-        piece = _solved(_restricted(continuous, x), search, Gap(_GAIN, zero=search.gap.zero))
+        piece = _solved(_restricted(continuous, x), search, gap)
         if piece.x is None:
             break
         search.offer(piece.x)

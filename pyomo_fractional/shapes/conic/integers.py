@@ -24,7 +24,7 @@ class Integers:
         self._rows = rows = HalfRows(feasible.on_rows(np.flatnonzero(abs(feasible.rows) @ is_watched)))
         self._is_on_whole = self.is_whole[rows.column]
         self._room = self._rooms()
-        # An integer is pushed the way that the rows of integers alone prefer, which is down if there are none.
+        # An integer is pushed the way that the rows of integers alone prefer, or else down.
         is_pure = rows.sums(~self._is_on_whole)[rows.row] == 0
         is_linking = self._is_on_whole & ~is_pure
         self._caps, self._floors = (np.flatnonzero(is_linking & (side * rows.value > 0)) for side in (1, -1))
@@ -73,7 +73,7 @@ class Integers:
         moves = (point - pushed)[rows.column] * np.sign(rows.value)
         is_blamed = (self._slacks(point) < -self._room)[rows.row] & (moves > _NOISE) & is_open[rows.column]
         doubts = np.zeros(len(x))
-        # Of the indicators that overfill a count, the one with the largest holding changes most when it is off.
+        # Of the indicators that overfill a count, that of the largest holding matters most.
         doubts[rows.column[is_blamed]] = 1 - moves[is_blamed].clip(max=1 - _NOISE)
         low, high = low[is_left], high[is_left]
         doubts[is_left] = np.minimum(low - np.floor(low + _NOISE), np.ceil(high - _NOISE) - high).clip(

@@ -30,7 +30,7 @@ _MOST_FACTORS = 4  # the cells of their space multiply with the nodes of the int
 
 @dataclass(frozen=True, eq=False)
 class Posed:
-    """The objective is offset + scale * the sum of the columns `ratios`, without repeats. Each is at most n / d."""
+    """The objective is offset + scale * the sum of the distinct columns `ratios`, each at most its n / d."""
 
     size: int  # of the problem, whose variables come first
     feasible: FeasibleSet
@@ -75,12 +75,12 @@ def _few_factors(problem: Problem) -> Array | None:
 def posed(search: Search, centre: Array | None = None) -> Posed | None:
     """None unless the problem has that shape, with denominators that are shown not to be negative."""
     problem = search.problem
-    ratios = [_oriented(ratio, search) for ratio in problem.ratios]
+    oriented = [_oriented(ratio, search) for ratio in problem.ratios]
     if (factors := _few_factors(problem)) is not None:
-        ratios = [
+        oriented = [
             Ratio(Quadratic.affine(np.zeros(problem.feasible.size)), problem.ratio.denominator, root=True)
         ]
-    ratios = [ratio for ratio in ratios if ratio is not None and ratio.numerator.negated.is_convex]
+    ratios = [ratio for ratio in oriented if ratio is not None and ratio.numerator.negated.is_convex]
     if len(ratios) < len(problem.ratios):
         return None
     size, count = problem.feasible.size, len(ratios)
