@@ -135,7 +135,7 @@ class ConeProgram:
             bound += self.reach.charge(residuals)
         elif z is None:
             # A slowly growing term may meet its limit only beyond any size that could be charged for.
-            is_noise = residuals <= (0.0 if self._has_atoms else INTERIOR_NOISE * terms)
+            is_noise = residuals <= (BOUND_ROUNDING if self._has_atoms else INTERIOR_NOISE) * terms
             bound += residuals.sum() * FAR_OUT if is_noise.all() else np.inf
         elif (charge := _noise(dual)) < np.inf:
             bound += charge

@@ -21,7 +21,7 @@ def circle():
     return two_variables(
         lambda a, b: (1 + a) / (2 + b),
         pyo.minimize,
-        rules=[lambda a, b: a**2 + (b - 1) ** 2 >= 0.25, lambda a, b: a <= 0.3],
+        rules=[lambda a, b: pyo.sin(a**2 + (b - 1) ** 2) >= math.sin(0.25), lambda a, b: a <= 0.3],
     )
 
 

@@ -69,8 +69,10 @@ class Ratios:
                 for side, value, height in zip(
                     (1, -1), node.values[:, k].tolist(), node.heights[:, k].tolist(), strict=True
                 ):
+                    # A worst case may fall short, since its value proves as much as an empty set would.
+                    spare = 0.0 if posed.is_sum or side < 0 else abs(value) / 2
                     if np.isfinite(value) and (posed.is_sum or not k):
-                        rows.append(self._row([r, posed.unit], [side, -side * value]))
+                        rows.append(self._row([r, posed.unit], [side, spare - side * value]))
                     if k and np.isfinite(height):
                         rows.append(self._row([d, posed.unit], [side, -side * height]))
                     if k and np.isfinite(value * height if height < np.inf else height):
