@@ -31,7 +31,7 @@ class LinearSolver:
         row, column, value = entries(feasible.rows)
         count = len(feasible.row_lower)
         watched = [highs.cbMipInterrupt] if feasible.integers else []
-        if len(value) >= 10_000:  # a smaller program ends soon, and callbacks would slow it
+        if len(value) * count >= 20_000_000:  # a smaller program ends soon, and callbacks would slow it
             watched += [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
         for callback in watched:
             callback.subscribe(lambda event: event.interrupt(not keep_going()))

@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import expr as nodes
+from pyomo.core.base.param import ParamData
 from pyomo.core.expr.numvalue import native_types, value
 
 from ..core.arrays import Array
 from ..core.tolerances import LAST_DIGITS
+from ..graph.building import LONG_SUM
+from ..modeling.memory import Memory
 from ..modeling.objective import FractionalObjectiveData, compact_expression
 from ..modeling.quadratic_form import QuadraticForm
+from .compiled import polynomial
 
 Estimate = tuple[float, float]  # a value, and how far the variables' tolerances and rounding can move it
 _DATA_ROUNDING = 1e-12  # of a sum's terms, whose coefficients are rounded decimals
@@ -22,16 +26,33 @@ _UNDEFINED = (math.nan, math.inf)
 class Evaluator:
     """At the point where `variables` have the values x, each to within its tolerance."""
 
-    def __init__(self, variables: Sequence[Any], x: Array, tolerances: Array) -> None:
+    def __init__(
+        self, variables: Sequence[Any], x: Array, tolerances: Array, memory: Memory | None = None
+    ) -> None:
+        self._memory = memory
         pairs = zip(x.tolist(), tolerances.tolist(), strict=True)
         self._known: dict[int, Estimate] = dict(zip(map(id, variables), pairs, strict=True))
         self._alive: list[Any] = []  # an id is unique only while its object lives
 
     def __call__(self, expression: Any) -> Estimate:
-        if isinstance(expression, nodes.SumExpression):  # most constraints end here
+        if isinstance(expression, nodes.SumExpression) and not self._recalls(expression):  # most constraints
             values, error, others = self._simple_terms(expression.args)
             return _sum(values, error, [self._negated_sum(other) or self._walk(other) for other in others])
         return self._walk(expression)
+
+    def estimates(self, variables: Sequence[Any]) -> Array:
+        """A value and a tolerance for each. One that is not known is fixed."""
+        get = self._known.get
+        return np.array([get(id(v)) or (v.value, 0.0) for v in variables], dtype=float).reshape(-1, 2)
+
+    def _recalls(self, node: Any) -> bool:
+        """Whether a long sum is compiled. It is then known."""
+        compiled = self._memory and node.nargs() > LONG_SUM and self._memory.of_expression(node, polynomial)
+        if compiled:
+            (height,), (error,) = compiled(self.estimates)
+            if math.isfinite(height):
+                self._known[id(node)] = float(height), float(error)
+        return id(node) in self._known
 
     def _negated_sum(self, node: Any) -> Estimate | None:
         """What Pyomo makes of the right side of a constraint."""
@@ -52,6 +73,8 @@ class Evaluator:
                 continue
             if isinstance(node, nodes.SumExpression):
                 if id(node) not in sums:
+                    if self._recalls(node):
+                        continue
                     sums[id(node)] = self._simple_terms(node.args)
                 children: Sequence[Any] = sums[id(node)][2]
             else:
@@ -82,6 +105,7 @@ class Evaluator:
             if kind is monomial:
                 coefficient, variable = term.args
                 held = get(id(variable))
+                coefficient = coefficient.value if coefficient.__class__ is ParamData else coefficient
                 if held is not None and coefficient.__class__ in native_types:
                     values.append(coefficient * held[0])
                     error += abs(coefficient) * held[1]
@@ -90,6 +114,7 @@ class Evaluator:
                 coefficient, variable = term.args[0].args
                 held = get(id(variable))
                 other = get(id(term.args[1]))
+                coefficient = coefficient.value if coefficient.__class__ is ParamData else coefficient
                 if held is not None and other is not None and coefficient.__class__ in native_types:
                     values.append(coefficient * held[0] * other[0])
                     error += abs(coefficient) * (
@@ -122,6 +147,8 @@ class Evaluator:
         if isinstance(node, nodes.ProductExpression):
             (left, left_error), (right, right_error) = estimates
             return left * right, abs(left) * right_error + (abs(right) + right_error) * left_error
+        if isinstance(node, nodes.AbsExpression | nodes.NegationExpression):
+            return node._apply_operation([estimates[0][0]]), estimates[0][1]
         if isinstance(node, nodes.RelationalExpression):
             return float(node._apply_operation([held for held, _ in estimates])), 0.0
         if isinstance(node, nodes.Expr_ifExpression):
@@ -130,8 +157,7 @@ class Evaluator:
 
     def _form(self, node: QuadraticForm) -> Estimate:
         variables, form = node._read()
-        get = self._known.get
-        x, tolerances = np.array([get(id(v)) or (value(v), 0.0) for v in variables]).T
+        x, tolerances = self.estimates(variables).T
         height, slope = form.with_gradient(x)
         error = np.abs(slope) @ tolerances + (form.term_sizes @ tolerances) ** 2
         return height, float(error + LAST_DIGITS * form.magnitude(x))

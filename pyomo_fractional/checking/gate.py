@@ -39,7 +39,7 @@ def checked(outcome: Outcome, reading: Reading, run: Run, point: TypedPoint | No
         bound = np.inf if outcome.status == Status.UNBOUNDED else outcome.bound
         return replace(_weakened(outcome, Status.FAILED), x=None, value=-np.inf, bound=bound)
 
-    if empty := [f"'{each.name}'" for each in reading.quotients if point.divides_by_zero(each)]:
+    if empty := [f"'{each.name}'" for each in point.empty_ratios]:
         names = ", ".join(empty[:MOST_NAMED]) + ", ..." * (len(empty) > MOST_NAMED)
         run.note(f"At this point the denominator is 0 in {names}, so that was read as multiplied out.")
     if abs(value - outcome.value) <= PRODUCT_ROUNDING * abs(value):

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from ..core.arrays import Array
 from ..core.problem import Outcome, Status
+from ..core.run import Run
 from ..core.trust import Fidelity
-from ..graph.algebra import Algebra
+from ..graph.quotients import Quotients
 from ..graph.statement import Statement
 from ..reading.model import unread
 from . import gate
@@ -19,12 +20,14 @@ _SAME = 1e-8  # a relative loss that a route's last point may have, since it is 
 class Ledger:
     """Holds only points that the statement accepts as it is typed, at their typed values."""
 
-    def __init__(self, statement: Statement, algebra: Algebra) -> None:
+    def __init__(self, statement: Statement, run: Run) -> None:
         self.statement = statement
         reading = unread(statement.components(), statement.variables())
-        self.reading = replace(reading, quotients=algebra.quotient_limits(statement, {}), statement=statement)
+        self.reading = replace(
+            reading, quotients=Quotients(statement), statement=statement, memory=statement.memory
+        )
         self.best = Outcome(Status.FAILED, None, -math.inf, math.inf)
-        self._run = algebra.run
+        self._run = run
         self._point: TypedPoint | None = None  # the best one, with its evaluations
         self._is_final = False
         self._named_bound = math.inf  # the best that came with a prover's name, and so may claim an optimum

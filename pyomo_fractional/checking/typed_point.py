@@ -15,6 +15,7 @@ from ..modeling.constants import number
 from ..modeling.objective import compact_expression
 from ..modeling.walking import free_variables
 from ..reading.model import Reading
+from .compiled import Screen
 from .evaluation import Estimate, Evaluator
 
 _FLOOR = 0.1  # of a variable's natural size is added to its distance, for the noise in a value of 0
@@ -28,6 +29,7 @@ class TypedPoint:
         self, reading: Reading, x: Array, units: Array | float, tolerance: float, exact: Array | bool = False
     ) -> None:
         self._reading = reading
+        self.empty_ratios: list[Any] = []  # constraints that hold only when multiplied out by their 0
         self._x = x
         self._values = reading.values_at(x)
         self._tolerance = tolerance
@@ -44,27 +46,34 @@ class TypedPoint:
 
     @cached_property
     def _violation(self) -> str | None:
-        for constraint in self._reading.constraints:
+        constraints, memory = self._reading.constraints, self._reading.memory
+        if found := memory and memory.of_constraints(Screen):
+            passed = found[0].passed(found[1], self._evaluate.estimates)
+            constraints = [each for each in constraints if each not in passed]
+        for constraint in constraints:
             low, body, high = constraint.to_bounded_expression()
             lower = -math.inf if low is None else number(low)
             upper = math.inf if high is None else number(high)
-            if self.divides_by_zero(constraint):  # then it is multiplied out, which makes its limits 0
-                body = as_typed(self._reading.quotients[constraint][0])
-                lower, upper = (0.0 if math.isfinite(end) else end for end in (lower, upper))
-            height, error = self._evaluate(body)
-            miss = max(lower - height, height - upper)
-            if miss <= error + _ULP * abs(height):
+            if (miss := self._miss(body, lower, upper)) is None:
                 continue
-            # The reading lets a row without free variables miss its limit by the rounding of its data.
-            if not (miss <= DATA_ROUNDING * (1 + abs(height)) and not free_variables(body)):
-                return f"it misses the constraint '{constraint.name}' by {miss:.3g}"
+            if parts := self._reading.quotients.of(constraint):
+                height, error = self._evaluate(as_typed(parts[1]))
+                # Multiplied out by 0, its limits are 0.
+                ends = (0.0 if math.isfinite(end) else end for end in (lower, upper))
+                if abs(height) <= _FLOOR * error and self._miss(as_typed(parts[0]), *ends) is None:
+                    self.empty_ratios.append(constraint)
+                    continue
+            return f"it misses the constraint '{constraint.name}' by {miss:.3g}"
         return None
 
-    def divides_by_zero(self, constraint: Any) -> bool:
-        if constraint not in self._reading.quotients:
-            return False
-        height, error = self._evaluate(as_typed(self._reading.quotients[constraint][1]))
-        return abs(height) <= _FLOOR * error
+    def _miss(self, body: Any, lower: float, upper: float) -> float | None:
+        """None if it is within the error."""
+        height, error = self._evaluate(body)
+        miss = max(lower - height, height - upper)
+        if miss <= error + _ULP * abs(height):
+            return None
+        # The reading lets a row without free variables miss its limit by the rounding of its data.
+        return None if miss <= DATA_ROUNDING * (1 + abs(height)) and not free_variables(body) else miss
 
     def objective(self) -> Estimate:
         """As it is maximised."""
@@ -83,7 +92,7 @@ class TypedPoint:
     def _evaluator(self, distances: Array, exact: Array | bool = False) -> Evaluator:
         tolerances = self._tolerance * distances + _ULP * np.abs(self._values)
         tolerances[self._reading.problem.feasible.is_integer | exact] = 0.0
-        return Evaluator(self._reading.variables, self._values, tolerances)
+        return Evaluator(self._reading.variables, self._values, tolerances, self._reading.memory)
 
 
 def changes_sign(

@@ -84,7 +84,7 @@ def entries(rows: Rows) -> tuple[Array, Array, Array]:
         listed = rows.tocsr().tocoo()
         kept = listed.data != 0
         return listed.row[kept].astype(np.intp), listed.col[kept].astype(np.intp), listed.data[kept]
-    row, column = np.nonzero(rows)
+    row, column = np.divmod(np.flatnonzero(rows != 0), rows.shape[1] or 1)  # several times as fast as nonzero
     return row, column, rows[row, column]
 
 

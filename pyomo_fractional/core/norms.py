@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,8 +21,20 @@ class Norm:
     def is_absolute(self) -> bool:
         return bool(self.rows.shape[0] == 1)
 
+    @cached_property
+    def kink(self) -> tuple[int, float, float] | None:
+        """The column, the slope and the constant of an abs() of one variable."""
+        return (
+            (int(self.columns[0]), *self.rows[0].tolist())
+            if self.rows.shape == (1, 2) and isinstance(self.rows, np.ndarray)
+            else None
+        )
+
     def __call__(self, x: Array, t: float = 1.0) -> float:
         """With t = 0, the rate at which it grows along the direction x."""
+        if self.kink is not None:
+            column, slope, constant = self.kink
+            return abs(slope * x[column] + constant * t)
         return float(np.linalg.norm(self.rows @ np.append(x[self.columns], t)))
 
     def most(self, reach: Array) -> float:

@@ -45,6 +45,7 @@ class Run:
         self.has_invalid_bound = False  # on the present route
         self.observer: Callable[[], None] | None = None
         self.alarm: tuple[float, Callable[[], None]] | None = None  # elapsed seconds, and what to call then
+        self.kept: dict[str, Any] = {}  # hints from the last solve of the same model, which prove nothing
         self._resources: dict[Any, Any] = {}
 
     def shared(self, make: Callable[[], Resource]) -> Resource:

@@ -161,21 +161,6 @@ class Algebra:
         numerators = [(weight, node.args[0]) for weight, node in terms]
         return total([*numerators, (constant, denominator)] if constant else numerators), denominator
 
-    def quotient_limits(
-        self, statement: Statement, signs: dict[int, float]
-    ) -> dict[Any, tuple[Expression, Expression]]:
-        """For each constraint on one ratio whose denominator D may be 0, its N and D, with D >= 0.
-
-        `signs` holds those of the denominators that were proved, by the ids of the constraints.
-        """
-        found = {}
-        for limit in statement.constraints:
-            if (parts := self.as_quotient(limit.body)) is not None:
-                low, high = self.range(parts[1])
-                if low <= 0 <= high and (sign := self.evident_sign(parts[1]) or signs.get(id(limit.typed))):
-                    found[limit.typed] = sign * parts[0], sign * parts[1]
-        return found
-
     def lone_term(self, statement: Statement) -> tuple[float, Expression, float] | None:
         """The weight, the term and the constant of an objective that has no more."""
         terms, constant = self.summands(statement.goals[0]) if len(statement.goals) == 1 else ([], 0.0)

@@ -10,18 +10,21 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from pyomo.core import expr as pyomo_expr
+from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import native_numeric_types
 
 from ..core.matrices import as_matrix
 from ..core.quadratic import Quadratic
 from ..modeling.constants import Unreadable, brief, naming, number
+from ..modeling.memory import Memory
 from ..modeling.objective import FractionalObjectiveData, compact_expression
 from ..modeling.quadratic_form import QuadraticForm
 from ..modeling.walking import free_variables
+from .compiled import LinearConstraints, long_sum
 from .components import Components
 from .nodes import Expression, Form, Node, Sum, Variable, is_constant, operation
-from .statement import Goal, Limit, OrderedSet, Statement
+from .statement import DeferredLimit, Goal, Limit, OrderedSet, Statement
 
 Visit: TypeAlias = Generator[Any, Expression, Expression]  # yields Pyomo expressions, and is sent their nodes
 Later: TypeAlias = list[tuple[float, Any]]
@@ -51,11 +54,17 @@ def without_garbage_collection() -> Iterator[None]:
 
 @without_garbage_collection()
 def statement_of(
-    components: Components, check: Callable[[], None] = lambda: None, structured: bool = True
+    components: Components,
+    check: Callable[[], None] = lambda: None,
+    structured: bool = True,
+    memory: Memory | None = None,
 ) -> Statement:
     """`check` may raise to stop the walk. Without `structured`, no squares are gathered into a diagonal."""
-    builder = GraphBuilder(check, structured)
+    builder = GraphBuilder(check, structured, memory)
     objective, goal, limits, ordered_sets = components.objective, None, [], []
+    found = memory and memory.of_constraints(LinearConstraints)
+    rows = found[0].rows(found[1]) if found else None
+    compiled = set(rows.constraints if rows else ())
     with naming(objective) as place:
         if objective is not None:
             expression = builder.expression(compact_expression(objective))
@@ -63,23 +72,25 @@ def statement_of(
                 objective.name, (expression,), objective.is_minimizing(), objective, builder.newly_met()
             )
         for place.component in components.constraints:
-            try:
-                low, body, high = place.component.to_bounded_expression()
-            except ValueError as error:
-                raise Unreadable("its limits hold variables; split it into two constraints") from error
-            body = builder.expression(body)
-            lower = None if low is None or (end := number(low)) == -np.inf else end
-            upper = None if high is None or (end := number(high)) == np.inf else end
-            limits.append(Limit(place.component, lower, body, upper, builder.newly_met()))
+            if place.component not in compiled:
+                limits.append(builder.limit(place.component))
         for place.component in components.ordered_sets:
             items = sorted(place.component.get_items(), key=lambda item: number(item[1]))
             ordered_sets.append(OrderedSet(place.component, [builder.expression(each) for each, _ in items]))
-    return Statement(goal, limits, tuple(ordered_sets))
+    if rows is None:
+        return Statement(goal, limits, tuple(ordered_sets), memory)
+    build = builder.limit
+    limits += [DeferredLimit(constraint, build) for constraint in rows.constraints]
+    return Statement(
+        goal, limits, tuple(ordered_sets), memory, (rows, [*map(builder.variable, rows.variables)])
+    )
 
 
 class GraphBuilder:
-    def __init__(self, check: Callable[[], None] = lambda: None, structured: bool = True) -> None:
-        self._check = check
+    def __init__(
+        self, check: Callable[[], None] = lambda: None, structured: bool = True, memory: Memory | None = None
+    ) -> None:
+        self._check, self._memory = check, memory
         self._structured = structured
         self._unchecked = 0
         self._variables: dict[int, Variable] = {}  # by the id of the Pyomo variable
@@ -90,6 +101,16 @@ class GraphBuilder:
         """The variables that were met for the first time since the last call."""
         new, self._new = self._new, []
         return new
+
+    def limit(self, constraint: Any) -> Limit:
+        try:
+            low, body, high = constraint.to_bounded_expression()
+        except ValueError as error:
+            raise Unreadable("its limits hold variables; split it into two constraints") from error
+        body = self.expression(body)
+        lower = None if low is None or (end := number(low)) == -np.inf else end
+        upper = None if high is None or (end := number(high)) == np.inf else end
+        return Limit(constraint, lower, body, upper, self.newly_met())
 
     def expression(self, root: Any) -> Expression:
         """The visits wait on a stack of our own, so that no depth of nesting overflows Python's."""
@@ -120,16 +141,16 @@ class GraphBuilder:
         if id(source) in self._known:
             return self._known[id(source)][0]
         if source.__class__ is VarData and not source.fixed:
-            return self._variable(source)
+            return self.variable(source)
         if source.__class__ in _SUMS:
             return None
         if not getattr(source, "is_potentially_variable", bool)():
             return number(source)
         if source.is_variable_type():
-            return number(source) if source.fixed else self._variable(source)
+            return number(source) if source.fixed else self.variable(source)
         return None
 
-    def _variable(self, source: Any) -> Variable:
+    def variable(self, source: Any) -> Variable:
         variable = self._variables.get(id(source))
         if variable is None:
             variable = self._variables[id(source)] = Variable(1.0, source)
@@ -148,6 +169,8 @@ class GraphBuilder:
         constants: list[float] = []
         later: Later = []
         args = source.args
+        if len(args) > LONG_SUM and self._fills_from_memory(source, result):
+            return result.finished(constants)
         takes_squares = self._structured and len(args) > LONG_SUM
         for start in range(0, len(args), TERMS_BETWEEN_CHECKS):
             chunk = args[start : start + TERMS_BETWEEN_CHECKS]
@@ -166,6 +189,22 @@ class GraphBuilder:
             result.add(weight, (yield term) if node is None else node, constants)
         return result.finished(constants)
 
+    def _fills_from_memory(self, source: Any, into: Sum) -> bool:
+        known = self._memory and self._memory.of_expression(source, long_sum)
+        if (
+            not known
+            or any(each.fixed for each in known.variables)
+            or (numbers := known.coefficients()) is None
+        ):
+            return False
+        variables = np.array([*map(self.variable, known.variables)], dtype=object)
+        into.left, into.right, into.products = (
+            variables[known.left].tolist(),
+            variables[known.right].tolist(),
+            numbers.tolist(),
+        )
+        return True
+
     def _less_simple_terms(
         self, args: Sequence[Any], into: Sum, takes_squares: bool
     ) -> Generator[Any, None, None]:
@@ -181,7 +220,7 @@ class GraphBuilder:
             if kind is monomial:
                 weight, x = term.args
                 if weight.__class__ in numeric and not x.fixed:
-                    variable = met(id(x)) or self._variable(x)
+                    variable = met(id(x)) or self.variable(x)
                     linear[variable] = linear.get(variable, 0.0) + float(weight)
                     continue
             elif kind is VarData and (seen := met(id(term))):
@@ -190,6 +229,7 @@ class GraphBuilder:
             elif kind is product and term.args[0].__class__ is monomial:
                 first, y = term.args
                 weight, x = first.args
+                weight = number(weight) if weight.__class__ is ParamData else weight
                 if weight.__class__ in numeric and (left := met(id(x))) and (right := met(id(y))):
                     into.left.append(left)
                     into.right.append(right)
@@ -205,7 +245,7 @@ class GraphBuilder:
                     and abs(weight) < _LIKELY_PENALTY
                     and not x.fixed
                 ):
-                    into.left.append(self._variable(x))
+                    into.left.append(self.variable(x))
                     into.right.append(into.left[-1])
                     into.products.append(float(weight))
                     continue
@@ -271,7 +311,7 @@ class GraphBuilder:
                 return constant
             matrix = None if function.matrix is None else as_matrix(function.matrix[free][:, free])
             function = Quadratic(slope[free], constant, function.factors[:, free], function.signs, matrix)
-        return Form([self._variable(v) for v in variables if not v.fixed], function, source)
+        return Form([self.variable(v) for v in variables if not v.fixed], function, source)
 
 
 def _constant_first(product: Any) -> tuple[Any, Any]:

@@ -1,12 +1,14 @@
 """A model as an objective and constraints on the graph: the user's own, or a rewrite's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 from pyomo.core import Constraint, Objective
 
+from ..modeling.memory import Memory
+from .compiled import CompiledRows
 from .components import Components
 from .nodes import Expression, Variable
 from .walks import as_typed, variables_in
@@ -65,6 +67,22 @@ class Nonconvex(Limit):
     """A lower limit on a quadratic plus abs() terms, which is to be kept although it is not convex."""
 
 
+class DeferredLimit(Limit):
+    """A constraint that is at hand as arrays. It is put on the graph only if something asks for that."""
+
+    __slots__ = ("_build",)
+
+    def __init__(self, component: Any, build: Callable[[Any], Limit]) -> None:
+        self.component, self.new_variables, self._build = component, (), build
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("lower", "body", "upper"):
+            raise AttributeError(name)
+        built = self._build(self.component)
+        self.lower, self.body, self.upper = built.lower, built.body, built.upper
+        return getattr(built, name)
+
+
 class OrderedSet(NamedTuple):
     component: Any  # an SOSConstraint
     members: list[Expression]  # in the order of their weights
@@ -75,6 +93,9 @@ class Statement:
     objective: Any  # a Goal, or None in a model without one
     constraints: list[Limit]
     ordered_sets: tuple[OrderedSet, ...] = ()
+    memory: Memory | None = None
+    # The last constraints again, as arrays, and the nodes of their variables.
+    compiled: tuple[CompiledRows, list[Variable]] | None = None
 
     @property
     def goals(self) -> tuple[Expression, ...]:

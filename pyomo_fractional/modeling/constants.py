@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.param import ParamData
 from pyomo.core.expr.numvalue import native_numeric_types, value
 
 from ..core.arrays import MOST_DENSE_VARIABLES
@@ -47,6 +48,12 @@ def naming(component: Any) -> Iterator[SimpleNamespace]:
 def number(expression: Any) -> float:
     if expression.__class__ in native_numeric_types:
         return float(expression)
+    if (
+        expression.__class__ is ParamData
+        and (held := expression(exception=False)).__class__ is float
+        and math.isfinite(held)
+    ):
+        return held
     try:
         result = fold(expression, _evaluated) if children(expression) else value(expression, exception=False)
     except (ArithmeticError, ValueError, TypeError):

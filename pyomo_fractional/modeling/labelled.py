@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ..core.arrays import MOST_DENSE_VARIABLES, Array, Rows
 from ..core.errors import MOST_NAMED, ModelError
+from .parameters import ParamMap
 
 _POLARS_TEXT = ("String", "Categorical", "Enum")
 
@@ -24,6 +25,16 @@ class Aligner:
     def __init__(self, owner: str, labels: Sequence[Any]) -> None:
         self._owner = owner
         self._labels = list(labels)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_maps"}
+
+    def param_map(self, role: str, array: Array) -> ParamMap:
+        """Of an array of Params, compiled once."""
+        maps = vars(self).setdefault("_maps", {})
+        if maps.get(role, (None,))[0] is not array:
+            maps[role] = array, ParamMap((1.0, entry) for entry in array.flat)
+        return maps[role][1]
 
     def vector(self, data: Any, role: str) -> Array:
         table = _Table.of(data)

@@ -17,6 +17,7 @@ from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from ..core.errors import ModelError
 from .quadratic_form import QuadraticForm
+from .walking import nodes_in
 
 
 class FractionalObjectiveData(ObjectiveData):
@@ -26,7 +27,7 @@ class FractionalObjectiveData(ObjectiveData):
 
     def __init__(self, expr: Any = None, sense: Any = minimize, component: Any = None) -> None:
         self._compact = expr
-        self._expanded = expr is None
+        self._expanded: Any = False
         ObjectiveData.__init__(self, expr, sense, component)
 
     def set_value(self, expr: Any) -> None:
@@ -40,9 +41,16 @@ class FractionalObjectiveData(ObjectiveData):
 
     @property
     def args(self) -> Any:
-        if not self._expanded:
+        # It lists each form with the terms that were written out, since update() gives a form new ones.
+        is_current = isinstance(self._expanded, list) and all(
+            form.args[0] is terms for form, terms in self._expanded
+        )
+        if self._compact is not None and not is_current:
+            present = [
+                (node, node.args[0]) for node in nodes_in(self._compact) if isinstance(node, QuadraticForm)
+            ]
             super().set_value(written_out(self._compact))
-            self._expanded = True
+            self._expanded = present
         return super().args
 
     def __call__(self, exception: Any = True) -> Any:

@@ -108,23 +108,53 @@ class QuadraticForm(NamedExpressionData):
             indices = [own.index() for (own,) in held]
             is_unique = len(set(indices)) == len(indices) and None not in indices
             labels = indices if is_unique else [own.name for (own,) in held]
-        aligner = Aligner(owner, labels)
-        readers = {
-            "matrix": aligner.matrix,
-            "factors": aligner.factors,
-            "diagonal": aligner.vector,
-            "linear": aligner.vector,
-            "constant": aligner.scalar,
-        }
-        for role, reader in readers.items():
-            if data.get(role) is not None:
-                array = reader(data[role], role)
-                self._data[role] = (
-                    _symmetric(array) if role == "matrix" and array.dtype != object else array.copy()
-                )
+        self._aligner = Aligner(owner, labels)
+        self._data = self._aligned(data)
         self._variables = variables
-        self._aligner = aligner
         self._given = None
+
+    def update(
+        self,
+        *,
+        matrix: Any = None,
+        factors: Any = None,
+        diagonal: Any = None,
+        linear: Any = None,
+        constant: Any = None,
+    ) -> None:
+        """Replace the data that is given, wherever the form stands. The rest stays.
+
+        It is checked and matched as at first, and after an error nothing has changed. A `matrix` takes the
+        place of `factors`, and the other way round.
+        """
+        self._bind()
+        if matrix is not None and factors is not None:
+            raise ModelError("QuadraticForm needs at most one of `matrix` and `factors`.")
+        new = self._aligned(
+            {
+                "matrix": matrix,
+                "factors": factors,
+                "diagonal": diagonal,
+                "linear": linear,
+                "constant": constant,
+            }
+        )
+        replaced = {"matrix", "factors"} if new.keys() & {"matrix", "factors"} else set()
+        self._data = {role: array for role, array in self._data.items() if role not in replaced} | new
+        self._expansion = None
+
+    def _aligned(self, data: dict[str, Any]) -> dict[str, Rows]:
+        aligner = self._aligner
+        readers = {"matrix": aligner.matrix, "factors": aligner.factors, "constant": aligner.scalar}
+        arrays = {
+            role: readers.get(role, aligner.vector)(given, role)
+            for role, given in data.items()
+            if given is not None
+        }
+        return {
+            role: _symmetric(array) if role == "matrix" and array.dtype != object else array.copy()
+            for role, array in arrays.items()
+        }
 
     def _read(self) -> tuple[list[Any], Quadratic]:
         """The variables, and the function of them at the Params' present values."""
@@ -178,6 +208,9 @@ class QuadraticForm(NamedExpressionData):
     def _numbers(self, role: str, array: Array) -> Array:
         if array.dtype != object:
             return array
+        if (numbers := self._aligner.param_map(role, array)()) is not None:
+            numbers = numbers.reshape(array.shape)
+            return _symmetric(numbers) if role == "matrix" else numbers
         numbers = np.empty(array.shape)
         for position, entry in np.ndenumerate(array):
             try:
@@ -242,7 +275,9 @@ class QuadraticForm(NamedExpressionData):
         return values[0]
 
     def set_value(self, expr: Any) -> None:
-        raise ModelError("A QuadraticForm cannot be changed; make a new one, or use mutable Params in it.")
+        raise ModelError(
+            "A QuadraticForm takes no expression; give it new data with update(), or use mutable Params."
+        )
 
     def is_fixed(self) -> bool:
         self._bind()

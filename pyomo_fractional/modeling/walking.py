@@ -18,6 +18,13 @@ def children(node: Any) -> Sequence[Any]:
     return node._operands() if hasattr(node, "_operands") else node.args
 
 
+def unnamed(node: Any) -> Any:
+    """What a named expression stands for."""
+    while getattr(node, "is_named_expression_type", bool)():
+        node = node.args[0]
+    return node
+
+
 def nodes_in(*expressions: Any) -> Iterator[Any]:
     """Each node once, from left to right, and before its operands."""
     seen = set()

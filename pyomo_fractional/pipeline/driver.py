@@ -33,7 +33,7 @@ def maximize(
 
     A long proof is given up if `is_hopeless` says that rounding at the best point will defeat it.
     """
-    scaled, units, _ = conditioned(problem)
+    scaled, units, _ = conditioned(problem, run.kept)
     search = Search(scaled.stating(Fact.AS_TYPED), run, _gap(scaled, run))
     search.starts = [scaled.feasible.snapped(start / units) for start in starts]
     next_review = run.nodes + run.iterations + 300  # by then the best point has mostly been found

@@ -26,7 +26,7 @@ def enlarge(search: Search, lifts: dict[int, Norm]) -> None:
     """Where every multiple of the best point is as good, take the largest that the limits allow."""
     problem = search.problem
     assert search.x is not None
-    if groups := scale_free_groups(problem):
+    if groups := scale_free_groups(problem, is_stopped=True):
         point = problem.completed(
             tightened(lifts, largest_multiple(problem, tightened(lifts, search.x), groups))
         )

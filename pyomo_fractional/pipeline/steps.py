@@ -18,7 +18,7 @@ from ..presolve.scale import ScaleFree
 from ..shapes.conic.steps import ConeIntegers, ConeSection, ConeSum, ConvexTerms, RelaxAndCheck
 from ..shapes.convex.concave import Concave
 from ..shapes.convex.dinkelbach import ConcaveOverConvex
-from ..shapes.convex.linear_fractional import LinearFractional
+from ..shapes.convex.linear_fractional import LinearFractional, LinearOnCone
 from ..shapes.convex.rank_one import RankOne
 from ..shapes.convex.sharpe import Sharpe
 from ..shapes.integer.backend import IntegerRatio
@@ -56,6 +56,7 @@ REFORMULATE: list[Step] = [
     ScaleFree(),
     ConeSection(),
     Subspace(),
+    LinearOnCone(),
     Indicators(),
     Sharpe(),
     Concave(),

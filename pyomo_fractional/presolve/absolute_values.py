@@ -56,6 +56,9 @@ def _with_equal_terms_merged(problem: Problem) -> Problem:
     """
     firsts: dict[bytes, int] = {}
     twins = {}
+    kinks = {norm.kink and norm.kink[0] for norm in problem.norms.values()}
+    if len(kinks - {None}) == len(problem.norms):  # each is of a variable of its own
+        return problem
     for column, norm in problem.norms.items():
         if norm.is_absolute and norm.rows.any():
             order = np.append(np.argsort(norm.columns), -1)

@@ -50,11 +50,17 @@ class ScaleFree(Step):
         return None if search.closed else PASS_ON
 
 
-def scale_free_groups(problem: Problem) -> list[Array]:
-    """Sets of continuous variables, linked by ratios and constraints, whose multiples are all as good."""
+def scale_free_groups(problem: Problem, is_stopped: bool = False) -> list[Array]:
+    """Sets of continuous variables, linked by ratios and constraints, whose multiples are all as good.
+
+    With `is_stopped` they are wanted only if some limit can stop their growth.
+    """
     feasible = problem.feasible
     is_free = [ratio.ignores_scale and not ratio.denominator.is_constant for ratio in problem.ratios]
-    if not any(is_free):
+    limits = np.concatenate([feasible.row_lower, feasible.row_upper, feasible.lower, feasible.upper])
+    if not any(is_free) or (
+        is_stopped and not (limits[np.isfinite(limits)].any() or feasible.cones or feasible.integers)
+    ):
         return []
     uses = np.array([ratio.numerator.used | ratio.denominator.used for ratio in problem.ratios])
     is_forcing = (feasible.row_lower == feasible.row_upper) & (feasible.row_lower != 0)

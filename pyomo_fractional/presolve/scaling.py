@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..core.arrays import Array, entries, largest, largest_in_groups
+from ..core.arrays import Array, dense, entries, largest, largest_in_groups, scaled
 from ..core.errors import DenominatorError
 from ..core.feasible_set import FeasibleSet
 from ..core.problem import Problem
@@ -16,6 +16,7 @@ from ..core.tolerances import NEGLIGIBLE, SUM_ROUNDING, TINY
 from .bounds import HUGE, big_m_sizes, presolved, without_limits
 
 _BOUND_WEIGHT = 0.05  # bounds are often loose, so they count for little
+_ALIKE = 16.0  # sizes within this factor call for the same units
 _DUST = 1e-5  # of its group's largest coefficient, where the rest of the model says they are alike
 _ORDINARY = 0.01  # the size of a variable in users' usual units, at the least
 
@@ -34,11 +35,45 @@ class _Evidence(NamedTuple):
         return _Evidence(*(each[kept] for each in self))
 
 
-def conditioned(problem: Problem) -> tuple[Problem, Array, Array]:
-    """The problem presolved and scaled; the variables' units; and the rows' scales."""
+def conditioned(problem: Problem, kept: dict[str, Any] | None = None) -> tuple[Problem, Array, Array]:
+    """The problem presolved and scaled; the variables' units; and the rows' scales.
+
+    The units that are `kept` serve again while the sizes of the data stay about the same.
+    """
     problem = replace(problem, feasible=presolved(problem.feasible))
-    units, row_scales = choose_units(replace(problem, feasible=without_limits(problem.feasible, HUGE)))
+    moderate = replace(problem, feasible=without_limits(problem.feasible, HUGE))
+    kept = {} if kept is None or problem.feasible.cones or problem.has_side_constraints else kept
+    sizes, (before, units) = _sizes(moderate), kept.get("units", (None, None))
+    if (
+        before is not None
+        and sizes.shape == before.shape
+        and ((sizes <= _ALIKE * before) & (before <= _ALIKE * sizes)).all()
+    ):
+        row_scales = _row_scales(problem.feasible, units)
+    else:
+        units, row_scales = choose_units(moderate)
+        kept["units"] = sizes, units
     return problem.in_units(units, row_scales), units, row_scales
+
+
+def _sizes(problem: Problem) -> Array:
+    """The largest coefficient of each variable, each one's bounds and kind, and the scale of the rest."""
+    feasible = problem.feasible
+    columns = (
+        dense(abs(feasible.rows).max(axis=0)).ravel() if len(feasible.row_lower) else np.zeros(feasible.size)
+    )
+    parts = [(largest(part.term_sizes), largest(part.linear), abs(part.constant)) for part in problem.parts]
+    limits = largest(_finite_size(feasible.row_lower, feasible.row_upper))
+    return np.concatenate(
+        [columns, _finite_size(feasible.lower, feasible.upper), feasible.is_integer, *parts, [limits]]
+    )
+
+
+def _row_scales(feasible: FeasibleSet, units: Array) -> Array:
+    if not len(feasible.row_lower):
+        return np.zeros(0)
+    heaviest = dense(abs(scaled(feasible.rows, None, units)).max(axis=1)).ravel()
+    return 2.0 ** -np.round(np.log2(np.where(heaviest > 0, heaviest, 1.0)))
 
 
 def choose_units(problem: Problem, is_fine: bool = False) -> tuple[Array, Array]:
@@ -51,7 +86,6 @@ def choose_units(problem: Problem, is_fine: bool = False) -> tuple[Array, Array]
     """
     feasible = problem.feasible
     size = feasible.size
-    count = len(feasible.row_lower)
     row, column, value = entries(feasible.rows)
     telling = (np.isfinite(feasible.row_lower) | np.isfinite(feasible.row_upper))[row]
     if feasible.integers:
@@ -61,8 +95,7 @@ def choose_units(problem: Problem, is_fine: bool = False) -> tuple[Array, Array]
     exponent[list(feasible.integers)] = 0.0
     worthwhile = is_fine or np.abs(exponent).max() > 6
     units = 2.0 ** np.round(exponent) if worthwhile else np.ones(size)
-    heaviest = largest_in_groups(row, np.abs(value) * units[column], count)
-    return units, 2.0 ** -np.round(np.log2(np.where(heaviest > 0, heaviest, 1.0)))
+    return units, _row_scales(feasible, units)
 
 
 def solve_rescaled(search: Search) -> None:

@@ -5,21 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import MOST_DENSE_VARIABLES, Array
+from ..core.arrays import MOST_DENSE_VARIABLES, Array, Rows, from_entries
 from ..core.errors import DenominatorError, ModelError, TooLargeError, UnsupportedError
 from ..core.norms import Norm, tightened
 from ..core.problem import Form, Problem, Ratio
 from ..core.quadratic import Quadratic
 from ..core.tolerances import NEGLIGIBLE
 from ..graph.building import statement_of, without_garbage_collection
+from ..graph.compiled import CompiledRows
 from ..graph.components import Components, components_of, no_objective
 from ..graph.nodes import Variable
+from ..graph.quotients import Quotients
 from ..graph.statement import Statement
 from ..modeling.constants import Unreadable, Unshaped, naming
+from ..modeling.memory import Memory
 from .builder import Builder
 from .ratios import RatioLimit, Summand, gather_ratios, lone_ratio
 from .terms import Terms
@@ -49,8 +53,12 @@ class Reading:
     centres: dict[int, float] = field(default_factory=dict)  # by id, a c that was typed as x - c
     ratio_limits: list[RatioLimit] = field(default_factory=list)  # not in `problem` until multiplied out
     has_long_products: bool = False  # that were kept as squares
-    quotients: dict[Any, tuple[Any, Any]] = field(default_factory=dict)  # as `Algebra.quotient_limits`
+    quotients: Quotients = field(default_factory=Quotients)
     statement: Statement | None = None  # of a model that was not read as a whole
+    memory: Memory | None = None
+    divisors: tuple[list[Any], Callable[[], Rows]] | None = (
+        None  # of compiled constraints; 0 if there is none
+    )
 
     def tightened(self, x: Array) -> Array:
         return tightened(self.lifts, x)
@@ -168,8 +176,13 @@ def read_model(
         for variable in statement.objective.new_variables if statement.goals else ():
             builder.reader.column(variable)
         goals = [builder.add_objective(objective, goal, sign) for goal in statement.goals] or [Terms()]
-        for place.component in statement.constraints:
+        # Measuring from an origin needs exact sums, which the compiled rows do not keep.
+        compiled, nodes = statement.compiled if statement.compiled and not origin else (None, [])
+        for place.component in statement.constraints[
+            : len(constraints) - len(compiled.constraints if compiled else ())
+        ]:
             builder.add_constraint(place.component)
+    columns = [*map(builder.reader.column, nodes)]
     size = len(builder.reader.variables) or builder.reader.column(None) + 1
     with naming(objective):
         gathered = [gather_ratios(terms, sign, size, structured, check) for terms in goals]
@@ -191,13 +204,22 @@ def read_model(
             ratio = lone_ratio(own, "a constraint that divides by variables")
             ratio_limits.append(RatioLimit(constraint, ratio, lower - constant, upper - constant))
     feasible = builder.feasible_set(size)
+    rows, divisors = [row.source for row in builder.rows], None
+    if compiled is not None:
+        feasible = feasible.with_rows(
+            _placed(compiled.entries, columns, compiled, size), compiled.lower, compiled.upper
+        )
+        divisors = (
+            compiled.constraints,
+            partial(_placed, compiled.divisors, [*columns, size], compiled, size + 1),
+        )
+        rows += compiled.constraints
     form = Form.MINIMUM if len(goals) > 1 else Form.SUM
     problem = Problem(tuple(summand.ratio for summand in summands), feasible, offset, form=form)
     is_in_objective = np.any([part.linear != 0 for part in problem.parts], axis=0)
     problem = replace(problem, norms={c: norm for c, norm in builder.lifts.items() if is_in_objective[c]})
     with naming(objective):
         problem = builder.with_side_constraints(problem)
-    rows = [row.source for row in builder.rows]
     return Reading(
         problem,
         objective,
@@ -212,7 +234,15 @@ def read_model(
         builder.reader.centres,
         ratio_limits,
         builder.reader.has_long_products,
+        Quotients(statement),
+        memory=statement.memory,
+        divisors=divisors,
     )
+
+
+def _placed(entries: tuple[Array, ...], columns: list[int], compiled: CompiledRows, size: int) -> Rows:
+    row, column, value = entries
+    return from_entries(row, np.array(columns, dtype=int)[column], value, (len(compiled.constraints), size))
 
 
 def _with_constant(summands: list[Summand], constant: float) -> Summand:

@@ -1,15 +1,19 @@
 """A ratio compared with a constant, multiplied out once the sign of its denominator is proved."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
+from scipy import sparse
 
 from ..checking.typed_point import TypedPoint
 from ..convex.cones import norm_rows, with_at_most_zero
-from ..core.arrays import Array
+from ..convex.propagation import implied_box
+from ..core.arrays import Array, as_rows
 from ..core.errors import DenominatorError, ModelError, UnsupportedError
 from ..core.problem import Problem, Status
 from ..core.quadratic import Quadratic
+from ..core.ranges import linear_range
 from ..core.run import Run, Stopped
 from ..core.search import Gap, Search
 from ..core.tolerances import BACKEND_TOLERANCE, FEW_ROUNDINGS, TYPED_TOLERANCE
@@ -24,7 +28,7 @@ _SIGN_IS_OPEN = "the sign of its denominator could not be proved"
 
 def multiplied_out(reading: Reading, run: Run, signs: dict[int, float]) -> Reading:
     """`signs` keeps what was proved, by the constraints' ids. One limit may settle the sign in another."""
-    waiting = reading.ratio_limits
+    reading, waiting = _with_evident_rows(reading, signs)
     while waiting:
         faults: dict[RatioLimit, ModelError] = {}
         for limit in waiting:
@@ -44,6 +48,49 @@ def multiplied_out(reading: Reading, run: Run, signs: dict[int, float]) -> Readi
     return reading
 
 
+def _with_evident_rows(reading: Reading, signs: dict[int, float]) -> tuple[Reading, list[RatioLimit]]:
+    """Linear ratios whose denominators keep their signs within the implied bounds, all at once; and the rest."""
+    feasible = reading.problem.feasible
+    is_linear = [
+        not each.ratio.root
+        and all(part.is_affine for part in (each.ratio.numerator, each.ratio.denominator))
+        and each.lower < np.inf
+        and each.upper > -np.inf
+        for each in reading.ratio_limits
+    ]
+    linear = list(compress(reading.ratio_limits, is_linear))
+    if not linear or feasible.has_crossed_limits:
+        return reading, reading.ratio_limits
+    tops, bottoms = (
+        np.array([np.append(part.linear, part.constant) for part in parts])
+        for parts in zip(*((each.ratio.numerator, each.ratio.denominator) for each in linear), strict=True)
+    )
+    sign = np.zeros(len(linear))
+    for box in (lambda: (feasible.lower, feasible.upper), lambda: implied_box(feasible.relaxed())):
+        if not sign.all():
+            low, high = linear_range(bottoms, *(np.append(ends, 1.0) for ends in box()))
+            sign = np.where(sign, sign, (low >= 0) * 1.0 - (high <= 0))
+    sign[
+        np.abs(tops[:, [*reading.lifts]]).sum(axis=1) + np.abs(bottoms[:, [*reading.lifts]]).sum(axis=1) > 0
+    ] = 0.0
+    rows, (lower, upper) = [*reading.rows], np.array([(each.lower, each.upper) for each in linear]).T
+    for level, ends in (
+        (upper, (np.where(lower == upper, 0.0, -np.inf), 0 * sign)),
+        (np.where(lower == upper, np.inf, lower), (0 * sign, np.inf + sign)),
+    ):
+        (kept,) = np.nonzero((sign != 0) & np.isfinite(level))
+        excess = (tops[kept] - level[kept, None] * bottoms[kept]) * sign[kept, None]
+        excess[np.abs(excess) <= FEW_ROUNDINGS * np.abs(tops[kept])] = 0.0
+        feasible = feasible.with_rows(
+            as_rows(sparse.csr_array(excess[:, :-1])), *(end[kept] - excess[:, -1] for end in ends)
+        )
+        rows += [linear[k].constraint for k in kept]
+    signs |= {id(each.constraint): own for each, own in zip(linear, sign.tolist(), strict=True) if own}
+    done = set(compress(linear, sign))
+    reading = replace(reading, problem=replace(reading.problem, feasible=feasible), rows=rows)
+    return reading, [each for each in reading.ratio_limits if each not in done]
+
+
 def require_defined(reading: Reading, x: Array, units: Array | float) -> None:
     """A denominator may be 0 at the best point only where the last check can multiply it out too."""
     x = reading.tightened(x)
@@ -55,7 +102,7 @@ def require_defined(reading: Reading, x: Array, units: Array | float) -> None:
             + denominator.magnitude(BACKEND_TOLERANCE * units + 0 * x)
             - abs(denominator.constant)
         )
-        if abs(denominator(x)) <= zero and not is_guarded and limit.constraint not in reading.quotients:
+        if abs(denominator(x)) <= zero and not is_guarded and reading.quotients.of(limit.constraint) is None:
             raise _fault(reading, limit, "it is 0 at the best point, at", x)
 
 

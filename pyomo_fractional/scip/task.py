@@ -83,8 +83,8 @@ def task_for(statement: Statement, reading: Reading, units: Array, algebra: Alge
         with naming(constraint):
             low, body, high = constraint.lower, constraint.body, constraint.upper
             ends = [None if end is None else _finite(end, "a limit") for end in (low, high)]
-        if constraint.typed in reading.quotients:  # its denominator may be 0, so it is multiplied out
-            top, bottom = reading.quotients[constraint.typed]
+        if parts := reading.quotients.of(constraint.typed):  # its denominator may be 0
+            top, bottom = parts
             for end, limits in zip(ends, ((0.0, None), (None, 0.0)), strict=True):
                 if end is not None:
                     constraints.append((limits[0], written(constraint, top - end * bottom)[1], limits[1]))

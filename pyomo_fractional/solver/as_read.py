@@ -14,8 +14,6 @@ from ..core.arrays import Array
 from ..core.errors import BackendError, RewardedNormError, TooLargeError, UnsupportedError
 from ..core.problem import Outcome, Status
 from ..core.run import Run, Stopped
-from ..core.settings import Settings
-from ..graph.algebra import Algebra
 from ..graph.statement import Statement
 from ..pipeline.driver import maximize
 from ..presolve.scaling import conditioned
@@ -109,8 +107,7 @@ def _solve_reading(
         reading, outcome = _again_from(read_from, reading, outcome, x, run, listen)
     if model is None and outcome.fault is None:
         return reading, outcome  # it is checked on the model as it was typed
-    if reading.ratio_limits:  # off the clock, which may have run out
-        reading = replace(reading, quotients=Algebra(Run(Settings())).quotient_limits(statement, signs))
+    reading.quotients.signs = signs
     if outcome.status == Status.OPTIMAL and outcome.x is not None:
         require_defined(reading, outcome.x, outcome.units)
     outcome = gate.checked(outcome, reading, run)

@@ -63,6 +63,13 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
             if value is not None:
                 self.options[name] = value
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"initial": self._initial}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._initial = state["initial"]
+
     def warm_start_capable(self) -> bool:
         return True
 
@@ -70,11 +77,14 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
         "SolverResults. `solver.termination_condition` is `optimal` only if the gap is proved, and\n"
         "`problem.lower_bound` and `upper_bound` enclose the optimum. `extra_info` holds the details."
     )
-    def solve(self, model: Any, *, suffixes: Sequence[str] | None = None, **options: Any) -> SolverResults:
+    def solve(
+        self, model: Any = None, *, suffixes: Sequence[str] | None = None, **options: Any
+    ) -> SolverResults:
         clock = time.perf_counter()
         options = {name: value for name, value in options.items() if name not in _WITHOUT_EFFECT}
         config = merged(self.config, self._initial, self.options, options)
-        solved = run_solver(model, config, needs_objective=True)
+        model = self._model_to_solve(model)
+        solved = run_solver(model, config, self, needs_objective=True)
         results = self._results(model, solved)
         self._log_file = solved.details["logfile"]  # where `pyomo solve --log` looks
         loader = RatioSolutionLoader(model, solved.reading, solved.outcome)

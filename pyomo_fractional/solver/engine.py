@@ -15,6 +15,7 @@ from ..core.problem import Outcome, Status
 from ..core.run import Run
 from ..core.version import __version__
 from ..graph.components import components_of, no_objective
+from ..modeling.memory import memory_of
 from ..pipeline import steps
 from ..reading.model import Reading
 from . import description
@@ -34,7 +35,7 @@ class Solved:
     details: dict[str, Any]
 
 
-def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> Solved:
+def run_solver(model: Any, config: RegionCheckConfig, solver: Any, needs_objective: bool) -> Solved:
     run = Run(settings_from(config), steps.solve)
     with ExitStack() as stack:
         stack.callback(run.close)
@@ -51,7 +52,10 @@ def run_solver(model: Any, config: RegionCheckConfig, needs_objective: bool) -> 
         components = components_of(model)
         if components.objective is None and needs_objective:
             raise no_objective(model)
-        reading, outcome = Router(model, config, run, monitor).solve(components)
+        memory = memory_of(model, solver)
+        memory.begin(components.constraints)
+        run.kept = memory.hints
+        reading, outcome = Router(model, config, run, monitor).solve(components, memory)
         monitor.update(outcome.value, outcome.bound, final=True)
         if monitor.failure is not None:
             raise monitor.failure

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
@@ -57,11 +58,14 @@ class RatioSolutionLoader(SolutionLoader):
             raise NoDualsError
         reading, x = self._local
         ratios = {limit.constraint: limit.ratio for limit in reading.ratio_limits}
+        divisors = {each: abs(ratio.denominator(x)) ** ratio.power for each, ratio in ratios.items()}
+        if reading.divisors is not None:
+            constraints, rows = reading.divisors[0], reading.divisors[1]()
+            heights = np.where(abs(rows).sum(axis=1) > 0, np.abs(rows @ np.append(x, 1.0)), 1.0)
+            divisors.update(zip(constraints, heights.tolist(), strict=True))
         duals: dict[Any, float] = {}
         for constraint, price in zip(reading.rows, (reading.sign * found.rows).tolist(), strict=True):
-            ratio = ratios.get(constraint)
-            divisor = 1.0 if ratio is None else abs(ratio.denominator(x)) ** ratio.power
-            duals[constraint] = duals.get(constraint, 0.0) + price * divisor
+            duals[constraint] = duals.get(constraint, 0.0) + price * divisors.get(constraint, 1.0)
         for source, pull in zip(reading.cones, found.cones[:, None] * found.normals, strict=True):
             if source is not None:
                 constraint, body = source

@@ -5,7 +5,7 @@ import time
 from typing import Any
 
 from pyomo.common.config import ConfigValue
-from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.base import Availability
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
@@ -15,6 +15,7 @@ from ..core.version import __version__
 from .engine import run_solver
 from .loader import RatioSolutionLoader
 from .options import RegionCheckConfig, documented, merged
+from .persistent import Persistent
 
 _CONDITIONS = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
@@ -31,7 +32,7 @@ _CONDITIONS = {
 }
 
 
-class RegionCheck(SolverBase):
+class RegionCheck(Persistent):
     """Finds the global optimum of a ratio. Only `solution_status == optimal` says that it is proved."""
 
     CONFIG = RegionCheckConfig()
@@ -41,6 +42,21 @@ class RegionCheck(SolverBase):
         super().__init__(**({"name": options.pop("name")} if "name" in options else {}))
         if options:
             self.config = merged(self.config, options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the options travel, and no model."""
+        config = {name: value for name, value in self.config.value().items() if value not in (None, [], {})}
+        config = {name: self.config[name] for name in config if name not in ("solver_options", "tee")}
+        return {
+            "name": self.name,
+            "config": config | {"tee": bool(self.config.tee)},
+            "options": self.options.value(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        type(self).__init__(self)
+        self.name, self.config = state["name"], merged(self.config, state["config"])
+        self.options = state["options"]
 
     @property
     def options(self) -> Any:
@@ -62,12 +78,13 @@ class RegionCheck(SolverBase):
         "Results. `solution_status` is `optimal` only if the gap is proved, and `incumbent_objective`\n"
         "and `objective_bound` enclose the optimum. `extra_info` holds the details."
     )
-    def solve(self, model: Any, **options: Any) -> Results:
+    def solve(self, model: Any = None, **options: Any) -> Results:
         started = datetime.datetime.now(datetime.timezone.utc)
         clock = time.perf_counter()
         config = merged(self.config, options)
         # This interface's contract is that a model without an objective is a feasibility problem.
-        solved = run_solver(model, config, needs_objective=False)
+        model = self._model_to_solve(model)
+        solved = run_solver(model, config, self, needs_objective=False)
         outcome = solved.outcome
         sign = solved.reading.sign
 

@@ -18,6 +18,7 @@ from ..graph.building import statement_of
 from ..graph.components import Components
 from ..graph.statement import Statement
 from ..modeling.constants import naming
+from ..modeling.memory import Memory
 from ..reading.model import Reading, unread
 from ..rewrites.binary_products import sparse_binary_objective
 from ..rewrites.carrying import carried_outcome, carried_point, carried_units
@@ -49,10 +50,13 @@ class Router:
         self._obstacle = ""  # what keeps the model from our own methods
         self._has_asked_scip = False
 
-    def solve(self, components: Components) -> tuple[Reading, Outcome]:
+    def solve(self, components: Components, memory: Memory) -> tuple[Reading, Outcome]:
         self._monitor.sign = components.sign
         try:
-            statement = statement_of(components, self._run.check)
+            # A proof file depends on the order in which a fresh reading numbers rows and columns.
+            statement = statement_of(
+                components, self._run.check, memory=None if self._config.certificate_file else memory
+            )
         except Stopped as stop:
             return _stopped(components, stop)
         try:
@@ -64,10 +68,7 @@ class Router:
         self._forget_route()
         self._monitor.forget()
         self._obstacle = str(refusal)
-        try:
-            ledger = Ledger(statement, self._algebra)
-        except Stopped as stop:
-            return _stopped(components, stop)
+        ledger = Ledger(statement, self._run)
         try:
             with self._with_a_turn_for_scip(ledger):
                 self._by_rewrites(ledger, self._show, 0)
@@ -116,7 +117,7 @@ class Router:
             return None
         with suppress(ValueError, Stopped):  # reading the model meets each again, and names it
             if (linear := sparse_binary_objective(statement, self._algebra)) is not None:
-                self._through(linear, ledger := Ledger(statement, self._algebra), self._show, 0)
+                self._through(linear, ledger := Ledger(statement, self._run), self._show, 0)
                 if ledger.is_settled:
                     return ledger.reading, ledger.outcome()
         self._forget_route()
@@ -142,7 +143,7 @@ class Router:
                 reading, so_far = latest[0]
                 gap = relative_gap(so_far.value, so_far.bound)
                 if gap > 0.01 and self._monitor.has_stalled(gap):
-                    ledgers[:] = ledgers or [Ledger(statement, self._algebra)]
+                    ledgers[:] = ledgers or [Ledger(statement, self._run)]
                     ledger = ledgers[0]
                     ledger.admit(
                         carried_outcome(unchanged, reading, so_far, ledger.reading), Fidelity.RELAXATION
@@ -261,7 +262,7 @@ class Router:
             if rewriting.is_last:
                 self._obstacle = str(error)
                 raise
-            deeper = Ledger(rewriting.statement, self._algebra)
+            deeper = Ledger(rewriting.statement, self._run)
             self._by_rewrites(deeper, relay, depth + 1)
             inner, outcome = deeper.reading, deeper.outcome()
             if not deeper.is_settled:

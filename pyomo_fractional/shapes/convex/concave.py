@@ -44,7 +44,9 @@ def solve_concave(search: Search) -> None:
     may_be_stopped = is_slow and run.remaining() < _SECONDS_PER_ROW * count and not search.auxiliary
     if may_be_stopped and first_point(search) is None:
         return
-    solution = ConvexProgram(problem.feasible, hessian, run).maximize(numerator.linear)
+    # One small program is solved sooner whole than by growing a working set.
+    everyone = np.arange(numerator.size) if numerator.size <= 100 else None
+    solution = ConvexProgram(problem.feasible, hessian, run).maximize(numerator.linear, columns=everyone)
     if not solution.accurate and solution.x is not None and not problem.feasible.is_boxed:
         # Against finite bounds a reduced cost need not vanish.
         boxed = ConvexProgram(with_implied_bounds(problem.feasible), hessian, run).maximize(numerator.linear)

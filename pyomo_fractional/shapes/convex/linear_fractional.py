@@ -12,8 +12,10 @@ from ...convex.program import is_large_lp
 from ...core.arrays import largest
 from ...core.problem import Fact, Form, Problem
 from ...core.quadratic import Quadratic
+from ...core.ranges import linear_range
 from ...core.search import Search
-from ...core.step import Step
+from ...core.step import PASS_ON, Ending, Step
+from ...core.trust import Fidelity
 from .concave import solve_concave
 from .dinkelbach import solve_concave_over_convex
 from .perspective import cone_over, follow_ray, point_of, settle_ray
@@ -39,6 +41,35 @@ class LinearFractional(Step):
             solve_concave_over_convex(search)
         if problem.apex is not None and search.x is None:
             raise problem.apex
+
+
+class LinearOnCone(Step):
+    """Where every multiple of a point is feasible and as good, the denominator may simply be 1."""
+
+    forms = (Form.RATIO,)
+    needs = (Fact.NO_PENALTIES, Fact.NO_NORMS, Fact.NO_OFFSET, Fact.CONTINUOUS)
+
+    def accepts(self, search: Search) -> bool:
+        problem, feasible = search.problem, search.problem.feasible
+        if not (problem.is_affine and problem.ratio.ignores_scale and problem.floors is None):
+            return False
+        limits = np.concatenate([feasible.row_lower, feasible.row_upper, feasible.lower, feasible.upper])
+        is_cone = not limits[np.isfinite(limits)].any()
+        return (
+            is_cone and linear_range(problem.ratio.denominator.linear, feasible.lower, feasible.upper)[0] >= 0
+        )
+
+    def solve(self, search: Search) -> Ending:
+        numerator, denominator = search.problem.parts
+        unit = largest(denominator.linear) or 1.0
+        section = search.problem.feasible.with_rows(denominator.linear[None] / unit, 1.0, 1.0)
+        linear = search.reduced(
+            Problem.polynomial(numerator.times(1 / unit), section), lambda x: x, fidelity=Fidelity.POINTS
+        )
+        solve_concave(linear)
+        if linear.x is not None:  # else the ratio is nowhere defined, which the next steps report
+            search.tighten(linear.bound, linear.prover)
+        return None if search.closed else PASS_ON
 
 
 def _solve_on_cone(search: Search) -> None:

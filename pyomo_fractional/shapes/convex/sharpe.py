@@ -22,6 +22,7 @@ from ...core.step import Step, attempt
 from ...core.tolerances import LAST_DIGITS, NEGLIGIBLE, NOISE_FLOOR, QP_TOLERANCE, SUM_ROUNDING
 from ...core.trust import Fidelity
 from ...presolve.denominator import Indeterminate, make_positive
+from ..quadratic.eigenvalue import eigenvalue_bound
 from .concave import solve_concave
 from .perspective import cone_over, follow_ray, point_of, settle_ray
 
@@ -120,21 +121,35 @@ def _solve_as_tangency(search: Search) -> bool:
     if not feasible.is_boxed:
         feasible = with_implied_bounds(feasible)
         program = TangencyProgram(denominator, feasible, search.run)
-    safest = program.program.maximize(-denominator.linear)
-    floor = denominator.constant * (1 - LAST_DIGITS) - safest.dual_bound
-    if safest.x is None or not floor > SUM_ROUNDING * denominator.magnitude(safest.x):
+    start, floor = _start_and_floor(search, program, feasible)
+    if start is None or not floor > SUM_ROUNDING * denominator.magnitude(start):
         return False
-    search.offer(safest.x)
+    search.offer(start)
     g = np.append(numerator.linear, numerator.constant)
-    typical = max(numerator(safest.x), float(np.abs(g).mean()) * np.abs(safest.x).sum())
-    scale = denominator(safest.x) / (typical or 1.0)
-    tangency = program.solve(g, program.start_at(safest.x), scale, 1e3 * scale)
+    typical = max(numerator(start), float(np.abs(g).mean()) * np.abs(start).sum())
+    scale = denominator(start) / (typical or 1.0)
+    tangency = program.solve(g, program.start_at(start), scale, 1e3 * scale)
     search.run.iterations += 1
     if tangency.x is None or point_of(feasible, np.append(tangency.x, 1.0)) is None:
         return False  # only the cone can tell a distant point from a ray
     search.offer(tangency.x)
     search.tighten(tangency.bound(floor), "convex")
+    search.run.kept["tangency"] = tangency.x
     return search.closed
+
+
+def _start_and_floor(
+    search: Search, program: TangencyProgram, feasible: FeasibleSet
+) -> tuple[Array | None, float]:
+    """The point of least risk, and a bound under that risk. Given a last solve's point, an eigenvalue will do."""
+    denominator, last = search.problem.ratio.denominator, search.run.kept.pop("tangency", ())
+    if len(last) == feasible.size:
+        one = Quadratic.affine(np.zeros(feasible.size), 1.0)
+        floor = 1 / eigenvalue_bound(Problem((Ratio(one, denominator),), feasible), search.run)
+        if floor > 0 and denominator(start := feasible.snapped(last)) > floor:
+            return start, floor
+    safest = program.program.maximize(-denominator.linear)
+    return safest.x, denominator.constant * (1 - LAST_DIGITS) - safest.dual_bound
 
 
 def _solve_on_cone(search: Search) -> bool:
