@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy import linalg, optimize
+from scipy.optimize import linprog
 
 from .support.helpers import condition, point
 
@@ -51,6 +52,13 @@ def test_rolling_windows(run):
     assert output.endswith(
         f"{r_squared(names['window'] @ point(names['m'].x), names['lagged']):.4f}  optimal\n"
     )
+
+
+def test_efficiency_of_branches(run):
+    names, output = run("efficiency_of_branches")
+    used, made = names["used"], names["made"]
+    best = linprog(np.r_[0, 0, -made[3]], np.c_[-used, made], np.zeros(40), [np.r_[used[3], 0, 0]], [1])
+    assert output.count("optimal") == 40 and f"branch  3  {-best.fun:.4f}" in output
 
 
 def test_sharpe_with_limits(run):

@@ -128,6 +128,16 @@ class ConvexProgram:
             )
             if solution is not None and solution.accurate:
                 return solution
+            if (
+                solution is not None
+                and solution.x is not None
+                and self._hessian is None
+                and not linear_term.any()
+            ):
+                # Without an objective any point is the best, as multipliers of 0 show.
+                idle = {name: 0 * getattr(solution, name) for name in ("multipliers", "box_dual")}
+                cones = tuple(0 * each for each in solution.cone_multipliers)
+                return replace(solution, dual_bound=0.0, accurate=True, cone_multipliers=cones, **idle)
             if solution is not None:
                 best = solution if best is None else self._better(best, solution)
         self._run.check()

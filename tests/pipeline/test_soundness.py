@@ -67,7 +67,7 @@ def test_seeds_that_found_a_fault(seed):
 
 @pytest.mark.parametrize(
     "seed",
-    [*range(4, 15), 480, 515, 616, 1100, 2496, 4575, 5741, 100888, 104201, 201057, 402224, 500375],
+    [*range(4, 15), 480, 515, 616, 1100, 2496, 4575, 5741, 100888, 104201, 201057, 402224, 500375, 800259],
 )
 def test_combined_models_are_never_wrong(seed, monkeypatch):
     monkeypatch.setattr(combined_judge, "_OVERRUN", np.inf)  # no test measures time

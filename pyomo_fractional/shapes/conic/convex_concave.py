@@ -16,6 +16,7 @@ from ...core.step import attempt
 from ...core.tolerances import BACKEND_TOLERANCE, INTERIOR_NOISE
 
 _ANY_POINT = 1.0  # a gap that ends a search at its first point
+_MARGIN = 1e-5
 _GAIN = 1e-4  # of the value: a step that gains less is the last
 
 
@@ -45,7 +46,9 @@ def find_point_by_tangents(search: Search, start: Array) -> None:
 def _near_feasible(problem: Problem, x: Array, search: Search) -> Array | None:
     """A point whose tangents leave something of the set. They are raised towards 0, again and again."""
     count, size = len(problem.nonconvex), len(x)
-    feasible = problem.feasible.with_columns(np.full(count, -np.inf), np.zeros(count))
+    # A plane that only touches a curved set leaves no interior, and nothing can be solved well there.
+    wanted = np.array([0.0 if limit.function.is_affine else _MARGIN for limit in problem.nonconvex])
+    feasible = problem.feasible.with_columns(np.full(count, -np.inf), wanted)
     margins = Quadratic.affine(np.append(np.zeros(size), np.ones(count)))
     for _ in range(6):
         elastic = feasible
@@ -55,8 +58,8 @@ def _near_feasible(problem: Problem, x: Array, search: Search) -> Array | None:
         raising = replace(
             Problem.polynomial(margins, elastic), atoms=problem.atoms and problem.atoms.padded(count)
         )
-        side = _solved(raising, search, Gap(0.01, zero=BACKEND_TOLERANCE))
-        if side.x is None or side.value > -BACKEND_TOLERANCE:
+        side = _solved(raising, search, Gap(1e-5, zero=BACKEND_TOLERANCE))
+        if side.x is None or side.value > wanted.sum() - BACKEND_TOLERANCE:
             return None if side.x is None else x
         x = side.x[:size]
     return None

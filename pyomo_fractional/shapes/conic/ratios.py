@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...convex.cone_program import ConeProgram
+from ...convex.repair import repaired
 from ...core.arrays import Array, Box, unit_rows
 from ...core.run import Run
 from ...core.search import Search
@@ -156,7 +157,7 @@ class Ratios:
             if found is None or (x := point_of(found)) is None:
                 return None
             if steps > 1:
-                search.offer(x[: posed.size])
+                offer_repaired(search, x[: posed.size])
             z, value = found, float(self.cost @ found)
             if abs(value - last) <= POINT_GAIN * abs(value) or not rows:
                 break
@@ -204,6 +205,19 @@ def _bisected(cell: Array) -> list[Array]:
     for half, end in zip(halves, ends, strict=True):
         half[end] = unit_rows(cell[[*ends]].sum(axis=0, keepdims=True))
     return halves
+
+
+def offer_repaired(search: Search, x: Array) -> None:
+    """An interior-point solver's last digits may miss a row by more than a point is allowed to."""
+    problem = search.problem
+    if (
+        not search.offer(x)
+        and problem(x) > search.level()
+        and not problem.feasible.contains(problem.feasible.snapped(x))
+    ):
+        moved = repaired(x, problem.feasible, search.run)
+        if moved is not None:
+            search.offer(moved)
 
 
 def point_of(z: Array | None) -> Array | None:

@@ -20,6 +20,7 @@ from .convex_concave import find_point_by_tangents
 from .nodes import ConeNodes
 from .outer import solve_by_relaxations
 from .posing import denominator_floor, has_conic_shape, posed
+from .ratios import offer_repaired
 
 _MOST_COLUMNS = 1000  # on more, a cone program for each node is slower than the methods that keep structure
 _MOST_SUMMANDS = 3  # the tree splits each ratio's range, and with more the space of outcomes is faster
@@ -137,12 +138,15 @@ class ConeSum(_OnCones):
 def solve_on_cones(search: Search) -> None:
     """Rough solves do not scale their data, so that is done here, as well as it can be."""
     problem, centre = search.problem, None
-    scaled = search.rescaled(
-        *choose_units(replace(problem, feasible=without_limits(problem.feasible, HUGE)), is_fine=True)
+    units, row_scales = choose_units(
+        replace(problem, feasible=without_limits(problem.feasible, HUGE)), is_fine=True
     )
+    scaled = search.rescaled(units, row_scales)
     for _ in range(2):  # if the first try falls short, the cones are balanced at its point
         if search.closed or (form := posed(scaled, centre)) is None:
             return
         branch_and_bound(scaled, partial(ConeNodes, form))
+        if scaled.x is not None:  # the tolerances differ with the units
+            offer_repaired(search, scaled.x * units)
         if (centre := scaled.x) is None or problem.atoms is None:
             return
