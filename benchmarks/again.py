@@ -1,4 +1,4 @@
-"""Solving again, beside cvxpy with Parameters and Pyomo's persistent HiGHS: python -m benchmarks.again [--large]
+"""Solving again, beside cvxpy with Parameters and persistent HiGHS: python -m benchmarks.again [--large]
 
 Each figure is the median of the solve calls alone, with ours and the peer's taking turns.
 """
@@ -162,9 +162,7 @@ def main() -> None:
         cases["the paper's ratio, 500"] = predictability(500, 5)
     rows = [[name, *(times := milliseconds(turns)), times[1] / times[2]] for name, turns in cases.items()]
     print_table("again", ["model", "first, ms", "again, ms", "peer, ms", "ratio"], rows)
-    print(
-        f"Geometric mean of the backtests' ratios: {geometric_mean(row[-1] for row in rows[: len(KINDS)]):.2f}"
-    )
+    print(f"Geometric mean of the backtests: {geometric_mean(row[-1] for row in rows[: len(KINDS)]):.2f}")
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ optimal 5.0
 
 from .core.errors import BackendError, CertificateError, FractionalError, ModelError, OptionError
 from .core.version import __version__
+from .modeling import pyomo_version as _pyomo_version  # noqa: F401
 from .modeling.objective import FractionalObjective
 from .modeling.quadratic_form import QuadraticForm
 from .solver import classic as _classic  # noqa: F401

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,12 @@ from .answer import GlobalAnswer
 
 _TOLERANCES = ("FeasibilityTol", "OptimalityTol", "IntFeasTol")
 _LIMITS = ("TimeLimit", "NodeLimit", "WorkLimit")
+_TOO_LARGE = 10010  # Gurobi's code for a model beyond a size-limited licence
+_MOST_UNLICENSED = 2000  # variables of a linear model under that licence
+_NOT_FOR_PRODUCTION = (
+    "Gurobi took part under its size-limited pip licence, which is not for production use; "
+    "use_gurobi=False keeps it out."
+)
 
 
 def _library() -> Any:
@@ -37,7 +44,7 @@ def _translated() -> Iterator[Any]:
     try:
         yield library
     except library.GurobiError as error:
-        if error.errno == 10010:  # the code for a size-limited licence
+        if error.errno == _TOO_LARGE:
             raise BackendError(
                 "the model is too large for Gurobi's size-limited licence, which allows 200 variables "
                 "with quadratic terms (install a full licence)"
@@ -54,6 +61,19 @@ class _Session:
         quiet = {} if self.users & {"outputflag", "logtoconsole"} else {"LogToConsole": 0}
         with _translated() as library:
             self.environment = library.Env(params=quiet if wants_log else {"OutputFlag": 0})
+
+    @cached_property
+    def is_size_limited(self) -> bool:
+        """Whether the licence is the one that pip installs, which Gurobi shows only by refusing a model."""
+        library = _library()
+        with library.Model(env=self.environment) as probe:
+            probe.Params.OutputFlag = 0
+            probe.addMVar(_MOST_UNLICENSED + 1)
+            try:
+                probe.optimize()
+            except library.GurobiError as error:
+                return error.errno == _TOO_LARGE
+        return False
 
     def close(self) -> None:
         self.environment.dispose()
@@ -80,7 +100,12 @@ class GlobalModel:
     """
 
     def __init__(self, feasible: FeasibleSet, run: Run) -> None:
+        if not run.settings.use_gurobi:
+            raise BackendError("this needs Gurobi, which use_gurobi=False keeps out")
         session = run.shared(_Session)
+        is_unasked = run.settings.certificate == "auto"
+        if is_unasked and _NOT_FOR_PRODUCTION not in run.notices and session.is_size_limited:
+            run.notices.append(_NOT_FOR_PRODUCTION)
         self._run = run
         self._nodes = 0
         with _translated() as library:

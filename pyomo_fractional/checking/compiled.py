@@ -35,7 +35,8 @@ class Polynomials:
                 terms.append((row, form.constant, None, None))
                 terms += [(row, c, x, None) for c, x in zip(form.linear_coefs, form.linear_vars, strict=True)]
                 terms += [
-                    (row, c, *xy) for c, xy in zip(form.quadratic_coefs, form.quadratic_vars, strict=True)
+                    (row, c, x, y)
+                    for c, (x, y) in zip(form.quadratic_coefs, form.quadratic_vars, strict=True)
                 ]
         self._variables = list({id(x): x for term in terms for x in term[2:] if x is not None}.values())
         places = {id(x): place for place, x in enumerate([*self._variables, None])}

@@ -299,7 +299,8 @@ class ConvexProgram:
         )
         if not dual_bound + terms.sum() < -NEGLIGIBLE * (size + np.abs(terms).sum()):
             return None
-        return Solution(None, dual_bound, box_dual, origin[0], multipliers, accurate=True, empty=True)
+        ray = Solution(None, dual_bound, box_dual, origin[0], multipliers, accurate=True, empty=True)
+        return replace(ray, cone_multipliers=tuple(on_cones))
 
     def _better(self, first: Solution, second: Solution) -> Solution:
         """The better feasible point, with the cut that is tighter at its own point."""

@@ -5,6 +5,16 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 MOST_NAMED = 5  # components or labels in one message
+# Other solvers' options, in lower case and without punctuation. Their spelling would suggest the wrong one.
+_ELSEWHERE = {
+    "rel_gap": "mipgap miprelgap gap ratio ratiogap optcr limitsgap epsr miptolerancesmipgap tol",
+    "abs_gap": "mipgapabs mipabsgap absmipgap allowablegap optca limitsabsgap epsa",
+    "time_limit": "seconds sec tmlim maxtime reslim limitstime maxcputime maxwalltime timeout",
+    "node_limit": "maxnodes nodes limitsnodes nodlim",
+    "memory_limit": "memlimit softmemlimit limitsmemory workmem",
+    "seed": "randomseed",
+    "tee": "outputflag verbose logtoconsole printlevel",
+}
 
 
 class FractionalError(Exception):
@@ -88,6 +98,8 @@ class CertificateError(FractionalError, ValueError):
 
 
 def unknown_option(name: object, known: Collection[str]) -> OptionError:
-    close = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
+    bare = "".join(filter(str.isalnum, str(name).lower()))
+    close = [ours for ours, theirs in _ELSEWHERE.items() if ours in known and bare in theirs.split()]
+    close = close or difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.6)
     advice = f"Did you mean '{close[0]}'?" if close else f"The options are {', '.join(sorted(known))}."
     return OptionError(f"Unknown option {name!r}. {advice}")

@@ -25,7 +25,7 @@ class Norm:
     def kink(self) -> tuple[int, float, float] | None:
         """The column, the slope and the constant of an abs() of one variable."""
         return (
-            (int(self.columns[0]), *self.rows[0].tolist())
+            (int(self.columns[0]), float(self.rows[0, 0]), float(self.rows[0, 1]))
             if self.rows.shape == (1, 2) and isinstance(self.rows, np.ndarray)
             else None
         )

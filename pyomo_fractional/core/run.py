@@ -38,6 +38,7 @@ class Run:
         self.lost_tasks = 0
         self.region_values: dict[str, float] = {}
         self.notes: list[str] = []
+        self.notices: list[str] = []  # notes that hold whichever route ends the solve
         self.route: list[str] = []  # the rewrites and steps that have taken the problem, for the log
         self.interrupted = False
         self.outside_outpaced = False

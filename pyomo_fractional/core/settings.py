@@ -20,6 +20,7 @@ class Settings:
     seed: int = 0
     certificate_file: str | None = None
     executor: Executor | None = None
+    use_gurobi: bool = True
 
     @property
     def memory_bytes(self) -> float:

@@ -17,6 +17,7 @@ from pyomo.core import (
 )
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.kernel.block import IBlock
 
 from ..core.errors import MOST_NAMED, ModelError
 
@@ -54,6 +55,11 @@ class Components(NamedTuple):
 
 
 def components_of(model: Any) -> Components:
+    if isinstance(model, IBlock):
+        raise ModelError(
+            "This is a pyomo.kernel model, which regioncheck does not read; "
+            "build it as a pyomo.environ.ConcreteModel."
+        )
     if not isinstance(model, BlockData):
         raise ModelError(f"Expected a Pyomo ConcreteModel or Block, not {type(model).__name__}.")
     if not model.parent_component().is_constructed():
@@ -76,10 +82,3 @@ def components_of(model: Any) -> Components:
     constraints = list(model.component_data_objects(Constraint, active=True, descend_into=True))
     ordered_sets = tuple(model.component_data_objects(SOSConstraint, active=True, descend_into=True))
     return Components(objectives[0] if objectives else None, constraints, ordered_sets)
-
-
-def no_objective(model: Any) -> ModelError:
-    return ModelError(
-        f"Model '{model.name}' has no active objective; add one, or activate it. "
-        "To find any feasible point, add Objective(expr=0)."
-    )

@@ -1,7 +1,7 @@
 """What one solver keeps of one model between solves: compiled forms of the expressions that stay.
 
-Only structure is kept, under the identity of an expression, which Pyomo never changes in place. Values, bounds
-and the set of active components are read at every solve, so nothing here can make an answer stale.
+Only structure is kept, under the identity of an expression, which Pyomo never changes in place. Values,
+bounds and the set of active components are read at every solve, so nothing here can make an answer stale.
 """
 
 from collections.abc import Callable, Sequence

@@ -18,7 +18,7 @@ from ..core.quadratic import Quadratic
 from ..core.tolerances import NEGLIGIBLE
 from ..graph.building import statement_of, without_garbage_collection
 from ..graph.compiled import CompiledRows
-from ..graph.components import Components, components_of, no_objective
+from ..graph.components import Components, components_of
 from ..graph.nodes import Variable
 from ..graph.quotients import Quotients
 from ..graph.statement import Statement
@@ -139,7 +139,7 @@ def unread(components: Components, variables: Sequence[Variable] = ()) -> Readin
 def read_with_objective(model: Any, structured: bool = True, expands: bool = False) -> Reading:
     reading = read_model(model, structured=structured, expands=expands)
     if reading.objective is None:
-        raise no_objective(model)
+        raise ModelError(f"Model '{model.name}' has no active objective; add one, or activate it.")
     for limit in reading.ratio_limits:
         raise UnsupportedError(
             f"Constraint '{limit.constraint.name}': it divides by variables, which only the solver takes; "
@@ -168,8 +168,8 @@ def read_model(
     sign = statement.sign
     for each in statement.ordered_sets:
         raise UnsupportedError(
-            f"SOSConstraint '{each.component.name}' is active; model it with binary variables, or "
-            "deactivate it."
+            f"SOSConstraint '{each.component.name}': only SCIP branches on such a set; our own methods "
+            "need binary variables in its place."
         )
     builder = Builder(check, origin or {}, expands or not structured)
     with naming(objective) as place:

@@ -49,7 +49,7 @@ def multiplied_out(reading: Reading, run: Run, signs: dict[int, float]) -> Readi
 
 
 def _with_evident_rows(reading: Reading, signs: dict[int, float]) -> tuple[Reading, list[RatioLimit]]:
-    """Linear ratios whose denominators keep their signs within the implied bounds, all at once; and the rest."""
+    """Multiplies out the linear ratios whose signs follow from implied bounds, and returns the rest."""
     feasible = reading.problem.feasible
     is_linear = [
         not each.ratio.root

@@ -50,7 +50,8 @@ def solve_as_read(
         f"Options: method {config.method}, certificate {config.certificate}, rel_gap {config.rel_gap:g}"
     )
     provers = registry.offered(config.certificate, is_recorded=config.certificate_file is not None)
-    monitor.write(f"Provers: {', '.join(prover.option for prover in provers)}")
+    names = (prover.option for prover in provers if config.use_gurobi or not prover.is_outside)
+    monitor.write(f"Provers: {', '.join(names)}")
     expect_large_arrays()
     is_large = len(reading.variables) > 1500  # on fewer, more BLAS threads only get in the way
     try:

@@ -9,14 +9,12 @@ from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.core.base import Model, SymbolMap
 from pyomo.core.base.label import NumericLabeler, TextLabeler
-from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from ..core.problem import Status
 from ..graph.building import without_garbage_collection
 from .engine import Solved, run_solver
-from .loader import RatioSolutionLoader
 from .options import documented, merged, parse_options_string
 from .regioncheck import RegionCheck
 
@@ -84,15 +82,14 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
         options = {name: value for name, value in options.items() if name not in _WITHOUT_EFFECT}
         config = merged(self.config, self._initial, self.options, options)
         model = self._model_to_solve(model)
-        solved = run_solver(model, config, self, needs_objective=True)
+        solved = run_solver(model, config, self, suffixes or ())
         results = self._results(model, solved)
         self._log_file = solved.details["logfile"]  # where `pyomo solve --log` looks
-        loader = RatioSolutionLoader(model, solved.reading, solved.outcome)
+        loader = solved.loader
         if loader.get_number_of_solutions():
             StaleFlagManager.mark_all_as_stale()
-            wanted = {*(suffixes or ()), *(name for name, _ in active_import_suffix_generator(model))}
             symbols = SymbolMap(TextLabeler() if config.symbolic_solver_labels else NumericLabeler("x"))
-            solution = _solution(solved, loader, wanted, symbols)
+            solution = _solution(solved, symbols)
             if config.load_solutions:
                 loader.load_solution()
                 _remember(model, solution, symbols)
@@ -121,8 +118,9 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
 
         integers = [reading.variables[column] for column in reading.problem.feasible.integers]
         problem.name = model.name
-        problem.sense = reading.objective.sense
-        problem.number_of_objectives = 1
+        if reading.objective is not None:
+            problem.sense = reading.objective.sense
+        problem.number_of_objectives = int(reading.objective is not None)
         problem.number_of_variables = sum(variable is not None for variable in reading.variables)
         problem.number_of_integer_variables = len(integers)
         problem.number_of_binary_variables = sum(variable.is_binary() for variable in integers)
@@ -137,16 +135,15 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
 
 
 @without_garbage_collection()
-def _solution(
-    solved: Solved, loader: RatioSolutionLoader, suffixes: set[str], symbols: SymbolMap
-) -> Solution:
-    outcome = solved.outcome
+def _solution(solved: Solved, symbols: SymbolMap) -> Solution:
+    outcome, loader, suffixes = solved.outcome, solved.loader, solved.suffixes
     solution = Solution()
     solution.status = _STATUSES[outcome.status][2]
     solution.gap = float(outcome.bound - outcome.value)
-    solution.objective[symbols.getSymbol(solved.reading.objective)] = {
-        "Value": float(solved.reading.sign * outcome.value)
-    }
+    if (objective := solved.reading.objective) is not None:
+        solution.objective[symbols.getSymbol(objective)] = {
+            "Value": float(solved.reading.sign * outcome.value)
+        }
     solution.variable.update(
         {symbols.getSymbol(variable): {"Value": value} for variable, value in loader.values()}
     )

@@ -73,7 +73,7 @@ def ending(outcome: Outcome, sign: float, run: Run) -> str:
         )
     else:
         text = _ENDINGS[outcome.status] + (f" ({outcome.prover})" if outcome.status == Status.OPTIMAL else "")
-    return " ".join([text + ".", *run.notes])
+    return " ".join([text + ".", *run.notes, *run.notices])
 
 
 def _kind(part: Quadratic) -> str:

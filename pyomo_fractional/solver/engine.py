@@ -5,20 +5,24 @@ import os
 import signal
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
+
+from pyomo.core.base.suffix import active_import_suffix_generator
 
 from ..core.errors import OptionError
 from ..core.problem import Outcome, Status
 from ..core.run import Run
 from ..core.version import __version__
-from ..graph.components import components_of, no_objective
+from ..graph.components import components_of
 from ..modeling.memory import memory_of
 from ..pipeline import steps
 from ..reading.model import Reading
 from . import description
+from .conflicts import find_conflict
+from .loader import RatioSolutionLoader
 from .options import RegionCheckConfig, settings_from
 from .progress import Monitor, figure, relative_gap
 from .routes import Router
@@ -30,12 +34,14 @@ _PROVED = (Status.OPTIMAL, Status.NOT_ATTAINED, Status.INFEASIBLE)
 class Solved:
     reading: Reading
     outcome: Outcome
+    loader: RatioSolutionLoader
+    suffixes: set[str]  # those that the user asked for
     message: str
     log: str
     details: dict[str, Any]
 
 
-def run_solver(model: Any, config: RegionCheckConfig, solver: Any, needs_objective: bool) -> Solved:
+def run_solver(model: Any, config: RegionCheckConfig, solver: Any, suffixes: Collection[str] = ()) -> Solved:
     run = Run(settings_from(config), steps.solve)
     with ExitStack() as stack:
         stack.callback(run.close)
@@ -50,8 +56,6 @@ def run_solver(model: Any, config: RegionCheckConfig, solver: Any, needs_objecti
         monitor.write(f"regioncheck {__version__}")
         stack.enter_context(_interrupt_as_request(run))
         components = components_of(model)
-        if components.objective is None and needs_objective:
-            raise no_objective(model)
         memory = memory_of(model, solver)
         memory.begin(components.constraints)
         run.kept = memory.hints
@@ -59,6 +63,14 @@ def run_solver(model: Any, config: RegionCheckConfig, solver: Any, needs_objecti
         monitor.update(outcome.value, outcome.bound, final=True)
         if monitor.failure is not None:
             raise monitor.failure
+        conflict = None
+        if outcome.status == Status.INFEASIBLE:
+            conflict = find_conflict(components, reading, config, run)
+            run.notices += [conflict.sentence()] if conflict else []
+        loader = RatioSolutionLoader(model, reading, outcome)
+        wanted = {*suffixes, *(name for name, _ in active_import_suffix_generator(model))}
+        if wanted & {"dual", "rc"} and outcome.x is not None and not loader.has_sensitivities():
+            run.notices.append(loader.why_no_sensitivities())
         message = description.ending(outcome, reading.sign, run)
         _summarise(monitor, message, run)
     if config.certificate_file is not None and not outcome.saved:
@@ -75,10 +87,11 @@ def run_solver(model: Any, config: RegionCheckConfig, solver: Any, needs_objecti
         "certificate_file": config.certificate_file if outcome.saved else None,
         "logfile": logfile,
         "sense": "maximize" if reading.sign > 0 else "minimize",
+        "conflict": conflict.names() if conflict else [],
         "history": monitor.history,
         "region_values": {signs: reading.sign * value for signs, value in run.region_values.items()},
     }
-    return Solved(reading, outcome, message, "\n".join(monitor.lines) + "\n", details)
+    return Solved(reading, outcome, loader, wanted, message, "\n".join(monitor.lines) + "\n", details)
 
 
 def _summarise(monitor: Monitor, message: str, run: Run) -> None:

@@ -55,7 +55,7 @@ class RatioSolutionLoader(SolutionLoader):
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         """The rate at which the objective changes with each constraint's limit."""
         if (found := self._sensitivity) is None or self._local is None:
-            raise NoDualsError
+            raise NoDualsError(self.why_no_sensitivities())
         reading, x = self._local
         ratios = {limit.constraint: limit.ratio for limit in reading.ratio_limits}
         divisors = {each: abs(ratio.denominator(x)) ** ratio.power for each, ratio in ratios.items()}
@@ -81,7 +81,7 @@ class RatioSolutionLoader(SolutionLoader):
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         """The rate at which the objective changes with the bound that each variable is on."""
         if self._sensitivity is None or self._local is None:
-            raise NoReducedCostsError
+            raise NoReducedCostsError(self.why_no_sensitivities())
         costs = self._local[0].by_id(self._reading.sign * self._sensitivity.bounds)
         own = [costs.get(id(variable), 0.0) for variable in self._reading.variables]
         return self._by_variable(own, vars_to_load, lambda _: 0.0)
@@ -95,6 +95,17 @@ class RatioSolutionLoader(SolutionLoader):
 
     def has_sensitivities(self) -> bool:
         return self._sensitivity is not None
+
+    def why_no_sensitivities(self) -> str:
+        if self._outcome.status not in (Status.OPTIMAL, Status.LOCAL):
+            reason = "the solve did not end at an optimum"
+        elif self._reading.problem.feasible.integers:
+            reason = "the model has integer variables; fix them and solve again"
+        elif self._local is None:
+            reason = "the model has no objective, or is not differentiable at the solution"
+        else:
+            reason = "no multipliers meet the optimality conditions at the solution"
+        return f"There are no duals or reduced costs, since {reason}."
 
     @cached_property
     def _local(self) -> tuple[Reading, Array] | None:

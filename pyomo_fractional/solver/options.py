@@ -104,6 +104,7 @@ _DECLARED: dict[str, tuple[Any, str]] = {
         "Runs the region loop.",
     ),
     "fallback": (_one_of("scip", "none"), "What solves a model that has none of our shapes."),
+    "use_gurobi": (Bool, "Whether Gurobi may take part."),
     "rel_gap": (_GAP, "The gap to prove, relative to the value."),
     "abs_gap": (_GAP, "A gap that also suffices, in the objective's units."),
     "time_limit": (
@@ -117,7 +118,7 @@ _DECLARED: dict[str, tuple[Any, str]] = {
     ),
     "threads": (
         _Rule(f"a whole number from 0 to {_MOST_THREADS}", _whole, lambda value: 0 <= value <= _MOST_THREADS),
-        "The most threads for Gurobi, and for BLAS on large problems.",
+        "Cores for a long tree, and threads for Gurobi and for BLAS on large problems.",
     ),
     "seed": (_COUNT, "Seeds the random starts."),
     "warmstart": (Bool, "Also ascend from the variables' present values."),
@@ -168,6 +169,8 @@ def merged(base: RegionCheckConfig, *layers: Mapping[str, Any]) -> RegionCheckCo
     config = base()
     for layer in (base.solver_options, *layers):
         _apply(config, layer)
+    if config.certificate == "gurobi" and not config.use_gurobi:
+        raise OptionError("certificate='gurobi' contradicts use_gurobi=False; drop one of them.")
     return config
 
 

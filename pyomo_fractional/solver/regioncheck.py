@@ -13,7 +13,6 @@ from pyomo.core.staleflag import StaleFlagManager
 from ..core.problem import Status
 from ..core.version import __version__
 from .engine import run_solver
-from .loader import RatioSolutionLoader
 from .options import RegionCheckConfig, documented, merged
 from .persistent import Persistent
 
@@ -82,9 +81,8 @@ class RegionCheck(Persistent):
         started = datetime.datetime.now(datetime.timezone.utc)
         clock = time.perf_counter()
         config = merged(self.config, options)
-        # This interface's contract is that a model without an objective is a feasibility problem.
         model = self._model_to_solve(model)
-        solved = run_solver(model, config, self, needs_objective=False)
+        solved = run_solver(model, config, self)
         outcome = solved.outcome
         sign = solved.reading.sign
 
@@ -93,7 +91,7 @@ class RegionCheck(Persistent):
         results.solver_version = self.version()
         results.solver_config = config
         results.solver_log = solved.log
-        results.solution_loader = RatioSolutionLoader(model, solved.reading, outcome)
+        results.solution_loader = solved.loader
         results.termination_condition = _CONDITIONS[outcome.status]
         if outcome.x is not None:
             results.solution_status = (

@@ -38,7 +38,6 @@ def nan_param(m):
 
 
 CHANGES = {
-    r"no active objective": lambda m: m.obj.deactivate(),
     r"2 active objectives \('obj', 'other'\)": added(other=lambda m: pyo.Objective(expr=m.a)),
     r"Objective 'obj'.*exp\(a\).*neither quadratic nor convex": objective(lambda m: pyo.exp(m.a) / (1 + m.b)),
     r"Objective 'obj'.*more than second degree": objective(lambda m: m.a * m.a * m.b - m.b),

@@ -198,7 +198,8 @@ def test_a_solver_pickles_with_its_options_and_a_model_without_the_cache(factory
     m.obj = pyo.Objective(expr=QuadraticForm(m.x, diagonal=[1, 1, 2]))
     solver.options["rel_gap"], solver.config.time_limit = 0.01, 50
     solver.solve(m)
-    assert b"memory" not in pickle.dumps(m) and len(stored := pickle.dumps(solver)) < 1000
+    stored = pickle.dumps(solver)
+    assert b"memory" not in pickle.dumps(m) and len(stored) < 1000
     copy = pickle.loads(stored)
     assert (type(copy), copy.options["rel_gap"], copy.config.time_limit) == (type(solver), 0.01, 50)
     copy.solve(m, callback=lambda _: False)

@@ -55,9 +55,8 @@ class LinearOnCone(Step):
             return False
         limits = np.concatenate([feasible.row_lower, feasible.row_upper, feasible.lower, feasible.upper])
         is_cone = not limits[np.isfinite(limits)].any()
-        return (
-            is_cone and linear_range(problem.ratio.denominator.linear, feasible.lower, feasible.upper)[0] >= 0
-        )
+        least = linear_range(problem.ratio.denominator.linear, feasible.lower, feasible.upper)[0]
+        return is_cone and bool(least >= 0)
 
     def solve(self, search: Search) -> Ending:
         numerator, denominator = search.problem.parts

@@ -141,7 +141,7 @@ def _solve_as_tangency(search: Search) -> bool:
 def _start_and_floor(
     search: Search, program: TangencyProgram, feasible: FeasibleSet
 ) -> tuple[Array | None, float]:
-    """The point of least risk, and a bound under that risk. Given a last solve's point, an eigenvalue will do."""
+    """The point of least risk and a bound under it. After an earlier solve, an eigenvalue will do."""
     denominator, last = search.problem.ratio.denominator, search.run.kept.pop("tangency", ())
     if len(last) == feasible.size:
         one = Quadratic.affine(np.zeros(feasible.size), 1.0)

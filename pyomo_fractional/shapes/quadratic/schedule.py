@@ -88,7 +88,7 @@ def schedule_for(search: Search, outside_first: bool) -> Schedule:
     if assignment.is_alone:
         return Schedule(provers, run)
     ours = [prover for prover in provers if not prover.is_outside]
-    outside = [prover for prover in provers if prover.is_outside]
+    outside = [prover for prover in provers if prover.is_outside and run.settings.use_gurobi]
     is_trusted = Fact.BOXED in problem.facts and run.settings.certificate_file is None
     if not (outside and is_trusted):
         return Schedule(ours, run)
