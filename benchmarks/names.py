@@ -1,4 +1,4 @@
-"""The best k names of an index: python -m benchmarks.names [index] [peers].
+"""The best k names of an index: python -m benchmarks.names [index] [peers] [picture].
 
 The markets are made ones with a factor model. The peers get the Sharpe ratio in Schaible's variables with the
 perspective's cones, on one thread. Gurobi's pip licence takes only the smallest size.
@@ -11,9 +11,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
+from matplotlib.figure import Figure
+
+from pyomo_fractional.plot import plot_progress
 
 from .markets import Market, at_most, market
-from .reporting import print_table
+from .reporting import RESULTS, print_table
 from .timing import Timing, median_of, time_solve, warm_up
 
 _GAP, _CAP = 1e-4, 10.0
@@ -86,7 +90,22 @@ def peers() -> None:
     print_table("names_peers", ["names", "ours", "Gurobi", "SCIP"], rows)
 
 
+def picture() -> None:
+    """The README's: the chosen names, and the gap as it closes."""
+    m = at_most(replace(market(2151, 5), bounds=(0.0, 1.0)).predictability(), 30, 0.0, 1.0)
+    results = pyo.SolverFactory("regioncheck").solve(m, time_limit=3 * _CAP, use_gurobi=False)
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    weights = np.array([each.value for each in m.x.values()])
+    left.stem(np.flatnonzero(weights), weights[weights != 0], basefmt=" ")
+    left.set(xlim=(0, len(weights)), ylim=(0, None), xlabel="stock", ylabel="weight")
+    left.set_title("The most predictable 30 of 2,151 stocks")
+    plot_progress(results, right).set_title(f"Status: {results.solver.termination_condition}")
+    RESULTS.mkdir(exist_ok=True)
+    figure.savefig(RESULTS / "names.png", dpi=110)
+
+
 if __name__ == "__main__":
     warm_up()
-    for table in sys.argv[1:] or ("index", "peers"):
-        {"index": index, "peers": peers}[table]()
+    for table in sys.argv[1:] or ("index", "peers", "picture"):
+        {"index": index, "peers": peers, "picture": picture}[table]()

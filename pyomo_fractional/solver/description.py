@@ -21,17 +21,22 @@ _ENDINGS = {
 }
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def size_line(reading: Reading) -> str:
     feasible = reading.problem.feasible
-    variables = f"{sum(variable is not None for variable in reading.variables):,} variables"
+    variables = counted(sum(variable is not None for variable in reading.variables), "variable")
     parts = [variables + (f" ({len(feasible.integers):,} integer)" if feasible.integers else "")]
-    parts.append(f"{len(feasible.row_lower):,} linear rows with {len(entries(feasible.rows)[0]):,} nonzeros")
+    nonzeros = counted(len(entries(feasible.rows)[0]), "nonzero")
+    parts.append(f"{counted(len(feasible.row_lower), 'linear row')} with {nonzeros}")
     if feasible.cones:
         parts.append(f"{len(feasible.cones):,} convex quadratic")
     if reading.ratio_limits:
-        parts.append(f"{len(reading.ratio_limits):,} ratio constraints")
+        parts.append(counted(len(reading.ratio_limits), "ratio constraint"))
     if reading.lifts:
-        parts.append(f"{len(reading.lifts):,} abs or sqrt terms")
+        parts.append(counted(len(reading.lifts), "abs or sqrt term"))
     return "Problem: " + ", ".join(parts)
 
 
@@ -61,7 +66,8 @@ def structure_line(reading: Reading) -> str:
 
 
 def fallback_line(reading: Reading) -> str:
-    return f"Problem: {len(reading.variables):,} variables, {len(reading.constraints):,} constraints"
+    variables, constraints = len(reading.variables), len(reading.constraints)
+    return f"Problem: {counted(variables, 'variable')}, {counted(constraints, 'constraint')}"
 
 
 def ending(outcome: Outcome, sign: float, run: Run) -> str:
@@ -79,8 +85,4 @@ def ending(outcome: Outcome, sign: float, run: Run) -> str:
 def _kind(part: Quadratic) -> str:
     if part.is_affine:
         return "constant" if part.is_constant else "linear"
-    return (
-        "quadratic"
-        if part.matrix is not None
-        else f"quadratic of {len(part.signs)} factor{'s' * (len(part.signs) > 1)}"
-    )
+    return "quadratic" if part.matrix is not None else f"quadratic of {counted(len(part.signs), 'factor')}"

@@ -108,9 +108,8 @@ def _summarise(monitor: Monitor, message: str, run: Run) -> None:
         for count, name in ((run.fallbacks, "backend retries"), (run.lost_tasks, "lost tasks"))
         if count
     )
-    monitor.write(
-        f"{run.regions:,} regions, {run.nodes:,} nodes, {run.iterations:,} steps{troubles}, {last.time:.3f} s"
-    )
+    counts = map(description.counted, (run.regions, run.nodes, run.iterations), ("region", "node", "step"))
+    monitor.write(f"{', '.join(counts)}{troubles}, {last.time:.3f} s")
 
 
 def _opened(path: str) -> Any:
