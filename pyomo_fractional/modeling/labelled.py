@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from traceback import walk_stack
 from typing import Any
 
 import numpy as np
@@ -136,7 +138,7 @@ class Aligner:
                 warnings.warn(
                     f"QuadraticForm on {self._owner}: only one triangle of `{role}` is filled, so each "
                     "entry off the diagonal counts once. If it is a covariance, fill both triangles.",
-                    stacklevel=5,  # so that the warning names the user's line
+                    stacklevel=_users_level(),
                 )
                 return
 
@@ -228,6 +230,12 @@ def _is_usable_sparse(data: Any, size: int) -> bool:
     if not sparse.issparse(data) or data.shape != (size, size) or data.dtype.kind not in "biuf":
         return False
     return bool(np.isfinite(data.tocoo().data).all())
+
+
+def _users_level() -> int:
+    """The stack level at which the caller's warning names the user's line."""
+    packages = (frame.f_globals.get("__package__") for frame, _ in walk_stack(inspect.currentframe()))
+    return next((level for level, package in enumerate(packages) if package != __package__), 1)
 
 
 def _has_one_triangle(matrix: Rows) -> bool:
