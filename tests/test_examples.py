@@ -49,9 +49,8 @@ def test_fund_mandate(run):
 def test_rolling_windows(run):
     names, output = run("rolling_windows")
     assert output.count("optimal") == 12
-    assert output.endswith(
-        f"{r_squared(names['window'] @ point(names['m'].x), names['lagged']):.4f}  optimal\n"
-    )
+    returns = names["window"].to_numpy() @ [x.value for x in names["m"].x.values()]
+    assert output.endswith(f"{r_squared(returns, names['lagged']):.4f}  optimal\n")
 
 
 def test_efficiency_of_branches(run):

@@ -55,7 +55,7 @@ class RatioSolutionLoader(SolutionLoader):
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         """The rate at which the objective changes with each constraint's limit."""
         if (found := self._sensitivity) is None or self._local is None:
-            raise NoDualsError(self.why_no_sensitivities())
+            raise NoDualsError(f"{NoDualsError.default_message} {self.why_no_sensitivities()}")
         reading, x = self._local
         ratios = {limit.constraint: limit.ratio for limit in reading.ratio_limits}
         divisors = {each: abs(ratio.denominator(x)) ** ratio.power for each, ratio in ratios.items()}
@@ -81,7 +81,7 @@ class RatioSolutionLoader(SolutionLoader):
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         """The rate at which the objective changes with the bound that each variable is on."""
         if self._sensitivity is None or self._local is None:
-            raise NoReducedCostsError(self.why_no_sensitivities())
+            raise NoReducedCostsError(f"{NoReducedCostsError.default_message} {self.why_no_sensitivities()}")
         costs = self._local[0].by_id(self._reading.sign * self._sensitivity.bounds)
         own = [costs.get(id(variable), 0.0) for variable in self._reading.variables]
         return self._by_variable(own, vars_to_load, lambda _: 0.0)

@@ -11,7 +11,7 @@ from dataclasses import fields
 from typing import Any, TypeVar
 
 from pyomo.common.config import Bool, ConfigValue
-from pyomo.contrib.solver.common.config import BranchAndBoundConfig
+from pyomo.contrib.solver.common.config import AutoUpdateConfig, BranchAndBoundConfig
 
 from ..core.errors import OptionError, unknown_option
 from ..core.settings import Settings
@@ -146,6 +146,11 @@ class RegionCheckConfig(BranchAndBoundConfig):
             self.declare(
                 name, ConfigValue(default=_DEFAULTS.get(name), domain=domain, description=description)
             )
+
+    @property
+    def auto_updates(self) -> AutoUpdateConfig:
+        """The persistent interface's switches. They have no effect, since every solve finds every change."""
+        return AutoUpdateConfig()
 
 
 def documented(returns: str) -> Callable[[Solve], Solve]:

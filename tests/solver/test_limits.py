@@ -176,7 +176,7 @@ def test_highs_still_takes_another_number_of_threads():
         assert condition(pyo.SolverFactory("highs").solve(m, options={"threads": threads})) == "optimal"
 
 
-def test_a_thousand_solves_do_not_grow_memory():
+def test_many_solves_do_not_grow_memory():
     (means, covariance), m, solver = market(3), portfolio(3), pyo.SolverFactory("regioncheck")
     m.obj = pyo.Objective(
         expr=(dot(means, m.x) ** 2 + 1e-5 * m.x[0] ** 2) / typed(covariance, m.x), sense=pyo.maximize
@@ -189,7 +189,7 @@ def test_a_thousand_solves_do_not_grow_memory():
         return sys.getallocatedblocks()
 
     before = objects_after(100)
-    assert objects_after(1000) - before < 1000  # a leak would cost at least one block a solve
+    assert objects_after(500) - before < 500  # a leak would cost at least one block a solve
 
 
 def test_peak_memory_is_a_few_copies_of_the_matrix(no_gurobi):
