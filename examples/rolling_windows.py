@@ -11,8 +11,8 @@ factors = ["MktRF", "SMB", "HML", "Mom", "RF"]
 returns, predictors = data.drop(columns=factors), data[factors]
 
 m = pyo.ConcreteModel()
-m.x = pyo.Var(returns.columns, bounds=(0, 0.2))
-m.old = pyo.Param(returns.columns, mutable=True, initialize=1 / len(m.x))
+m.x = pyo.Var(list(returns.columns), bounds=(0, 0.2))
+m.old = pyo.Param(m.x.index_set(), mutable=True, initialize=1 / len(m.x))
 m.budget = pyo.Constraint(expr=sum(m.x.values()) == 1)
 m.turnover = pyo.Constraint(expr=sum(abs(m.x[i] - m.old[i]) for i in m.x) <= 0.5)
 explained, variance = (QuadraticForm(m.x, matrix=returns.cov()) for _ in range(2))
