@@ -67,7 +67,7 @@ def sharpe_against_one_qp(means: np.ndarray, covariance: np.ndarray) -> None:
     print_table("sharpe", [f"Sharpe ratio of {size} assets", "seconds", "value"], rows)
 
 
-@mock.patch("pyomo_fractional.solver.routes._ONE_THREAD_UP_TO", 0)
+@mock.patch("pyomo_fractional.solver.as_read._ONE_THREAD_UP_TO", 0)
 def blas_threads() -> None:
     """What more BLAS threads would do, with the solver's own rule against them switched off."""
     counts = sorted({1, os.cpu_count() or 1})

@@ -31,6 +31,7 @@ from .request import cannot_run, check_request
 from .subsolver import SubsolverLoop
 
 _SUBSOLVER_TOLERANCE = 1e-5  # ten times what its points are held to, as for our own
+_ONE_THREAD_UP_TO = 1500  # variables; more BLAS threads would only get in the way
 _FINISHED = (Status.OPTIMAL, Status.UNPROVED, Status.FAILED, Status.LOCAL)
 
 
@@ -53,7 +54,7 @@ def solve_as_read(
     names = (prover.option for prover in provers if config.use_gurobi or not prover.is_outside)
     monitor.write(f"Provers: {', '.join(names)}")
     expect_large_arrays()
-    is_large = len(reading.variables) > 1500  # on fewer, more BLAS threads only get in the way
+    is_large = len(reading.variables) > _ONE_THREAD_UP_TO
     try:
         with blas.limited(config.threads if is_large and config.threads else 1):
             return _solve_reading(model, statement, reading, config, run, monitor, listen)
