@@ -115,9 +115,13 @@ def _narrowed(
 def _crossed_bounds(reading: Reading) -> Conflict | None:
     feasible = reading.problem.feasible
     for column in np.flatnonzero(feasible.lower > feasible.upper).tolist():
-        if (variable := reading.variables[column]) is not None and None not in variable.bounds:
-            domain = [f"{variable.name} integer"] if variable.lb <= variable.ub else []
-            return Conflict([], [_bound(variable, -1), _bound(variable, 1), *domain])
+        if (variable := reading.variables[column]) is None or None in variable.bounds:
+            continue
+        bounds = [_bound(variable, -1), _bound(variable, 1)]
+        if variable.lb > variable.ub:
+            return Conflict([], bounds)
+        if variable.is_integer() and np.ceil(variable.lb) > variable.ub:
+            return Conflict([], [*bounds, f"{variable.name} integer"])
     return None
 
 

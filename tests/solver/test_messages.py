@@ -83,6 +83,10 @@ def test_crossed_bounds_and_fixed_variables_are_named():
     m.x[0].setlb(2)
     assert solve(m).extra_info.conflict == ["x[0] >= 2", "x[0] <= 1"]
     m = innocent()
+    m.z[0].bounds = 0.2, 0.8
+    m.uses = pyo.Constraint(expr=m.x[0] <= m.z[0])
+    assert solve(m).extra_info.conflict == ["z[0] >= 0.2", "z[0] <= 0.8", "z[0] integer"]
+    m = innocent()
     m.x[2].fix(0.25)
     m.demand = pyo.Constraint(expr=m.x[0] + m.x[2] >= 1.5)
     assert "'demand' with x[0] <= 1 with x[2] fixed at 0.25." in solve(m).solver.message
