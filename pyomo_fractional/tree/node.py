@@ -7,6 +7,8 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from ..core.arrays import Array
+
 
 @dataclass(eq=False, slots=True, kw_only=True)
 class Node:
@@ -43,3 +45,12 @@ class Split(NamedTuple):
     score: float = 0.0
     key: Hashable = None
     distances: tuple[float, ...] = ()
+
+
+@dataclass(eq=False, slots=True)
+class BoxNode(Node):
+    """A node that narrows the variables' bounds."""
+
+    lower: Array
+    upper: Array
+    is_root: bool = False

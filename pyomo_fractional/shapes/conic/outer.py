@@ -3,7 +3,7 @@
 The convex set is held by supporting planes, to which each solve adds, and nonconvex limits by their chords.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 
@@ -17,7 +17,7 @@ from ...core.run import Run
 from ...core.search import Gap, LevelTest, Search
 from ...core.step import attempt
 from ...core.tolerances import FEASIBILITY
-from ...tree.node import Node, Split
+from ...tree.node import BoxNode, Split
 from ...tree.relaxation import SubproblemRelaxation
 from ...tree.search import branch_and_bound
 from .chords import Chords, with_chords
@@ -37,14 +37,7 @@ def solve_by_relaxations(search: Search) -> None:
     branch_and_bound(search, partial(_OuterNodes, wider, chords))
 
 
-@dataclass(eq=False, slots=True)
-class _Box(Node):
-    lower: Array
-    upper: Array
-    is_root: bool = False
-
-
-class _OuterNodes(SubproblemRelaxation[_Box]):
+class _OuterNodes(SubproblemRelaxation[BoxNode]):
     def __init__(self, problem: Problem, chords: Chords, run: Run) -> None:
         super().__init__(run)
         self._problem, self._chords = problem, chords
@@ -54,10 +47,10 @@ class _OuterNodes(SubproblemRelaxation[_Box]):
         self._outer = _without_atoms(problem, is_needed)  # with the planes so far
         self._spatial = 0
 
-    def root(self, search: Search) -> _Box:
-        return _Box(self._outer.lower, self._outer.upper, is_root=True)
+    def root(self, search: Search) -> BoxNode:
+        return BoxNode(self._outer.lower, self._outer.upper, is_root=True)
 
-    def visit(self, node: _Box, search: Search) -> tuple[Search, list[Split]]:
+    def visit(self, node: BoxNode, search: Search) -> tuple[Search, list[Split]]:
         problem = self._problem
         best = search.side_search(problem, search.gap)
         # Half of the gap is left for the distance between the relaxation and the problem.
@@ -82,7 +75,7 @@ class _OuterNodes(SubproblemRelaxation[_Box]):
         self._spatial += bool(term and term.is_square)
         if term is None or self._spatial > _MOST_SPATIAL:
             return best, []
-        down, up = (_Box(node.lower.copy(), node.upper.copy()) for _ in range(2))
+        down, up = (BoxNode(node.lower.copy(), node.upper.copy()) for _ in range(2))
         down.upper[term.column] = up.lower[term.column] = term.place
         return best, [Split(lambda: [down, up])]
 

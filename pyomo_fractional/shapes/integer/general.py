@@ -7,7 +7,7 @@ is left out until its indicator is fixed, which only widens the set.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 
@@ -27,7 +27,7 @@ from ...presolve.bounds import HUGE, big_m_sizes, presolved
 from ...presolve.denominator import Indeterminate
 from ...presolve.scaling import solve_rescaled
 from ...tree.branching import Pseudocosts
-from ...tree.node import Node, Split
+from ...tree.node import BoxNode, Split
 from ...tree.relaxation import Heuristic, SubproblemRelaxation
 from ...tree.search import branch_and_bound
 from .backend import find_integer_point, is_linear
@@ -54,14 +54,7 @@ class IntegerTree(Step):
             raise search.problem.apex
 
 
-@dataclass(eq=False, slots=True)
-class _Box(Node):
-    lower: Array
-    upper: Array
-    is_root: bool = False
-
-
-class _IntegerNodes(SubproblemRelaxation[_Box]):
+class _IntegerNodes(SubproblemRelaxation[BoxNode]):
     def __init__(self, feasible: FeasibleSet, run: Run) -> None:
         super().__init__(run)
         self.node_bytes += 2 * feasible.lower.nbytes
@@ -71,10 +64,10 @@ class _IntegerNodes(SubproblemRelaxation[_Box]):
         self._unboxed = 0
         self._relaxed_point: tuple[FeasibleSet, Array] | None = None  # of the last node, with its set
 
-    def root(self, search: Search) -> _Box:
-        return _Box(self._feasible.lower, self._feasible.upper, is_root=True)
+    def root(self, search: Search) -> BoxNode:
+        return BoxNode(self._feasible.lower, self._feasible.upper, is_root=True)
 
-    def visit(self, node: _Box, search: Search) -> tuple[Search, list[Split]]:
+    def visit(self, node: BoxNode, search: Search) -> tuple[Search, list[Split]]:
         self._relaxed_point = None
         before = search.value
         feasible = _presolved(node, search)
@@ -90,7 +83,7 @@ class _IntegerNodes(SubproblemRelaxation[_Box]):
             if misses.any():
                 solve_with_integers_at(search, feasible, leak)
                 if search.value > before == -np.inf:  # with a cutoff its big-Ms may shrink
-                    return piece, [Split(lambda: [_Box(node.lower, node.upper)])]
+                    return piece, [Split(lambda: [BoxNode(node.lower, node.upper)])]
                 return piece, [_split(feasible, column[misses.argmax()], leak)]
         x = feasible.snapped(np.zeros(feasible.size)) if piece.x is None else piece.x
         if largest(size) >= _UNSAFE:
@@ -104,7 +97,7 @@ class _IntegerNodes(SubproblemRelaxation[_Box]):
         widest = np.where(unfixed, feasible.upper - feasible.lower, -1.0).argmax()
         return piece, [_split(feasible, each, x) for each in fractional.tolist() or [int(widest)]]
 
-    def _round(self, _: list[_Box], search: Search) -> None:
+    def _round(self, _: list[BoxNode], search: Search) -> None:
         if self._relaxed_point is not None:
             solve_with_integers_at(search, *self._relaxed_point)
 
@@ -137,7 +130,7 @@ class _IntegerNodes(SubproblemRelaxation[_Box]):
         return piece
 
 
-def _presolved(box: _Box, search: Search) -> FeasibleSet:
+def _presolved(box: BoxNode, search: Search) -> FeasibleSet:
     """Points that are worse than the best one may be lost, which bounds what the objective pays for."""
     problem = search.problem
     feasible = replace(problem.feasible, lower=box.lower, upper=box.upper)
@@ -238,8 +231,8 @@ def _split(feasible: FeasibleSet, column: int | np.integer, x: Array) -> Split:
     if min(distances) <= INTEGRALITY:
         ranges, distances = [(-np.inf, round(at) - 1), (round(at) + 1, np.inf), (round(at), round(at))], ()
 
-    def boxes() -> list[_Box]:
-        children = [_Box(feasible.lower.copy(), feasible.upper.copy()) for _ in ranges]
+    def boxes() -> list[BoxNode]:
+        children = [BoxNode(feasible.lower.copy(), feasible.upper.copy()) for _ in ranges]
         for box, (low, high) in zip(children, ranges, strict=True):
             box.lower[column], box.upper[column] = max(box.lower[column], low), min(box.upper[column], high)
         return [box for box in children if distances or box.lower[column] <= box.upper[column]]
