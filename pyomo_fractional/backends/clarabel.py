@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..core.arrays import Array, Rows, dense
+from ..core.effort import CLARABEL_SETUP
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, Structured
 from ..core.run import Run
@@ -100,6 +101,7 @@ def _no_curvature(size: int) -> Rows:
 def _solved(
     curvature: Rows, cost: Array, matrix: Rows, limits: Array, kinds: list[Any], options: Any, run: Run
 ) -> Any:
+    run.afford(CLARABEL_SETUP(curvature.nnz + matrix.nnz))
     is_large = curvature.nnz + matrix.nnz >= 10_000  # a factorisation then takes a noticeable time
 
     def solve() -> Any:

@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 
 from ..core.errors import FractionalError
 from ..core.run import POLL_SECONDS, Run, Stopped
-from . import blas
+from . import blas, highs
 from .allocator import keeping_freed_memory
 
 Task = TypeVar("Task")
@@ -68,7 +68,7 @@ class TaskPool(Generic[Task, Result]):
         """The results that have come. If it `waits` for the first, it watches the clock."""
         results: list[Result] = []
         while not results and self.pending:
-            self._run.check()
+            self._run.poll()
             if self._orphans:
                 self._here = self._here or self._build(self._payload, self._run)
                 results.append(self._here(self._orphans[-1]))
@@ -124,7 +124,7 @@ def _work(token: str, build: Callable[[Any, Run], Any], payload: Any, settings: 
         _workers.pop(ended, None)
     built = _workers.setdefault(thread, {})
     try:
-        with blas.limited(1), keeping_freed_memory():
+        with blas.limited(1), highs.threads_released(), keeping_freed_memory():
             if token not in built:
                 if payload is None:
                     return _Reply(name, needs_payload=True)

@@ -1,6 +1,7 @@
 """HiGHS: linear programs, with or without integers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,9 @@ class LinearSolver:
 
     def limit_row(self, row: int, lower: float, upper: float) -> None:
         _require(self._highs.changeRowBounds(row, lower, upper), "a row's limits")
+
+    def limit_pivots(self, most: int) -> None:
+        self._set(simplex_iteration_limit=most)
 
     def start_from(self, is_feasible: bool) -> None:
         """The primal simplex method suits a last basis that is still feasible, as after a change of costs."""
@@ -162,7 +166,11 @@ def _require(status: Any, what: str) -> None:
         raise RefusedData(f"HiGHS refused {what}")
 
 
-def release_threads() -> None:
-    """Drop this thread's HiGHS scheduler, which would make a later run with other `threads` fail."""
-    if highspy.is_loaded:
-        highspy.Highs.resetGlobalScheduler(True)
+@contextmanager
+def threads_released() -> Iterator[None]:
+    """Afterwards, drop this thread's HiGHS scheduler. It would make a later run with other `threads` fail."""
+    try:
+        yield
+    finally:
+        if highspy.is_loaded:
+            highspy.Highs.resetGlobalScheduler(True)

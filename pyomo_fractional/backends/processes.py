@@ -3,6 +3,8 @@
 They come from loky, which starts them without running the user's script, so that needs no main guard.
 """
 
+import importlib
+import multiprocessing.context
 import os
 import signal
 import threading
@@ -10,9 +12,18 @@ from concurrent.futures import Executor, Future
 from contextlib import suppress
 from typing import Any
 
-from .lazy import LazyModule
+_importing = threading.Lock()
 
-loky = LazyModule("loky")
+
+def _imported_loky() -> Any:
+    """Importing it registers start methods under the names that joblib's own copy uses, so that is undone."""
+    registry = multiprocessing.context._concrete_contexts  # type: ignore[attr-defined]
+    with _importing:
+        before = dict(registry)
+        try:
+            return importlib.import_module("loky")
+        finally:
+            registry.update(before)
 
 
 class LocalWorkers:
@@ -27,13 +38,16 @@ class LocalWorkers:
     def started(self, count: int) -> Executor:
         """Where no process can be started, they are never ready, and the trees go on without them."""
         if self._executor is None:
-            self.count = min(count, max(loky.cpu_count() - 1, 1))
             self._executor = Executor()
-            with suppress(OSError, AssertionError):  # the latter in a daemon, which may have no children
-                self._lifeline = loky.backend.get_context("loky").Pipe(duplex=False)
+            # A daemon may have no children, and no executor starts once the main thread has ended.
+            with suppress(OSError, AssertionError, RuntimeError):
+                loky = _imported_loky()
+                self.count = min(count, max(loky.cpu_count() - 1, 1))
+                context = loky.backend.context.LokyContext()
+                self._lifeline = context.Pipe(duplex=False)
                 self._executor = loky.ProcessPoolExecutor(
                     self.count,
-                    context=loky.backend.get_context("loky"),
+                    context=context,
                     initializer=_end_with_parent,
                     initargs=self._lifeline[:1],
                     env=dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1"),

@@ -29,7 +29,7 @@ def reports(task: dict[str, Any], run: Run) -> Generator[dict[str, Any], None, N
     try:
         process.send(task)
         while not is_finished:
-            run.check()
+            run.poll()
             report = process.receive()
             is_finished = "status" in report
             yield report
@@ -102,7 +102,9 @@ def _started() -> subprocess.Popen[bytes]:
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             env=environment | {"OPENBLAS_NUM_THREADS": "1"},
-            start_new_session=True,  # so that Ctrl-C reaches us alone
+            # So that Ctrl-C reaches us alone. The first works on Unix, and the second on Windows.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
     except OSError as error:
         raise BackendError(f"This model needs SCIP, but its process did not start: {error}.") from error

@@ -20,6 +20,10 @@ _NO_BOUND = 1e19  # its infinity is 1e20, and comes back a little short
 _LIBRARIES = 2**31  # bytes of address space beside the memory limit
 _MIB = 2**20  # bytes
 _MOST = {"limits/time": 1e20, "limits/memory": 2**40, "limits/totalnodes": 2**62}  # that SCIP takes
+# The nominal seconds of a node or an LP, and of a pivot. Each doubles on a task of this many terms.
+_EVENT, _EVENT_SIZE = 2e-4, 100
+_PIVOT, _PIVOT_SIZE = 2e-5, 500
+_REPORT_PERIOD = 0.05  # nominal seconds
 _SHORT = 4  # terms; a product of sums this short is multiplied out
 
 
@@ -131,11 +135,20 @@ def _solve(pyscipopt: Any, task: dict[str, Any], send: Any) -> None:
     builder = _Builder(pyscipopt, task)
     model = builder.model
 
+    size = len(task["variables"]) + sum(len(args[0]) if name == "sum" else 1 for name, *args in task["tape"])
+    events = 0
+
+    def work() -> float:
+        """Nominal seconds. SCIP is deterministic, so its counts are the same on a busy machine."""
+        pivots = model.getNLPIterations() if events else 0
+        return _EVENT * events * (1 + size / _EVENT_SIZE) + _PIVOT * pivots * (1 + size / _PIVOT_SIZE)
+
     def state(with_point: bool) -> dict[str, Any]:
         bound = model.getDualbound()
         report = {
             "bound": math.inf if abs(bound) > _NO_BOUND else bound,
             "nodes": model.getNTotalNodes(),
+            "work": work(),
         }
         if with_point and model.getNSols():
             best = model.getBestSol()
@@ -151,12 +164,13 @@ def _solve(pyscipopt: Any, task: dict[str, Any], send: Any) -> None:
                 model.catchEvent(getattr(pyscipopt.SCIP_EVENTTYPE, kind), self)
 
         def eventexec(self, event: Any) -> None:
+            nonlocal events
+            events += 1
             is_better = event.getType() == pyscipopt.SCIP_EVENTTYPE.BESTSOLFOUND
-            # The root's bound is always sent, so that what we make of it does not depend on the clock.
             leaves_root = not self.is_past_root and model.getNTotalNodes() > 1
             self.is_past_root |= leaves_root
-            if is_better or leaves_root or time.perf_counter() > self.last + 0.1:
-                self.last = time.perf_counter()
+            if is_better or leaves_root or work() > self.last + _REPORT_PERIOD:
+                self.last = work()
                 send(state(is_better))
 
     model.includeEventhdlr(Reporter(), "reporter", "")

@@ -1,43 +1,74 @@
 """Constraints and long sums as arrays over the Params, for the last check of a model that is solved again.
 
-They are compiled by Pyomo's own `generate_standard_repn`, so they share no fault with our reading.
+They are compiled here anew, so that they share no fault with our reading. Only the kinds of the nodes decide
+what is a polynomial. Pyomo's own tests look at values, and take (p * x)**0.5 for a constant while p is 0.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from itertools import compress
 from typing import Any
 
 import numpy as np
+from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as nodes
-from pyomo.repn import generate_standard_repn
+from pyomo.core.expr.numvalue import is_potentially_variable
 
 from ..core.arrays import Array
 from ..core.tolerances import LAST_DIGITS
 from ..modeling.parameters import ParamMap
 from ..modeling.walking import unnamed
 
+Monomial = tuple[Any, tuple[Any, ...]]  # a coefficient, which may hold Params, and its variables
 Lookup = Callable[[Sequence[Any]], Array]  # gives the variables' values, and their tolerances
+
+
+class _NotPolynomial(Exception):
+    """An expression is not of at most second degree for all values of its Params, or is too long."""
+
+
+def _monomials(node: Any) -> list[Monomial]:
+    """A fixed variable counts as a variable, since it may be freed."""
+    node = unnamed(node)
+    if node.__class__ in native_numeric_types or not node.is_potentially_variable():
+        return [(node, ())]
+    if node.is_variable_type():
+        return [(1, (node,))]
+    if isinstance(node, nodes.SumExpression):
+        return [term for arg in node.args for term in _monomials(arg)]
+    if isinstance(node, nodes.NegationExpression):
+        return [(-coefficient, variables) for coefficient, variables in _monomials(node.args[0])]
+    if isinstance(node, nodes.ProductExpression):
+        return _product(*map(_monomials, node.args))
+    if isinstance(node, nodes.DivisionExpression) and not is_potentially_variable(node.args[1]):
+        return _product(_monomials(node.args[0]), [(1 / node.args[1], ())])
+    if isinstance(node, nodes.PowExpression) and node.args[1].__class__ in native_numeric_types:
+        base, exponent = _monomials(node.args[0]), node.args[1]
+        if exponent == 2:
+            return _product(base, base)
+    raise _NotPolynomial
+
+
+def _product(first: list[Monomial], second: list[Monomial]) -> list[Monomial]:
+    """Products of two sums are left as typed. Multiplied out they are longer, and lose digits."""
+    if min(len(first), len(second)) > 1:
+        raise _NotPolynomial
+    terms = [(c * d, xs + ys) for c, xs in first for d, ys in second]
+    if any(len(variables) > 2 for _, variables in terms):
+        raise _NotPolynomial
+    return terms
 
 
 class Polynomials:
     """Expressions of at most second degree. Any other counts as nan."""
 
     def __init__(self, expressions: Sequence[Any]) -> None:
-        terms: list[tuple[int, Any, Any, Any]] = []  # an expression, a coefficient, and two variables or None
+        terms: list[tuple[Any, ...]] = []  # an expression, a coefficient, and two variables or None
         self.is_known = np.zeros(len(expressions), dtype=bool)
         for row, expression in enumerate(expressions):
-            try:
-                form = generate_standard_repn(expression, compute_values=False)
-            except (ArithmeticError, ValueError, TypeError, RecursionError):
-                continue
-            if form.nonlinear_expr is None:
+            with suppress(_NotPolynomial, ArithmeticError, RecursionError):
+                terms += [(row, c, *(*xs, None, None)[:2]) for c, xs in _monomials(expression)]
                 self.is_known[row] = True
-                terms.append((row, form.constant, None, None))
-                terms += [(row, c, x, None) for c, x in zip(form.linear_coefs, form.linear_vars, strict=True)]
-                terms += [
-                    (row, c, x, y)
-                    for c, (x, y) in zip(form.quadratic_coefs, form.quadratic_vars, strict=True)
-                ]
         self._variables = list({id(x): x for term in terms for x in term[2:] if x is not None}.values())
         places = {id(x): place for place, x in enumerate([*self._variables, None])}
         listed = [(row, places[id(x)], places[id(y)]) for row, _, x, y in terms]

@@ -126,7 +126,7 @@ class Evaluator:
                 if held is None:
                     others.append(term)
                     continue
-                values.append(square[0] * held[0] ** 2)
+                values.append(square[0] * held[0] * held[0])  # a power would raise where this overflows
                 error += abs(square[0]) * (2 * abs(held[0]) + held[1]) * held[1]
                 continue
             elif (held := get(id(term))) is not None:
@@ -208,9 +208,9 @@ def _perturbed(node: Any, estimates: list[Estimate]) -> Estimate:
     def at(arguments: list[float]) -> float:
         try:
             result = node._apply_operation(arguments)
+            return math.nan if isinstance(result, complex) else float(result)
         except (ArithmeticError, ValueError):
             return math.nan
-        return math.nan if isinstance(result, complex) else float(result)
 
     arguments = [held for held, _ in estimates]
     result = at(arguments)

@@ -16,6 +16,7 @@ from .typed_point import TypedPoint, changes_sign
 
 _ZERO = 10.0  # times its error, a value still counts as 0
 _CLAIMS = (Status.OPTIMAL, Status.NOT_ATTAINED, Status.UNBOUNDED, Status.LOCAL, Status.UNPROVED)
+_STRETCHES = 10.0 ** np.r_[-4:12, 12:100:8]  # times the way from the best point to the far one
 _SPARE = 0.02  # of the gap, for the rounding between the typed value and that of the arrays
 
 
@@ -60,7 +61,7 @@ def checked(outcome: Outcome, reading: Reading, run: Run, point: TypedPoint | No
     if outcome.status in (Status.UNBOUNDED, Status.NOT_ATTAINED) and not follows_ray(outcome, reading):
         run.note("The objective seems to improve along a ray, but that did not hold on the model as typed.")
         return _weakened(judged)
-    return judged
+    return _near_supremum(judged, reading, run) if outcome.status == Status.NOT_ATTAINED else judged
 
 
 def is_within_gap(outcome: Outcome, reading: Reading, run: Run) -> bool:
@@ -90,6 +91,24 @@ def follows_ray(outcome: Outcome, reading: Reading) -> bool:
     overflows = outcome.far_value == math.inf and not math.isfinite(height)
     is_true = overflows or abs(height - outcome.far_value) <= error + outcome.tolerance * abs(height)
     return is_true and point.violation() is None
+
+
+def _near_supremum(outcome: Outcome, reading: Reading, run: Run) -> Outcome:
+    """With its point moved along the ray until it is within the gap of the limit, or else with a note."""
+    assert outcome.x is not None and outcome.far is not None
+    settings, start, limit = run.settings, outcome.x, outcome.limit
+    # A limit of 0 has no relative gap, so the first value sets the scale.
+    gap = max(settings.rel_gap, FINEST_GAP) * (abs(limit) or min(abs(outcome.value), 1.0))
+    least = limit - max(gap, settings.abs_gap or 0.0, outcome.room)
+    for stretch in _STRETCHES:
+        if outcome.value >= least:
+            return outcome
+        x = reading.problem.feasible.snapped(start + stretch * (outcome.far - start))
+        if (value := TypedPoint(reading, x, outcome.units, outcome.tolerance).worth(outcome.value)) > -np.inf:
+            outcome = replace(outcome, x=x, value=value, bound=max(outcome.bound, value))
+    if outcome.value < least:
+        run.note(f"The best point that was found falls short of it by {limit - outcome.value:.3g}.")
+    return outcome
 
 
 def _weakened(outcome: Outcome, status: Status = Status.UNPROVED) -> Outcome:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.tolerances import DATA_ROUNDING
+from ..core.tolerances import DATA_ROUNDING, POINT_GAIN
 from ..graph.statement import Goal
 from ..graph.walks import as_typed
 from ..modeling.constants import number
@@ -19,6 +19,7 @@ from .compiled import Screen
 from .evaluation import Estimate, Evaluator
 
 _FLOOR = 0.1  # of a variable's natural size is added to its distance, for the noise in a value of 0
+_FAR = 100.0  # times a variable's natural size
 _ULP = 3e-16  # of a value: the rounding in adding the origin
 
 
@@ -33,7 +34,15 @@ class TypedPoint:
         self._x = x
         self._values = reading.values_at(x)
         self._tolerance = tolerance
-        self._evaluate = self._evaluator(np.abs(x) + _FLOOR * units, exact)
+        distances = np.abs(x) + _FLOOR * units
+        self._evaluate = self._evaluator(distances, exact)
+        if tolerance and np.any(units) and (distances > _FAR * units).any():
+            # Far out, a miss within the tolerance can be worth more than the whole objective, if its terms
+            # cancel. The tolerance then shrinks until a miss is worth no more than it is nearby.
+            value, error = self.objective()
+            self._evaluate = self._evaluator(np.minimum(distances, units), exact)
+            allowed = max(self.objective()[1], POINT_GAIN * abs(value))
+            self._evaluate = self._evaluator(distances * (allowed / error if allowed < error else 1.0), exact)
 
     def worth(self, above: float = -math.inf) -> float:
         """The objective as it is maximised; minus infinity if the point fails, or is not `above`."""

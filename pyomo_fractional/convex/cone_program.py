@@ -5,7 +5,8 @@ kind. One entry of z is held at 1 (Charnes and Cooper, 1962). For any multiplier
 
     cost @ z  <=  (cost + G'v) @ z,
 
-and the right side is maximised within t lower <= y <= t upper.
+and the right side is maximised within t lower <= y <= t upper. A reduced cost that points to a missing bound
+is a residual. It is repaired, or charged for as far as the section is proved to reach.
 """
 
 from typing import NamedTuple
@@ -14,21 +15,20 @@ import numpy as np
 from scipy import sparse
 
 from ..backends import clarabel
-from ..core.arrays import Array, Box, entries, largest, largest_in_groups
+from ..core.arrays import Array, Box, entries, from_entries, largest, largest_in_groups
 from ..core.atoms import Atoms
 from ..core.effort import CLARABEL
 from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
 from ..core.tolerances import (
-    BACKEND_TOLERANCE,
     BOUND_ROUNDING,
     DATA_ROUNDING,
-    FAR_OUT,
-    INTERIOR_NOISE,
-    NEARBY,
+    POINT_GAIN,
     TINY,
 )
+from .dual_cones import DualCones
 from .propagation import HalfRows
+from .residuals import ReducedCosts, is_rounding
 
 _MOST_FREE = 12  # variables without any bound, each of which takes two programs to enclose
 
@@ -55,20 +55,64 @@ class _Dual(NamedTuple):
 
     bound: float
     residuals: Array
-    terms: Array  # the size of what was added up in each residual
     z: Array | None
 
 
-def _noise(dual: _Dual) -> float:
-    """What the residuals are charged if they are only the backend's noise, and else infinity.
+class _Lagrangian(NamedTuple):
+    """(cost + G'v) @ z with z[unit] = 1 and x within the box. G is given by its entries."""
 
-    A logarithm's slope is tiny far out, though it grows for ever. So the charge must be small too.
-    """
-    assert dual.z is not None
-    scale = dual.terms.max()
-    allowed = np.minimum(NEARBY * INTERIOR_NOISE * scale, 1e-3 * dual.terms + BACKEND_TOLERANCE * scale)
-    charge = float(NEARBY * dual.residuals @ (np.abs(dual.z) + 1))
-    return charge if (dual.residuals <= allowed).all() and charge <= 1e-5 * (1 + abs(dual.bound)) else np.inf
+    cost: Array
+    row: Array
+    column: Array
+    value: Array
+    unit: int
+    box: Box
+
+    def maximum(self, multipliers: Array) -> tuple[float, Array]:
+        """The bound and the residuals of a `_Dual`."""
+        reduced, terms = self._reduced(multipliers)
+        bound, reduced[self.unit] = reduced[self.unit] + BOUND_ROUNDING * terms[self.unit], 0.0
+        corners = np.where(reduced[:-1] > 0, self.box[1], self.box[0])
+        is_endless = np.isinf(corners)
+        corners[is_endless] = 0.0
+        # Each y is at most t times its corner, so its reduced cost moves to t.
+        terms[-1] += terms[:-1] @ np.abs(corners)
+        on_t = reduced[-1] + reduced[:-1] @ corners + BOUND_ROUNDING * terms[-1]
+        if (end := self.box[int(on_t < 0)][self.unit]) > 0:  # the unit's own bounds are those of 1 / t
+            bound, on_t = bound + on_t / end, 0.0
+        residuals = np.append(np.abs(reduced[:-1]) * is_endless, max(on_t, 0.0))
+        # A repair adds up the same terms in another order, so they count twice.
+        return bound, np.where(is_rounding(residuals, 2 * terms), 0.0, residuals)
+
+    def repaired(self, multipliers: Array, cones: DualCones) -> Array | None:
+        """Nearby multipliers that leave no residual."""
+        (reduced, terms), (lower, upper) = self._reduced(multipliers), self.box
+        has_no_lower, has_no_upper = np.append(np.isinf(lower), False), np.append(np.isinf(upper), False)
+        corners = np.zeros(len(self.cost))
+        if not lower[self.unit] > 0:
+            # Then t has no bound. A reduced cost that could change its corner is held at 0.
+            is_loose = np.append(lower < upper, False) & (np.abs(reduced) <= POINT_GAIN * terms.max())
+            has_no_lower, has_no_upper = has_no_lower | is_loose, has_no_upper | is_loose
+            corners[:-1] = np.nan_to_num(np.where(reduced[:-1] > 0, upper, lower), posinf=0.0, neginf=0.0)
+            corners[is_loose], corners[self.unit], has_no_upper[-1] = 0.0, 0.0, True
+        has_no_lower[self.unit] = has_no_upper[self.unit] = False
+        rows = from_entries(
+            np.tile(self.row, 2),
+            np.append(self.column, np.full(len(self.row), len(lower))),
+            np.append(self.value, self.value * corners[self.column]),
+            (len(multipliers), len(self.cost)),
+        )
+        cost = np.append(self.cost[:-1], self.cost[-1] + self.cost @ corners)
+        found = ReducedCosts(cost, np.abs(cost), rows, cones, has_no_lower, has_no_upper).made_harmless(
+            multipliers
+        )
+        return None if found is None else found[0]
+
+    def _reduced(self, multipliers: Array) -> tuple[Array, Array]:
+        """The reduced costs, and the size of what was added up in each."""
+        pulls, size = self.value * multipliers[self.row], len(self.cost)
+        terms = np.abs(self.cost) + np.bincount(self.column, np.abs(pulls), size)
+        return self.cost + np.bincount(self.column, pulls, size), terms
 
 
 class ConeProgram:
@@ -128,18 +172,15 @@ class ConeProgram:
 
     def maximize(self, cost: Array, unit: int, box: Box, rows: Array, is_rough: bool = False) -> Peak:
         """With z[unit] = 1, x within the box, and rows @ z >= 0. Rough answers need a `reach`."""
-        if (dual := self._dual(cost, unit, box, rows, is_rough and self.reach is not None)) is None:
+        has_reach = self.reach is not None
+        if (dual := self._dual(cost, unit, box, rows, is_rough and has_reach, not has_reach)) is None:
             return Peak(np.inf)
-        bound, residuals, terms, z = dual
+        bound, residuals, z = dual
         if self.reach is not None:
             bound += self.reach.charge(residuals)
-        elif z is None:
-            # A slowly growing term may meet its limit only beyond any size that could be charged for.
-            is_noise = residuals <= (BOUND_ROUNDING if self._has_atoms else INTERIOR_NOISE) * terms
-            bound += residuals.sum() * FAR_OUT if is_noise.all() else np.inf
-        elif (charge := _noise(dual)) < np.inf:
-            bound += charge
-        else:
+        elif residuals.any() and z is None:
+            bound = np.inf
+        elif residuals.any() and z is not None:
             # Points that are much worse than z do not matter, and without them the section may be bounded.
             floor = cost @ z - abs(cost @ z) / 2
             above = np.vstack([rows, cost - floor * np.eye(1, len(cost), unit)])
@@ -148,6 +189,11 @@ class ConeProgram:
         if z is None:
             return Peak(-np.inf if bound < 0 else np.inf)
         return Peak(np.inf if np.isnan(bound) else float(bound), z)
+
+    def best_point(self, cost: Array, unit: int, box: Box, rows: Array, is_rough: bool) -> Array | None:
+        """The z of `maximize`, without the work for its bound."""
+        dual = self._dual(cost, unit, box, rows, is_rough and self.reach is not None)
+        return None if dual is None else dual.z
 
     def enclose(self, unit: int, box: Box, rows: Array) -> None:
         """Find the `reach` of this section, which holds for each part of it too."""
@@ -181,7 +227,10 @@ class ConeProgram:
         free[:-1][is_free] = np.maximum(sizes[::2], sizes[1::2])
         return Reach(total, free)
 
-    def _dual(self, cost: Array, unit: int, box: Box, rows: Array, is_rough: bool) -> _Dual | None:
+    def _dual(
+        self, cost: Array, unit: int, box: Box, rows: Array, is_rough: bool, repairs: bool = False
+    ) -> _Dual | None:
+        """If it `repairs`, the multipliers are changed where that leaves no residual."""
         rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), TINY)
         own_row, own_column = np.nonzero(rows)
         row = np.append(self._row, own_row + self._count)
@@ -194,18 +243,16 @@ class ConeProgram:
         ) is None:
             return None
         z, multipliers = solved
-        pulls = value * self._admissible(multipliers)[row]
-        reduced = np.bincount(column, pulls, self._size + 1) + (0.0 if z is None else cost)
-        terms = np.bincount(column, np.abs(pulls), self._size + 1)
-        bound, reduced[unit] = reduced[unit] + BOUND_ROUNDING * terms[unit], 0.0
-        corners = np.where(reduced[:-1] > 0, box[1], box[0])
-        is_endless = np.isinf(corners)
-        corners[is_endless] = 0.0
-        terms[-1] += terms[:-1] @ np.abs(corners)
-        on_t = reduced[-1] + reduced[:-1] @ corners + BOUND_ROUNDING * terms[-1]
-        if (end := box[int(on_t < 0)][unit]) > 0:  # the unit's own bounds are those of 1 / t
-            bound, on_t = bound + on_t / end, 0.0
-        return _Dual(bound, np.append(np.abs(reduced[:-1]) * is_endless, max(on_t, 0.0)), terms, z)
+        place = np.arange(len(multipliers))
+        is_unsigned = (place < self._equalities) | ((self._linear <= place) & (place < self._count))
+        least, most = np.where(is_unsigned, -np.inf, 0.0), np.full(len(place), np.inf)
+        cones = DualCones(least, most, self._linear, self._second_order, self._powers.tolist())
+        lagrangian = _Lagrangian(0 * cost if z is None else cost, row, column, value, unit, box)
+        multipliers = cones.admissible(multipliers)
+        bound, residuals = lagrangian.maximum(multipliers)
+        if repairs and residuals.any() and (better := lagrangian.repaired(multipliers, cones)) is not None:
+            bound, residuals = lagrangian.maximum(better)
+        return _Dual(bound, residuals, z)
 
     def _solved(
         self, cost: Array, unit: int, box: Box, listed: tuple[Array, Array, Array], count: int, is_rough: bool
@@ -276,28 +323,3 @@ class ConeProgram:
         z = fixed * answer.x[-1]
         z[is_open], z[unit] = answer.x, 1.0
         return z, multipliers
-
-    def _admissible(self, multipliers: Array) -> Array:
-        """Moved into the dual cones, where the backend has left them just outside."""
-        v = multipliers.copy()
-        v[self._equalities : self._linear] = np.maximum(v[self._equalities : self._linear], 0.0)
-        v[self._count :] = np.maximum(v[self._count :], 0.0)
-        *heads, start = self._linear + np.cumsum([0, *self._second_order])
-        if heads:
-            tails = v[:start] ** 2
-            tails[heads] = 0.0
-            v[heads] = np.maximum(v[heads], np.sqrt(np.add.reduceat(tails, heads)))
-        if len(h := self._powers):
-            a, b, c = v[start : self._count].reshape(-1, 3).T  # views, which write to v
-            is_power = h > 0
-            with np.errstate(all="ignore"):
-                # The dual of a power cone is (a / h)^h (b / (1 - h))^(1 - h) >= |c|.
-                a[:], b[:] = (
-                    np.where(is_power, np.maximum(a, 0.0), np.minimum(a, -TINY)),
-                    np.where(is_power, np.maximum(b, 0.0), b),
-                )
-                most = (a / h) ** h * (b / (1 - h)) ** (1 - h)
-                c[:] = np.where(is_power, c.clip(-most, most), np.maximum(c, TINY))
-                # That of the exponential cone is b >= a (1 + log(c / -a)), with a < 0 < c.
-                b[:] = np.where(is_power, b, np.maximum(b, a * (1 + np.log(c) - np.log(-a))))
-        return v

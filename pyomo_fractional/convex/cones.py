@@ -1,19 +1,38 @@
 """Convex quadratic inequalities, and square roots, as second-order cones."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, Rows, cholesky, dense, largest, require_dense, stack, widened
+from ..core.arrays import Array, Rows, dense, largest, require_dense, stack, widened
+from ..core.factorisations import cholesky, eigh
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import semidefinite_factors, sparse_factors
 from ..core.quadratic import Quadratic
+from ..core.tolerances import NEGLIGIBLE
 
-_NOISE = 1e-8  # a covariance may miss being semidefinite by this share of its diagonal
+_ROUNDED_DATA = 1e-8  # of its largest eigenvalue: how indefinite a covariance in single precision is
 
 
-def as_convex(quadratic: Quadratic) -> Quadratic | None:
-    """The same function with its curvature as positive factors; None if it is not convex."""
+class RoundedCone(NamedTuple):
+    """A cone that stands for a constraint whose matrix was only nearly semidefinite, and so cuts a little off.
+
+    The typed quadratic is at least the cone's own, less weights @ (x, 1)^2. It is `function` if the
+    constraint is function <= 0, and else it stands under a square root.
+    """
+
+    place: int
+    weights: Array
+    function: Quadratic | None
+
+
+def as_convex(quadratic: Quadratic, losses: list[Array] | None = None) -> Quadratic | None:
+    """The same function with its curvature as positive factors; None if it is not convex.
+
+    With a list for `losses`, it may be convex but for rounded data. Weights on the variables' squares that
+    cover the difference are then added to the list.
+    """
     if quadratic.matrix is None and (quadratic.signs > 0).all():
         return quadratic
     if quadratic.is_structured and quadratic.is_convex:
@@ -24,23 +43,28 @@ def as_convex(quadratic: Quadratic) -> Quadratic | None:
     require_dense(len(used))
     curvature = quadratic.curvature if len(used) == quadratic.size else quadratic.block(used, used)
     own = semidefinite_factors(curvature)
-    if own is None and (own := _nearest_factors(curvature, quadratic.term_sizes[used])) is None:
-        return None
+    if own is None:
+        noise = NEGLIGIBLE if losses is None else _ROUNDED_DATA
+        if (nearest := _nearest_factors(curvature, quadratic.term_sizes[used], noise)) is None:
+            return None
+        own, lost = nearest
+        if losses is not None and lost > NEGLIGIBLE:
+            losses.append(lost * quadratic.term_sizes**2)
     factors = np.zeros((len(own), quadratic.size))
     factors[:, used] = own
     return replace(quadratic, factors=factors, signs=np.ones(len(factors)), matrix=None)
 
 
-def _nearest_factors(curvature: Array, sizes: Array) -> Array | None:
-    """Of a matrix that is semidefinite but for noise."""
+def _nearest_factors(curvature: Array, sizes: Array, noise: float) -> tuple[Array, float] | None:
+    """Of a matrix that is semidefinite but for noise; and its most negative eigenvalue's size."""
     normalised = curvature / np.outer(sizes, sizes)
-    if cholesky(normalised, _NOISE * len(sizes)) is None:  # far quicker than the eigenvalues
+    if cholesky(normalised, noise * len(sizes)) is None:  # far quicker than the eigenvalues
         return None
-    values, vectors = np.linalg.eigh(normalised)
-    if values[0] < -_NOISE * values[-1] or values[-1] <= 0:
+    values, vectors = eigh(normalised)
+    if values[0] < -noise * values[-1] or values[-1] <= 0:
         return None
     kept = values > -values[0]
-    return (vectors[:, kept] * np.sqrt(np.maximum(values[kept], 0.0))).T * sizes
+    return (vectors[:, kept] * np.sqrt(np.maximum(values[kept], 0.0))).T * sizes, float(-values[0])
 
 
 def with_at_most_zero(
@@ -58,13 +82,13 @@ def with_at_most_zero(
     return None if cone is None else replace(feasible, cones=(*feasible.cones, cone))
 
 
-def sublevel_cone(quadratic: Quadratic) -> Rows | None:
+def sublevel_cone(quadratic: Quadratic, losses: list[Array] | None = None) -> Rows | None:
     """The cone of the points at which the function is at most 0; None if it is not convex."""
     if quadratic.is_structured and quadratic.matrix is not None:
         rows = _structured_factors(quadratic)
         if rows is not None:
             return _paraboloid(quadratic, rows) if quadratic.linear.any() else _ellipsoid(quadratic, rows)
-    convex = as_convex(quadratic)
+    convex = as_convex(quadratic, losses)
     if convex is None:
         return None
     form = convex.homogenized
@@ -94,12 +118,12 @@ def _structured_factors(quadratic: Quadratic) -> Rows | None:
     return None if rest is None else stack([quadratic.factors, rest])
 
 
-def norm_rows(quadratic: Quadratic) -> Rows | None:
+def norm_rows(quadratic: Quadratic, losses: list[Array] | None = None) -> Rows | None:
     """Rows R with sqrt(quadratic) = |R @ (x, 1)|, if there are any."""
     form = quadratic.homogenized
     if form.is_structured and form.matrix is not None:
         rows = _structured_factors(form)
         if rows is not None or not form.is_convex:
             return rows
-    convex = as_convex(form)
+    convex = as_convex(form, losses)
     return None if convex is None else convex.factors

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..core.arrays import MOST_DENSE_VARIABLES, Array, cholesky, largest
+from ..core.arrays import MOST_DENSE_VARIABLES, Array, largest
 from ..core.effort import CHOLESKY, FACTOR_PASS, PIVOT
+from ..core.factorisations import cholesky
 from ..core.matrices import Hessian, Structured, as_array, symmetric_times
 from ..core.run import Run
 from ..core.tolerances import NEGLIGIBLE, TINY

@@ -3,85 +3,167 @@
 For any point p and any multipliers v of the rows A, by concavity and weak duality (Wolfe, 1961),
 
     c @ x - x'Hx  <=  p'Hp + v @ limits + max over the bounds of (c - 2 Hp - A'v) @ x.
+
+The last term is infinite if a reduced cost points to a missing bound. Then the bound that the rows imply
+takes its place, or p and v are repaired.
 """
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Array, row_products
+from ..core.arrays import Array, Box, Rows, row_products, stack
 from ..core.feasible_set import FeasibleSet
-from ..core.tolerances import BACKEND_TOLERANCE, BOUND_ROUNDING, INTERIOR_NOISE, PRODUCT_ROUNDING
+from ..core.matrices import Hessian, symmetric_times
+from ..core.tolerances import BACKEND_TOLERANCE, BOUND_ROUNDING, NEARBY, SUM_ROUNDING
+from .dual_cones import DualCones
+from .propagation import implied_box
+from .residuals import ReducedCosts, is_rounding
 
-_REACH = 10.0  # times the point's size: how far such a reduced cost is charged for
-_OWN_COST = 1e-3  # a linear cost is no rounding error, however small it is beside the others
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """What bounds are computed from, with one row for each program. `curved` is the points times H."""
+
+    points: Array
+    curved: Array
+    on_rows: Array
+    on_cones: tuple[Array, ...] = ()
 
 
 class DualBound:
-    """For any point p and multipliers, the tangent plane at p bounds a concave function on the set."""
+    """For any point and multipliers, the tangent plane at the point bounds a concave function on the set.
 
-    def __init__(self, feasible: FeasibleSet, curvature_size: float) -> None:
-        self._feasible = feasible
-        self._curvature_size = curvature_size
-        self._least = np.where(np.isfinite(feasible.row_lower), -np.inf, 0.0)
-        self._most = np.where(np.isfinite(feasible.row_upper), np.inf, 0.0)
+    The last `unpriced` rows have multipliers of any sign, and the caller adds what their limits are worth.
+    """
+
+    def __init__(self, feasible: FeasibleSet, hessian: Hessian | None, unpriced: int = 0) -> None:
+        self._feasible, self._hessian = feasible, hessian
+        is_unpriced = np.arange(len(feasible.row_lower))[::-1] < unpriced
+        self._least = np.where(np.isfinite(feasible.row_lower) | is_unpriced, -np.inf, 0.0)
+        self._most = np.where(np.isfinite(feasible.row_upper) | is_unpriced, np.inf, 0.0)
         self._row_lower = np.where(np.isfinite(feasible.row_lower), feasible.row_lower, 0.0)
         self._row_upper = np.where(np.isfinite(feasible.row_upper), feasible.row_upper, 0.0)
+        self._is_equality = feasible.row_lower == feasible.row_upper
 
-    def admissible(self, multipliers: Array) -> Array:
-        """The multipliers, less any that lean on an infinite limit."""
-        return np.minimum(np.maximum(multipliers, self._least), self._most)
+    def __call__(self, linear_terms: Array, duals: Duals, box: Box | None = None) -> tuple[Array, Array]:
+        """For each row, a bound on linear_term @ x - x'Hx and the size of its terms.
 
-    def __call__(
-        self,
-        linear_terms: Array,
-        points: Array,
-        curved: Array,
-        multipliers: Array,
-        cone_multipliers: tuple[Array, ...],
-        proves_emptiness: bool = False,
-        box: tuple[Array, Array] | None = None,
-    ) -> tuple[Array, Array]:
-        """For each row, a bound on linear_term @ x - x'Hx and the size of its terms; curved = points @ H.
-
-        `box` gives each row bounds of its own, within those of the set.
+        `duals` are changed in place to those that prove the bounds. `box` gives each row bounds of its own,
+        within those of the set.
         """
         feasible = self._feasible
-        pull = multipliers @ feasible.rows
-        reduced = linear_terms - 2 * curved - pull
-        limits = multipliers * np.where(multipliers > 0, self._row_upper, self._row_lower)
-        height = row_products(points, curved)
-        bound = height + limits.sum(axis=1)
-        size = np.abs(height) + np.abs(limits).sum(axis=1)
-        planes = []
-        for cone, dual in zip(feasible.cones, cone_multipliers, strict=True):
-            dual = np.array(dual, ndmin=2)
+        np.clip(duals.on_rows, self._least, self._most, out=duals.on_rows)
+        for dual in duals.on_cones:
             dual[:, 0] = np.maximum(dual[:, 0], np.linalg.norm(dual[:, 1:], axis=1))
-            plane = dual @ cone
-            reduced += plane[:, :-1]
-            planes.append((cone, dual))
-            bound = bound + plane[:, -1]
-            size = size + np.abs(plane[:, -1])
         lower, upper = box or (feasible.lower, feasible.upper)
-        corner = np.where(reduced > 0, upper, lower)
-        if not feasible.is_boxed:
-            # Against an infinite bound a reduced cost must vanish, and only rounding is forgiven.
-            endless = np.isinf(corner)
-            reach = np.abs(points).max(axis=1, keepdims=True)
-            scale = (np.abs(linear_terms) + np.abs(pull) + np.abs(curved)).max(axis=1, keepdims=True)
-            forgiven = INTERIOR_NOISE * scale + PRODUCT_ROUNDING * self._curvature_size * reach
-            if proves_emptiness or not self._curvature_size:
-                terms = np.abs(linear_terms) + np.abs(multipliers) @ abs(feasible.rows)
-                terms += sum(np.abs(dual) @ abs(cone[:, :-1]) for cone, dual in planes)
-                own = np.where(
-                    linear_terms != 0, _OWN_COST * np.abs(linear_terms) + BACKEND_TOLERANCE * terms, np.inf
-                )
-                forgiven = (
-                    BACKEND_TOLERANCE * terms
-                    if proves_emptiness
-                    else np.minimum(forgiven, own + BOUND_ROUNDING * scale)
-                )
-            bound[(endless & (np.abs(reduced) > forgiven)).any(axis=1)] = np.inf
-            corner = np.where(endless, np.sign(reduced) * _REACH * np.where(reach > 0, reach, 1.0), corner)
-        reduced *= corner
-        size += np.abs(reduced).sum(axis=1) + np.abs(linear_terms * points).sum(axis=1)
-        bound += reduced.sum(axis=1) + BOUND_ROUNDING * size
-        return np.where(np.isnan(bound), np.inf, bound), size
+        reduced = self._reduced(linear_terms, duals)
+        corners = np.where(reduced > 0, upper, lower)
+        if not feasible.is_boxed and np.isinf(corners).any():
+            reduced, corners = self._on_open_set(linear_terms, duals, reduced, lower, upper)
+        limits = duals.on_rows * np.where(duals.on_rows > 0, self._row_upper, self._row_lower)
+        terms = [row_products(duals.points, duals.curved)[:, None], limits, reduced * corners]
+        terms += [dual @ cone[:, -1:] for cone, dual in zip(feasible.cones, duals.on_cones, strict=True)]
+        summands = np.concatenate(terms, axis=1)
+        sizes = np.abs(summands).sum(axis=1) + np.abs(linear_terms * duals.points).sum(axis=1)
+        bounds = summands.sum(axis=1) + BOUND_ROUNDING * sizes
+        is_finite = np.isfinite(sizes)
+        return np.where(is_finite, bounds, np.inf), np.where(is_finite, sizes, 0.0)
+
+    def _reduced(self, linear_terms: Array, duals: Duals) -> Array:
+        reduced = linear_terms - 2 * duals.curved - duals.on_rows @ self._feasible.rows
+        for cone, dual in zip(self._feasible.cones, duals.on_cones, strict=True):
+            reduced += (dual @ cone)[:, :-1]
+        return reduced
+
+    def _on_open_set(
+        self, linear_terms: Array, duals: Duals, reduced: Array, lower: Array, upper: Array
+    ) -> tuple[Array, Array]:
+        """The reduced costs and the corner at which they are charged, where some bounds are missing."""
+        multipliers = np.concatenate([-duals.on_rows, *duals.on_cones], axis=1)
+        pulls = np.abs(multipliers) @ self._row_sizes
+        cost_terms = self._cost_terms(linear_terms, duals, pulls)
+        reach = NEARBY * np.abs(duals.points).max(axis=1, keepdims=True)
+
+        def charged_at(reduced: Array, terms: Array, lower: Array, upper: Array) -> Array:
+            corners = np.where(reduced > 0, upper, lower)
+            return np.where(
+                np.isinf(corners) & is_rounding(reduced, terms), np.sign(reduced) * reach, corners
+            )
+
+        corners = charged_at(reduced, cost_terms + pulls, lower, upper)
+        is_endless = np.isinf(corners)
+        if not is_endless.any():
+            return reduced, corners
+        corners = np.where(is_endless, np.where(reduced > 0, *self._implied[::-1]), corners)
+        charges = np.abs(np.where(is_endless, corners, 0.0) * reduced).sum(axis=1)
+        allowed = BACKEND_TOLERANCE * row_products(cost_terms + pulls, np.abs(duals.points))
+        has_no_lower, has_no_upper = (
+            np.broadcast_to(np.isinf(ends), reduced.shape) for ends in (lower, upper)
+        )
+        for k in np.flatnonzero(~(charges <= allowed)).tolist():
+            cost = linear_terms[k] - 2 * duals.curved[k]
+            cones = self._cones_around(multipliers[k])
+            costs = ReducedCosts(
+                cost, cost_terms[k], self._rows, cones, has_no_lower[k], has_no_upper[k], self._hessian
+            )
+            if (found := costs.made_harmless(multipliers[k])) is not None:
+                self._store(*found, duals, k)
+                reduced[k] = self._reduced(linear_terms, duals)[k]
+                terms = cost_terms + np.abs(found[0]) @ self._row_sizes
+                corners[k] = charged_at(reduced, 2 * terms, lower, upper)[k]  # the sum has another order
+        return reduced, corners
+
+    def _cost_terms(self, linear_terms: Array, duals: Duals, pulls: Array) -> Array:
+        """The size of what c - 2 Hp is added up from."""
+        terms = np.abs(linear_terms) + 2 * np.abs(duals.curved)
+        if self._hessian is None:
+            return terms
+        roots = np.sqrt(np.abs(self._hessian.diagonal()))
+        within_product = 2 * np.outer(np.abs(duals.points) @ roots, roots)
+        # Far along a flat valley the rounding of Hp would hide the valley's whole slope.
+        steepest = (terms + pulls).max(axis=1, keepdims=True)
+        return terms + np.minimum(within_product, BACKEND_TOLERANCE / SUM_ROUNDING * steepest)
+
+    def _cones_around(self, multipliers: Array) -> DualCones:
+        """Only an equality's multiplier may change its sign, since each sign leans on another limit."""
+        count = len(self._is_equality)
+        is_unsigned = np.append(self._is_equality, np.ones(len(multipliers) - count, dtype=bool))
+        least, most = (
+            np.where(is_unsigned | (side * multipliers > 0), side * np.inf, 0.0) for side in (-1, 1)
+        )
+        return DualCones(least, most, count, [cone.shape[0] for cone in self._feasible.cones])
+
+    def _store(self, multipliers: Array, step: Array, duals: Duals, program: int) -> None:
+        ends = np.cumsum([each.shape[1] for each in (duals.on_rows, *duals.on_cones)])
+        on_rows, *on_cones = np.split(multipliers, ends[:-1])
+        duals.on_rows[program] = -on_rows
+        for dual, own in zip(duals.on_cones, on_cones, strict=True):
+            dual[program] = own
+        if self._hessian is not None:
+            duals.points[program] += step
+            duals.curved[program] += symmetric_times(self._hessian, step)
+
+    @cached_property
+    def with_points_held(self) -> "DualBound":
+        """For programs whose Hessians differ from this one. A repair then changes only the multipliers."""
+        return DualBound(self._feasible, None)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        """Of the rows and the cones together."""
+        feasible = self._feasible
+        return (
+            stack([feasible.rows, *(cone[:, :-1] for cone in feasible.cones)])
+            if feasible.cones
+            else feasible.rows
+        )
+
+    @cached_property
+    def _row_sizes(self) -> Rows:
+        return abs(self._rows)
+
+    @cached_property
+    def _implied(self) -> Box:
+        return implied_box(self._feasible)

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array, largest, row_and_null_space
+from ..core.arrays import Array, largest
+from ..core.factorisations import pseudoinverse, row_and_null_space
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, Structured
 from ..core.run import Run
@@ -58,7 +59,7 @@ def _box_from_equalities(feasible: FeasibleSet, program: ConvexProgram) -> tuple
     ends = np.array([[sign * _reach(program, sign * axis) for axis in free.T] for sign in (-1.0, 1.0)])
     if not np.isfinite(ends).all():
         return None
-    inverse = np.linalg.pinv(rows @ fixed)
+    inverse = pseudoinverse(rows @ fixed)
     axes = free - fixed @ inverse @ rows @ free
     centre = fixed @ inverse @ sides
     centre = centre + axes @ ends.mean(axis=0)

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ..core.arrays import Array, cholesky, row_products
+from ..core.arrays import Array, row_products
 from ..core.effort import FACTOR_PASS, PIVOT
+from ..core.factorisations import cholesky
 from ..core.matrices import Structured
 from ..core.run import Run
 from ..core.tolerances import TINY

@@ -11,8 +11,9 @@ from scipy import linalg
 
 from ..backends import daqp
 from ..backends.answer import Answer
-from ..core.arrays import Array, cholesky, dense, largest
+from ..core.arrays import Array, dense, largest
 from ..core.effort import PIVOT
+from ..core.factorisations import cholesky
 from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
 from ..core.tolerances import QP_TOLERANCE, SUM_ROUNDING

@@ -17,7 +17,7 @@ from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, symmetric_times
 from ..core.run import Run, Stopped
 from ..core.tolerances import FEASIBILITY, INTERIOR_NOISE, NEGLIGIBLE, NOISE_FLOOR, SUM_ROUNDING
-from .duality import DualBound
+from .duality import DualBound, Duals
 from .few_rows import FewRows, Iterate
 from .working_set import WorkingSet
 
@@ -74,7 +74,7 @@ class ConvexProgram:
         self._row_count = len(feasible.row_lower)
         self._extended = feasible.with_rows(self._directions, -np.inf, np.inf)
         self._curvature_size = 0.0 if hessian is None else largest(hessian.diagonal())
-        self._dual_bound = DualBound(feasible, self._curvature_size)
+        self._dual_bound = DualBound(self._extended, hessian, unpriced=len(self._directions))
         # With more entries a sparse solver beats DAQP on a working set.
         is_small = len(self._extended.row_lower) * feasible.size <= 2_500_000
         self._suits_daqp = isinstance(hessian, np.ndarray) and not feasible.cones and is_small
@@ -249,16 +249,15 @@ class ConvexProgram:
         usable = (np.abs(points).max(axis=1) < _GARBAGE) & (np.abs(duals).max(axis=1, initial=0.0) < _GARBAGE)
         points[~usable] = 0.0
         duals[~usable] = 0.0
-        multipliers = self._dual_bound.admissible(duals[:, : self._row_count])
-        box_duals = duals[:, self._row_count :]
         curved = np.zeros(points.shape) if self._hessian is None else symmetric_times(self._hessian, points)
         images = points @ self._directions.T
         linear_terms = linear_terms[chosen]
-        cone_multipliers = given[chosen[0]].cone_multipliers  # cones come one answer at a time
-        dual_bounds, sizes = self._dual_bound(
-            linear_terms - box_duals @ self._directions, points, curved, multipliers, cone_multipliers
-        )
         values = row_products(linear_terms - curved, points)
+        # Cones come one answer at a time.
+        on_cones = tuple(np.array(each, ndmin=2) for each in given[chosen[0]].cone_multipliers)
+        proof = Duals(points if self._feasible.is_boxed else points.copy(), curved, duals, on_cones)
+        dual_bounds, sizes = self._dual_bound(linear_terms, proof)
+        multipliers, box_duals = duals[:, : self._row_count], duals[:, self._row_count :]
         inside = self._feasible.contains(points)
         if not self._elastic and images.size:
             room = FEASIBILITY * (np.abs(points) + NOISE_FLOOR) @ np.abs(self._directions.T)
@@ -266,41 +265,35 @@ class ConvexProgram:
         slack = dual_bounds - values + row_products(box_duals, images)
         accurate = inside & (slack <= INTERIOR_NOISE * sizes + SUM_ROUNDING * self._curvature_size)
         for row in np.flatnonzero(usable):
-            point = points[row]
-            answer = given[chosen[row]]
             solutions[chosen[row]] = Solution(
-                x=point if inside[row] else None,
+                x=points[row] if inside[row] else None,
                 dual_bound=dual_bounds[row],
                 box_dual=box_duals[row],
-                point=point,
+                point=proof.points[row],
                 multipliers=multipliers[row],
                 accurate=accurate[row],
-                columns=answer.columns,
+                columns=given[chosen[row]].columns,
                 value=values[row],
-                cone_multipliers=answer.cone_multipliers,
+                cone_multipliers=tuple(each[row] for each in on_cones),
             )
         return solutions
 
     def _checked_emptiness(self, answer: Answer, low: Array, high: Array) -> Solution | None:
-        if not np.isfinite(answer.multipliers).all():
-            return None
         duals = (answer.multipliers, *answer.cone_multipliers)
-        noise = _NOISE * max(map(largest, duals))
-        on_rows, *on_cones = (np.where(np.abs(dual) > noise, dual, 0.0) for dual in duals)
-        multipliers = self._dual_bound.admissible(on_rows[: self._row_count])
-        box_dual = on_rows[self._row_count :]
+        if not (size := max(map(largest, duals))) < _GARBAGE:
+            return None
+        on_rows, *on_cones = (np.where(np.abs(dual) > _NOISE * size, dual, 0.0)[None] for dual in duals)
+        multipliers, box_dual = on_rows[0, : self._row_count], on_rows[0, self._row_count :]  # views
         limits = np.where(box_dual > 0, high, low)
-        box_dual = np.where(np.isfinite(limits), box_dual, 0.0)
-        terms = box_dual * np.where(box_dual != 0, limits, 0.0)
+        box_dual[np.isinf(limits)] = 0.0
         origin = np.zeros((1, self._feasible.size))
-        linear_term = -box_dual[None] @ self._directions
-        (dual_bound,), (size,) = self._dual_bound(
-            linear_term, origin, origin, multipliers[None], tuple(on_cones), proves_emptiness=True
-        )
+        without_objective = DualBound(self._extended, None, unpriced=len(low))
+        (dual_bound,), (size,) = without_objective(origin, Duals(origin, origin, on_rows, tuple(on_cones)))
+        terms = box_dual * np.where(box_dual != 0, limits, 0.0)
         if not dual_bound + terms.sum() < -NEGLIGIBLE * (size + np.abs(terms).sum()):
             return None
         ray = Solution(None, dual_bound, box_dual, origin[0], multipliers, accurate=True, empty=True)
-        return replace(ray, cone_multipliers=tuple(on_cones))
+        return replace(ray, cone_multipliers=tuple(each[0] for each in on_cones))
 
     def _better(self, first: Solution, second: Solution) -> Solution:
         """The better feasible point, with the cut that is tighter at its own point."""

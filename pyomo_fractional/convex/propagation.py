@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array, cholesky, entries, largest_in_groups
+from ..core.arrays import Array, entries, largest_in_groups
+from ..core.factorisations import CHOLESKY_RATE, announce, cholesky
 from ..core.feasible_set import FeasibleSet
 from ..core.tolerances import DATA_ROUNDING, LAST_DIGITS
 
@@ -97,6 +98,7 @@ def _ellipsoid_box(cone: Array, size: int) -> tuple[Array, Array]:
     gram = factors.T @ factors
     if cholesky(gram, -1e-9 * gram.diagonal()) is None:  # a flatter ellipsoid bounds nothing usefully
         return low, high
+    announce(6 * CHOLESKY_RATE, gram.shape)
     inverse = np.linalg.inv(gram)
     centre = -inverse @ (offsets @ factors)
     radius = abs(cone[0, -1]) * np.sqrt(inverse.diagonal())

@@ -8,6 +8,9 @@ from ..core.arrays import Array, as_rows, largest
 from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
 
+_MOST_PIVOTS = 2000  # a move that needs more costs more than the solve itself
+_LAST_SECONDS = 0.1  # the best point is repaired even when the time is up
+
 
 def moves_from(x: Array, feasible: FeasibleSet, near: float) -> FeasibleSet:
     """The moves that end in the set, but for constraints with more slack than `near`. Cones are planes."""
@@ -39,8 +42,9 @@ def shortest_move(moves: FeasibleSet, costs: Array, run: Run) -> Array | None:
         0 * reach,
         reach,
     )
-    seconds = max(min(run.remaining(), run.elapsed()), 0.1)  # a move may take as long as the solve has so far
-    answer = highs.LinearSolver(ups_and_downs).maximize(-np.tile(costs, 2), seconds)
+    solver = highs.LinearSolver(ups_and_downs)
+    solver.limit_pivots(_MOST_PIVOTS)
+    answer = solver.maximize(-np.tile(costs, 2), max(run.remaining(), _LAST_SECONDS))
     return None if answer is None or answer.x is None else unit * np.subtract(*np.split(answer.x, 2))
 
 

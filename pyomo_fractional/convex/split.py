@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ..core.arrays import Array, cholesky, largest
+from ..core.arrays import Array, largest
+from ..core.factorisations import cholesky, svd
 from ..core.matrices import Hessian, as_array
 from ..core.problem import Problem
 from ..core.quadratic import Quadratic
@@ -93,7 +94,7 @@ def _absorb(rising: Array, hessian: Array) -> Array:
         return rising
     whitened = linalg.solve_triangular(factor, rising.T, lower=True, check_finite=False)
     del factor
-    rotation, strengths, _ = np.linalg.svd(whitened.T, full_matrices=len(rising) > len(hessian))
+    rotation, strengths, _ = svd(whitened.T, is_full=len(rising) > len(hessian))
     strengths = np.append(strengths**2, np.zeros(len(rising) - len(strengths)))
     rotated = rotation.T @ rising
     shares = np.where(strengths > _UNABSORBABLE, 0.0, _ABSORBED / np.maximum(strengths, _ABSORBED))
@@ -106,5 +107,5 @@ def _principal(factors: Array) -> Array:
     """The same sum of squares, along its principal axes."""
     if not len(factors):
         return factors
-    _, lengths, axes = np.linalg.svd(factors, full_matrices=False)
+    _, lengths, axes = svd(factors)
     return lengths[:, None] * axes

@@ -16,13 +16,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..core.arrays import Array, Box, largest, row_products
+from ..core.arrays import Array, Box, row_products
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import symmetric_times
 from ..core.quadratic import Quadratic
 from ..core.run import Run
 from ..core.tolerances import BACKEND_TOLERANCE, BOUND_ROUNDING, NEGLIGIBLE, POINT_GAIN
-from .duality import DualBound
+from .duality import DualBound, Duals
 from .face_pivoting import Face, FacePivoting
 from .few_rows import FewRows
 from .program import ConvexProgram
@@ -65,7 +65,7 @@ class TangencyProgram:
         assert hessian is not None
         self._hessian = hessian
         self.program = ConvexProgram(feasible, hessian, run)
-        self._dual_bound = DualBound(feasible, largest(hessian.diagonal()))
+        self._dual_bound = DualBound(feasible, hessian)
         self.newton = FewRows.of(feasible, hessian, run, True) if needs_newton else self.program.few_rows
         is_plain = not needs_newton and (self.newton is None or not self.newton.has_kinks)
         self._method: Any = (FacePivoting.of(feasible, hessian, run) if is_plain else None) or self.newton
@@ -100,10 +100,10 @@ class TangencyProgram:
         denominator = self._denominator
         for answers in self._method.balanced(denominator, vectors, starts, s, most + 0 * s, box, *extra):
             chosen, points, curved, multipliers, on_cones, scales, reached = answers
-            multipliers = self._dual_bound.admissible(multipliers)
             costs = 2 * scales[:, None] * vectors[chosen, :-1] - denominator.linear
             own = box and (box[0][chosen], box[1][chosen])
-            bounds, sizes = self._dual_bound(costs, points, curved, multipliers, on_cones, box=own)
+            dual_bound = self._dual_bound.with_points_held if extra else self._dual_bound
+            bounds, sizes = dual_bound(costs, Duals(points, curved, multipliers, on_cones), own)
             slacks = bounds - row_products(costs - curved, points)
             for k in np.flatnonzero(slacks <= POINT_GAIN * sizes).tolist():
                 duals = multipliers[k], *(each[k] for each in on_cones)

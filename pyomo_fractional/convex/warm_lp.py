@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backends.highs import LinearSolver
-from ..core.arrays import Array, as_rows
+from ..core.arrays import Array, as_rows, largest
 from ..core.effort import WARM_LP
 from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
 from ..core.tolerances import BACKEND_TOLERANCE, PRODUCT_ROUNDING
+from .residuals import is_rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +95,16 @@ class WarmLP:
         limits = np.where(multipliers > 0, self._row_upper, self._row_lower)
         is_endless = np.isinf(limits)
         multipliers[is_endless] = limits[is_endless] = 0.0
+        # Any multipliers give a bound. Rounding in an idle row would leave a residual with nothing to cancel.
+        multipliers[np.abs(multipliers) < PRODUCT_ROUNDING * largest(multipliers)] = 0.0
         reduced = -(multipliers[: self._first] @ self._fixed.rows)
         reduced[: self._lead] -= multipliers[self._first :] @ self._rows
         reduced[column] += cost
         scale = float(np.abs(multipliers).sum())
         corner = np.where(reduced > 0, upper, lower)
-        corner[np.isinf(corner) & (np.abs(reduced) <= BACKEND_TOLERANCE * scale)] = 0.0
+        if (is_open := np.isinf(corner)).any():
+            terms = np.abs(multipliers[: self._first]) @ abs(self._fixed.rows)
+            corner[is_open & is_rounding(reduced, terms)] = 0.0
         size = np.abs(multipliers) @ np.abs(limits) + (scale + 1) * np.abs(corner).sum()
         bound = multipliers @ limits + reduced @ corner + PRODUCT_ROUNDING * size
         return float(np.inf if np.isnan(bound) else bound), reduced, BACKEND_TOLERANCE * scale

@@ -6,10 +6,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, sparse
+from scipy import sparse
 
 from .errors import TooLargeError
-from .tolerances import NEGLIGIBLE
 
 Array: TypeAlias = NDArray[Any]
 Box: TypeAlias = tuple[Array, Array]  # lower and upper limits
@@ -109,23 +108,3 @@ def row_products(left: Array, right: Array) -> Array:
 def unit_rows(rows: Array) -> Array:
     lengths = np.linalg.norm(rows, axis=1)
     return rows / np.where(lengths > 0, lengths, 1.0)[:, None]
-
-
-def row_and_null_space(rows: Array, tolerance: float = NEGLIGIBLE) -> tuple[Array, Array]:
-    """Orthonormal bases, as columns, of the span of `rows` and of its complement."""
-    size = rows.shape[1]
-    require_dense(size)
-    if not rows.size:
-        return np.zeros((size, 0)), np.eye(size)
-    basis, triangle, _ = linalg.qr(rows.T, pivoting=True, check_finite=False)
-    pivots = np.abs(triangle.diagonal())
-    rank = np.count_nonzero(pivots > tolerance * pivots[0])
-    return basis[:, :rank], basis[:, rank:]
-
-
-def cholesky(matrix: Array, shift: float | Array = 0.0) -> Array | None:
-    """The lower factor of matrix + diag(shift), or None when that is not positive definite."""
-    work = matrix.copy()
-    work.flat[:: len(work) + 1] += shift
-    factor, failed = linalg.lapack.dpotrf(work.T, lower=True, overwrite_a=True)
-    return None if failed else factor

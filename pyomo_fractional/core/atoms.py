@@ -65,7 +65,8 @@ class Atoms:
         sizes = np.append(
             np.abs(x) + 0.1 * np.abs(np.delete(x, self.columns)).mean(), 1.0
         )  # so that none is 0
-        p, q = (np.maximum(abs(rows) @ sizes, TINY) for rows in (self.first, self.second))
+        p, q = (abs(rows) @ sizes for rows in (self.first, self.second))
+        p, q = np.where(p > 0, p, 1.0), np.where(q > 0, q, 1.0)  # an argument that is always 0 has no size
         # The shares of a norm are best left as they are, with each argument on the scale of the norm itself.
         p = np.where(is_power & (abs(self.second[:, :-1]).sum(axis=1) > 0) & (abs(np.log10(p / q)) < 2), q, p)
         is_swapped = (g > 1) != ~is_power  # the term's own column then comes first

@@ -17,12 +17,16 @@ class Effort:
         return self.constant + size * (self.linear + size * (self.square + size * self.cube))
 
 
+BETWEEN_CHECKS = 5e-4  # the uncounted work from one look at the clock to the next
+READING = Effort(2e-3, 5e-5)  # of a model with this many constraints
+WRITING_OUT = Effort(linear=5e-6)  # a matrix of this many entries, as nodes of the graph
 CHOLESKY = Effort(square=1e-8, cube=8e-12)  # of a matrix of this order, with the copies around it
 NEWTON_STEP = Effort(square=1e-7, cube=1e-10)  # on this many free variables
 PIVOT = Effort(1.5e-4, square=5e-9, cube=1.5e-11)  # one round of block pivoting on this many
 DAQP_SETUP = Effort(cube=2.3e-9)  # it factorises without BLAS
 DAQP_WARM = Effort(square=3e-8)  # a solve with the factors kept
 CLARABEL = Effort(2e-3, 2e-6)  # by the Hessian's nonzeros
+CLARABEL_SETUP = Effort(linear=1e-6)  # by all nonzeros; nothing else can run meanwhile
 GUROBI_SETUP = Effort(square=2e-7)  # to pass it the matrices
 BOX_NODE = Effort(7e-5, 1.6e-7)  # the work around a node's convex program
 SEMIDEFINITE_STEP = Effort(1e-4, square=6e-8, cube=1.5e-10)  # an eigendecomposition, by the rows in use

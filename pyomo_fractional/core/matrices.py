@@ -10,7 +10,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from .arrays import Array, Rows, as_rows, cholesky, dense, entries, from_entries, largest
+from .arrays import Array, Rows, as_rows, dense, entries, from_entries, largest
+from .factorisations import PIVOTED_CHOLESKY_RATE, announce, cholesky
 
 ROUNDING = 1e-12  # curvature below this share of the largest is rounding error
 DENSE_UP_TO = 200  # variables; up to here dense algebra beats any use of structure
@@ -117,6 +118,7 @@ def semidefinite_factors(matrix: Array, sign: float = 1.0, noise: float = ROUNDI
     sizes[sizes == 0] = 1.0
     work = matrix / sizes
     work /= sign * sizes[:, None]
+    announce(PIVOTED_CHOLESKY_RATE, matrix.shape)
     # Pivots stop far below the noise, since the errors of many add up.
     triangle, order, rank, _ = linalg.lapack.dpstrf(work.T, tol=noise / 30, overwrite_a=True)
     factors = np.zeros((rank, len(matrix)))

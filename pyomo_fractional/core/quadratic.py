@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .arrays import Array, Rows, dense, largest, require_dense, scaled
+from .factorisations import eigh, least_squares, triangular_factor
 from .matrices import (
     DENSE_UP_TO,
     ROUNDING,
@@ -227,8 +228,8 @@ class Quadratic:
         sizes[sizes == 0] = 1.0
         system = (2 * self.factors / sizes).T * self.signs
         wanted = self.linear / sizes
-        offsets = np.linalg.lstsq(system, wanted, rcond=None)[0]
-        return offsets + np.linalg.lstsq(system, wanted - system @ offsets, rcond=None)[0]
+        offsets = least_squares(system, wanted)
+        return offsets + least_squares(system, wanted - system @ offsets)
 
     @cached_property
     def homogenized(self) -> Quadratic:
@@ -308,7 +309,7 @@ class Quadratic:
                 if root is not None:
                     return replace(self, factors=root, signs=np.full(len(root), sign), matrix=None)
         sizes = np.where(self.term_sizes > 0, self.term_sizes, 1.0)
-        values, vectors = np.linalg.eigh(self.curvature / np.outer(sizes, sizes))
+        values, vectors = eigh(self.curvature / np.outer(sizes, sizes))
         kept = np.abs(values) > PRODUCT_ROUNDING * largest(values)
         factors = (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T * sizes
         return replace(self, factors=factors, signs=np.sign(values[kept]), matrix=None)
@@ -352,7 +353,7 @@ def few_squares(function: Quadratic, most: int) -> Array | None:
         is_wide |= np.count_nonzero(function.term_sizes) ** 2 > 8 * function.matrix.nnz
     rows = None if is_wide or not function.is_convex else function.factored.squares()
     if rows is not None and len(rows) > rows.shape[1]:
-        rows = np.asarray(np.linalg.qr(rows, mode="r"))
+        rows = triangular_factor(rows)
     return rows if rows is not None and 0 < len(rows) <= most else None
 
 

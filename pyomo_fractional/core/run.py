@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .effort import BETWEEN_CHECKS
 from .problem import Status
 from .settings import Settings
 
@@ -34,6 +35,7 @@ class Run:
         self.iterations = 0
         self.nodes = 0
         self.work = 0.0  # nominal seconds, counted from sizes and not from the clock
+        self.checks = 0
         self.fallbacks = 0
         self.lost_tasks = 0
         self.region_values: dict[str, float] = {}
@@ -45,7 +47,7 @@ class Run:
         self.welcomes_help = False  # whether a general tree is at work, which SCIP may well beat
         self.has_invalid_bound = False  # on the present route
         self.observer: Callable[[], None] | None = None
-        self.alarm: tuple[float, Callable[[], None]] | None = None  # elapsed seconds, and what to call then
+        self.alarm: tuple[float, Callable[[], None]] | None = None  # an effort, and what to call then
         self.kept: dict[str, Any] = {}  # hints from the last solve of the same model, which prove nothing
         self._resources: dict[Any, Any] = {}
 
@@ -65,14 +67,24 @@ class Run:
     def remaining(self) -> float:
         return max(self.deadline - time.perf_counter(), 0.0)
 
+    @property
+    def effort(self) -> float:
+        """The counted work, and the Python code between the checks, in nominal seconds."""
+        return self.work + BETWEEN_CHECKS * self.checks
+
     def check(self) -> None:
-        """Report progress, and raise Stopped when the time is up or a stop was asked for."""
-        if self.observer is not None:
-            self.observer()
-        if self.alarm is not None and self.elapsed() >= self.alarm[0]:
+        """`poll`, from code that is at work. Each call counts towards the `effort`."""
+        self.checks += 1
+        if self.alarm is not None and self.effort >= self.alarm[0]:
             _, call = self.alarm
             self.alarm = None
             call()
+        self.poll()
+
+    def poll(self) -> None:
+        """Report progress, and raise Stopped when the time is up or a stop was asked for."""
+        if self.observer is not None:
+            self.observer()
         if self.interrupted:
             raise Stopped(Status.INTERRUPTED)
         if time.perf_counter() >= self.deadline:
@@ -82,17 +94,25 @@ class Run:
         """Whether a step of these nominal seconds, which cannot be interrupted, fits the time limit."""
         return effort <= self.remaining() + _OVERRUN
 
-    def spend(self, effort: float) -> None:
-        """`check`, before such a step."""
-        self.check()
+    def afford(self, effort: float) -> None:
+        """Stop before such a step, unless it fits."""
         if effort > _OVERRUN and not self.can_afford(effort):
             raise Stopped(Status.TIME_LIMIT)
+
+    def spend(self, effort: float) -> None:
+        """`check`, before such a step, and count it."""
+        self.check()
+        self.afford(effort)
         self.work += effort
 
+    def before_factorising(self, effort: float) -> None:
+        self.poll()
+        self.afford(effort)
+
     def keep_going(self) -> bool:
-        """`check` for a backend's callback, through which nothing may be raised."""
+        """`poll` for a backend's callback, through which nothing may be raised."""
         try:
-            self.check()
+            self.poll()
         except Stopped:
             return False
         return True

@@ -7,6 +7,8 @@ which says what passes back. Whatever passes is checked again where it arrives.
 import enum
 import math
 
+import numpy as np
+
 from .run import Run
 
 WITHDRAWN = "A bound contradicted a feasible point and was withdrawn; the data may be too ill-conditioned."
@@ -41,3 +43,8 @@ def reconciled(bound: float, value: float, tolerance: float, run: Run) -> float:
         raise InvalidBound(f"the bound {bound!r} is below a point of value {value!r}")
     run.has_invalid_bound = True
     return math.inf
+
+
+def own_floating_point_rules() -> np.errstate:
+    """An overflow leaves an infinity or a nan, which every check refuses. So only our tests hear of it."""
+    return np.errstate(all="warn" if CONTRADICTIONS_ARE_FATAL else "ignore", under="ignore")

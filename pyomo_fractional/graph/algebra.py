@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 from ..core.arrays import entries
+from ..core.effort import WRITING_OUT
 from ..core.run import Run
 from ..core.tolerances import FEW_ROUNDINGS
 from . import ranges
@@ -177,7 +178,7 @@ class Algebra:
                 return node
             if isinstance(node, Sum):
                 return total(zip((weight for weight, _ in node.entries()), new, strict=True), node.constant)
-            return _written_out(node, new) if isinstance(node, Form) else operation(node.name, *new)
+            return _written_out(node, new, self.run) if isinstance(node, Form) else operation(node.name, *new)
 
         return lambda each: each if is_constant(each) else self._fold(each, rebuilt, memo)
 
@@ -256,8 +257,9 @@ def _has_one_kink(node: Node) -> bool:
     return name_of(node) == "abs" and degree_of(node.args[0]) == 1
 
 
-def _written_out(form: Form, x: list[Expression]) -> Expression:
+def _written_out(form: Form, x: list[Expression], run: Run) -> Expression:
     function = form.function
+    run.spend(WRITING_OUT(function.factors.size + (0 if function.matrix is None else function.matrix.size)))
     terms = [(weight, each) for weight, each in zip(function.linear.tolist(), x, strict=True) if weight]
     for sign, row in zip(function.signs.tolist(), function.factors.tolist(), strict=True):
         terms.append((sign, total(zip(row, x, strict=True)) ** 2))

@@ -7,6 +7,7 @@ round for a concave one. What is said of an expression holds wherever it is defi
 
 import enum
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -68,6 +69,7 @@ class Curvatures:
         self._as_quadratic = as_quadratic
         self._atoms: dict[Node, Atom | None] = {}
         self._known: dict[Node, Curvature] = {}
+        self._factors: dict[tuple[Expression, int], tuple[float, Factors]] = {}
         self._depth = 0
 
     def __call__(self, expression: Expression) -> Curvature:
@@ -160,6 +162,12 @@ class Curvatures:
 
     def factors(self, node: Expression, depth: int = _DEEPEST) -> tuple[float, Factors]:
         """A coefficient and powers whose product is the node. Products are opened up to this depth."""
+        if (node, depth) not in self._factors:
+            self.algebra.run.check()
+            self._factors[node, depth] = self._factorised(node, depth)
+        return self._factors[node, depth]
+
+    def _factorised(self, node: Expression, depth: int) -> tuple[float, Factors]:
         terms, constant = self.algebra.summands(node)
         if not terms or constant or len(terms) > 1:
             return (1.0, [(node, 1.0)]) if terms else (constant, [])
@@ -182,7 +190,7 @@ class Curvatures:
                 result += [(each, power * exponent) for each, power in inner]
             else:
                 result.append((base, exponent))
-        return weight, result
+        return weight, _merged(result)
 
     def _monomial(self, weight: float, factors: Factors) -> Iterator[Atom]:
         """Concave if the exponents are positive and add up to at most 1.
@@ -278,3 +286,11 @@ class Curvatures:
             (size, key), (own_size, own_key) = (self.algebra.key(total(terms)) for terms in (first, second))
             if key == own_key and (rest := above - size / own_size * below):
                 yield from self._same(size / own_size + rest / bottom)
+
+
+def _merged(factors: Factors) -> Factors:
+    """With the powers of one base as one. Those that differ in sign or in domain stay apart, as in x / x."""
+    exponents: dict[tuple[Expression, bool, bool], float] = defaultdict(float)
+    for base, exponent in factors:
+        exponents[base, exponent > 0, exponent % 1 == 0] += exponent
+    return [(base, exponent) for (base, *_), exponent in exponents.items()]

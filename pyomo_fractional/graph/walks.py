@@ -4,7 +4,7 @@ from collections.abc import Callable, Container, Iterator, Sequence
 from itertools import chain
 from typing import Any
 
-from pyomo.core import quicksum
+from pyomo.core.expr import SumExpression
 
 from ..modeling.constants import brief
 from .nodes import Expression, Form, Node, Sum, Variable, Weighted, in_pyomo
@@ -83,7 +83,9 @@ def as_typed(expression: Expression) -> Any:
 
     for node in bottom_up(expression, operands=untyped) if expression.source is None else ():
         if node.source is None and isinstance(node, Sum):
-            node.source = quicksum([weight * term.source for weight, term in node.entries()]) + node.constant
+            # Pyomo's own addition would flatten a shared sum once for each use.
+            terms = [weight * term.source for weight, term in node.entries()]
+            node.source = SumExpression(terms + [node.constant] * bool(node.constant))
         elif node.source is None:
             node.source = in_pyomo(node.name, [getattr(arg, "source", arg) for arg in node.args])
     return expression.source

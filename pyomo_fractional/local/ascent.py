@@ -18,8 +18,9 @@ from scipy import linalg
 
 from ..convex import few_rows
 from ..convex.program import ConvexProgram
-from ..core.arrays import Array, Box, cholesky, dense, largest, row_and_null_space, unit_rows
+from ..core.arrays import Array, Box, dense, largest, unit_rows
 from ..core.effort import NEWTON_STEP
+from ..core.factorisations import cholesky, row_and_null_space
 from ..core.matrices import Hessian, symmetric_times, weighted_sum
 from ..core.problem import Problem
 from ..core.run import Run

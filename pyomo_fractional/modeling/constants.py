@@ -33,12 +33,16 @@ def naming(component: Any) -> Iterator[SimpleNamespace]:
     try:
         with np.errstate(invalid="ignore", over="ignore"):
             yield place
-    except (Unreadable, TooLargeError, RecursionError) as error:
+    except (Unreadable, TooLargeError, RecursionError, OverflowError) as error:
         name = f"{place.component.ctype.__name__} '{place.component.name}'"
         if isinstance(error, TooLargeError):
             raise ModelError(
                 f"{name} needs a dense matrix of order {error.size:,}, and the limit is "
                 f"{MOST_DENSE_VARIABLES:,}. Give each long sum in it a variable of its own."
+            ) from None
+        if isinstance(error, OverflowError):
+            raise ModelError(
+                f"{name}: its numbers overflow when they are multiplied out; rescale them."
             ) from None
         if isinstance(error, RecursionError):
             raise ModelError(f"{name} is nested too deeply; write it as a sum.") from None

@@ -1,7 +1,8 @@
 """What one solver keeps of one model between solves: compiled forms of the expressions that stay.
 
 Only structure is kept, under the identity of an expression, which Pyomo never changes in place. Values,
-bounds and the set of active components are read at every solve, so nothing here can make an answer stale.
+bounds, which variables are fixed and which components are active are read at every solve. So nothing here can
+make an answer stale.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,7 +10,7 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from pyomo.core.expr.numvalue import native_types
+from pyomo.core.expr.numvalue import is_potentially_variable, native_types
 
 from ..core.arrays import Array
 from .walking import children
@@ -20,11 +21,10 @@ _MOST_REPEATS = 20  # times an expression's nodes; a recursion repeats them far 
 
 
 class Watch:
-    """The two things within expressions that can change their structure: named parts, and fixed variables."""
+    """The named parts of expressions, which are the one thing within them that can change their structure."""
 
     def __init__(self) -> None:
         self._named: dict[int, tuple[Any, Any]] = {}
-        self._fixed: dict[int, Any] = {}
 
     def admits(self, expression: Any) -> bool:
         """Watch an expression, unless it holds a QuadraticForm, or is too long once it is written out."""
@@ -40,13 +40,10 @@ class Watch:
                 stack += children(node)
                 if node.is_named_expression_type():
                     self._named[id(node)] = node, node.args[0]
-            elif node.is_variable_type() and node.fixed:
-                self._fixed[id(node)] = node
         return True
 
     def holds(self) -> bool:
-        is_same = all(node.args[0] is inner for node, inner in self._named.values())
-        return is_same and all(variable.fixed for variable in self._fixed.values())
+        return all(node.args[0] is inner for node, inner in self._named.values())
 
 
 class Memory:
@@ -74,7 +71,11 @@ class Memory:
         if self._wait < 0 and len(stable) >= max(_FEWEST_CONSTRAINTS, 1.5 * sum(is_live)):
             self._wait, self._pause = self._pause, 2 * self._pause + 2
             self._watch, self._compiled = Watch(), {}
-            self._group = [(each, each.expr) for each in stable if self._watch.admits(each.expr)]
+            self._group = [
+                (each, each.expr)
+                for each in stable
+                if _has_plain_limits(each.expr) and self._watch.admits(each.expr)
+            ]
             is_live = [True] * len(self._group)
         self._last, self._is_live = present, np.array(is_live, dtype=bool)
 
@@ -100,6 +101,11 @@ class Memory:
                 del entry[1:]
         entry = self._now[key]
         return entry[2] if len(entry) > 1 else None
+
+
+def _has_plain_limits(relation: Any) -> bool:
+    """Pyomo takes a variable as the limit of a range only while it is fixed."""
+    return relation.nargs() < 3 or not any(map(is_potentially_variable, relation.args[::2]))
 
 
 def memory_of(model: Any, solver: Any) -> Memory:

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..core.arrays import Array, largest
 from ..core.errors import DenominatorError, RefusedData
+from ..core.factorisations import watched_by
 from ..core.norms import Norm, tightened
 from ..core.problem import Fact, Outcome, Problem, Status
 from ..core.run import Run, Stopped
 from ..core.search import Gap, Search
-from ..core.tolerances import FEW_ROUNDINGS, INTERIOR_NOISE
+from ..core.tolerances import FEW_ROUNDINGS, INTERIOR_NOISE, TINY
 from ..presolve.scaling import conditioned
 from .snapping import enlarge, snapped
 from .verdict import check_bound, check_witnesses, status_of
@@ -66,6 +67,8 @@ def maximize(
         stopped = Status.MEMORY_LIMIT
     except RefusedData as error:
         run.note(error.remark)
+    except (ArithmeticError, np.linalg.LinAlgError):
+        run.note("The search ended early, since its numbers overflowed.")
     except DenominatorError as error:
         stopped = Status.FAILED
         fault = error
@@ -74,6 +77,20 @@ def maximize(
         error.move(lambda x: _without_noise(scaled, x) * units)
     stopped = check_witnesses(search) or stopped
     run.observer = None
+    return _outcome(search, problem, lifts, units, stopped, fault)
+
+
+@watched_by(None)  # what was found must not be lost to the time limit now
+def _outcome(
+    search: Search,
+    problem: Problem,
+    lifts: dict[int, Norm],
+    units: Array,
+    stopped: Status | None,
+    fault: DenominatorError | None,
+) -> Outcome:
+    """Of a search that has ended, for the `problem` in its own units."""
+    scaled = search.problem
     check_bound(search)
     status = status_of(search, stopped)
     far = None
@@ -121,9 +138,10 @@ def _gap(problem: Problem, run: Run) -> Gap:
             for part in (ratio.numerator, whole.denominator)
         )
         if numerator.any() and denominator.any():
-            terms = numerator[
-                numerator > FEW_ROUNDINGS * numerator.max()
-            ]  # smaller ones are what is left of terms that cancel
+            # Squares that were multiplied out leave their rounding in the lower terms, where those cancel.
+            is_curved = ratio.numerator.term_sizes > 0
+            may_be_rounding = np.concatenate([np.zeros(len(x), dtype=bool), is_curved, [True]])
+            terms = numerator[numerator > FEW_ROUNDINGS * min(numerator.max(), 1 / TINY) * may_be_rounding]
             least = max(_ZERO * terms.min(), min(_UNRESOLVED * terms.max(), _MOST_ZERO * terms.min()))
             zero += least / denominator.max() ** ratio.power
             most += _MOST_ZERO * terms.min() / denominator.max() ** ratio.power

@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..convex.program import is_large_lp
-from ..core.arrays import Array, Rows, largest, row_and_null_space, stack
+from ..core.arrays import Array, Rows, largest, stack
 from ..core.errors import DenominatorError, VanishingError
+from ..core.factorisations import row_and_null_space
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Structured
 from ..core.problem import Fact, Problem, Ratio, Status

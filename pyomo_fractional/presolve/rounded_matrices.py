@@ -9,24 +9,28 @@ large factors. On the set, with the clean parts marked ~,
 That turns a bound on the clean ratio into one on the ratio as given. Points are valued as given.
 """
 
+import operator
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
+from ..convex.cones import RoundedCone, sublevel_cone
 from ..convex.curvature import MOST_ROWS
 from ..convex.extent import with_implied_bounds
 from ..convex.kinks import Segments
 from ..convex.program import ConvexProgram
 from ..convex.substitution import Substitution
-from ..core.arrays import Array, cholesky
+from ..core.arrays import Array, dense
+from ..core.factorisations import cholesky, eigh
 from ..core.feasible_set import FeasibleSet
 from ..core.problem import Fact, Form, Ratio
 from ..core.quadratic import Quadratic
 from ..core.run import Run
 from ..core.search import Search, ValueMap
 from ..core.step import PASS_ON, Ending, Step, attempt
-from ..core.tolerances import NEGLIGIBLE
+from ..core.tolerances import FEASIBILITY, NEGLIGIBLE, TINY
 
 _SHIFTS = 1e-9 * 3.0 ** np.arange(10)  # of the diagonal; a matrix that needs more is truly indefinite
 
@@ -71,6 +75,33 @@ class RoundedMatrices(Step):
         return None if search.settled or (search.is_local and search.x is not None) else PASS_ON
 
 
+def with_cones_widened(feasible: FeasibleSet, rounded: Sequence[RoundedCone], run: Run) -> FeasibleSet | None:
+    """A set that holds all points of the constraints as typed. None if their lost curvature has no limit.
+
+    It is the same set if they differ by less than the tolerance of a point.
+    """
+    if not rounded:
+        return feasible
+    rest = replace(feasible.relaxed(), cones=())
+    cones = list(feasible.cones)
+    for place, weights, function in rounded:
+        if not (lost := _most_of_squares(weights, rest, run)) < np.inf:
+            return None
+        if function is not None and lost > FEASIBILITY * abs(function.constant):
+            cones[place] = sublevel_cone(replace(function, constant=function.constant - lost), [])
+        elif function is None:
+            # sqrt(q - lost) is at least sqrt(q) - lost / sqrt(q), and at least sqrt(q) - sqrt(lost).
+            square = Quadratic.of_squares(dense(cones[place][1:]))
+            lowest = ConvexProgram(rest, square.convex_part, run).maximize(-square.linear)
+            least = max(square.constant - lowest.dual_bound, lost, TINY)
+            if lost > FEASIBILITY * least:
+                cones[place] = dense(cones[place]).copy()
+                cones[place][0, -1] += lost / least**0.5
+    return (
+        feasible if all(map(operator.is_, cones, feasible.cones)) else replace(feasible, cones=tuple(cones))
+    )
+
+
 def _nearly_semidefinite(form: Quadratic) -> tuple[Array, Array] | None:
     """The columns that it holds and its matrix on them, if that is dense and only just indefinite."""
     used = np.flatnonzero(form.term_sizes)
@@ -100,7 +131,7 @@ def _truncated(numerator: Quadratic) -> tuple[Quadratic, Array]:
         return numerator, dropped
     used, block = found
     sizes = np.sqrt(block.diagonal())
-    values, vectors = np.linalg.eigh(block / np.outer(sizes, sizes))
+    values, vectors = eigh(block / np.outer(sizes, sizes))
     noise = 3 * abs(values[0]) + NEGLIGIBLE * values[-1]  # it is about as large on either side of 0
     rows = np.zeros((np.count_nonzero(values > noise), len(dropped)))
     rows[:, used] = (vectors[:, values > noise] * np.sqrt(values[values > noise])).T * sizes

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..convex.propagation import implied_box
 from ..core.arrays import Array, dense, entries, largest, largest_in_groups, scaled
 from ..core.errors import DenominatorError
 from ..core.feasible_set import FeasibleSet
@@ -95,6 +96,16 @@ def choose_units(problem: Problem, is_fine: bool = False) -> tuple[Array, Array]
     exponent[list(feasible.integers)] = 0.0
     worthwhile = is_fine or np.abs(exponent).max() > 6
     units = 2.0 ** np.round(exponent) if worthwhile else np.ones(size)
+    return units, _row_scales(feasible, units)
+
+
+def units_of_huge_bounds(feasible: FeasibleSet, units: Array) -> tuple[Array, Array] | None:
+    """Units and row scales in which no finite bound is huge. None if that is so in these units already."""
+    reach = _finite_size(*implied_box(feasible))
+    is_huge = (reach >= HUGE * units) & ~feasible.is_integer
+    if not is_huge.any():
+        return None
+    units = 2.0 ** np.round(np.log2(np.where(is_huge, reach, units)))
     return units, _row_scales(feasible, units)
 
 

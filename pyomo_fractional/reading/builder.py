@@ -17,7 +17,7 @@ from ..core.errors import ModelError
 from ..core.feasible_set import FeasibleSet
 from ..core.nonconvex import NonconvexLimit
 from ..core.norms import Norm
-from ..core.problem import Problem, Ratio
+from ..core.problem import Problem
 from ..core.quadratic import Quadratic
 from ..core.tolerances import DATA_ROUNDING, INFINITE
 from ..graph.statement import Epigraph, Limit, Nonconvex
@@ -25,6 +25,7 @@ from ..modeling.constants import Unreadable, Unshaped, naming, number
 from .expressions import ExpressionReader
 from .terms import Terms
 
+_LARGEST = 1e150
 NONCONVEX_KINK = (
     "abs() or sqrt() stands in a nonconvex position, where a larger value of it helps. "
     "Only limit it from above or penalise it, or model its sign with a binary variable"
@@ -49,7 +50,8 @@ class Builder:
         self.reader = ExpressionReader(check, origin, expands)
         self._check = check
         self.rows: list[_Row] = []
-        self.cone_sources: list[tuple[Any, Ratio] | None] = []
+        self.cone_sources: list[Any] = []
+        self.rounded_cones: list[cones.RoundedCone] = []
         self.lifts: dict[int, Norm] = {}
         self.with_ratios: list[tuple[Any, Terms, float, float]] = []  # constraints, terms and limits
         self._curved: list[tuple[Any, Terms, float, float]] = []
@@ -157,8 +159,9 @@ class Builder:
             )
         for column, (component, inner) in self._roots.items():
             self._check()
+            losses: list[Array] = []
             with naming(component):
-                rows = cones.norm_rows(self.require_finite(inner.quadratic(size), " under sqrt()"))
+                rows = cones.norm_rows(self.require_finite(inner.quadratic(size), " under sqrt()"), losses)
                 if rows is None:
                     raise Unshaped(
                         "sqrt() is supported only of a sum of squares or a positive semidefinite form"
@@ -166,6 +169,7 @@ class Builder:
             used = np.flatnonzero(abs(rows[:, :-1]).sum(axis=0))
             self.lifts[column] = Norm(used, rows[:, [*used, -1]])
             cone_list.append(stack([np.eye(1, size + 1, column), rows]))
+            self.rounded_cones += [cones.RoundedCone(len(self.cone_sources), each, None) for each in losses]
             self.cone_sources.append(None)
         for column, norm in self.lifts.items():
             upper[column] = 2 * norm.most(reach)  # never active, and a finite bound helps the provers
@@ -208,11 +212,16 @@ class Builder:
             if math.isinf(limit):
                 continue
             excess = body.plus(Quadratic.affine(np.zeros(size), -limit)).times(side)
-            cone = cones.sublevel_cone(excess)
+            losses: list[Array] = []
+            cone = cones.sublevel_cone(excess, losses)
             if cone is not None:
+                place = len(self.cone_sources)
+                self.rounded_cones += [
+                    cones.RoundedCone(place, np.append(each, 0.0), excess) for each in losses
+                ]
                 found.append(cone)
-                self.cone_sources.append((constraint, Ratio.over_one(body)))
-            elif cones.norm_rows(excess.negated) is None:  # else it always holds, as in 0 <= x**2
+                self.cone_sources.append(constraint)
+            elif cones.norm_rows(excess.negated, []) is None:  # else it always holds, as in 0 <= x**2
                 raise Unshaped(
                     "this quadratic constraint is not convex. A convex quadratic may have an upper limit "
                     "and a concave one a lower limit; write a cone as sqrt(quadratic) <= linear"
@@ -244,6 +253,13 @@ class Builder:
         for column in np.flatnonzero(np.isnan(lower) | np.isnan(upper)).tolist():
             raise ModelError(
                 f"Var '{self.reader.variables[column].name}': a bound is nan; give a number or None."
+            )
+        for column in np.flatnonzero(
+            np.isfinite(nearest := np.maximum(lower, -upper)) & (nearest > _LARGEST)
+        ).tolist():
+            raise ModelError(
+                f"Var '{self.reader.variables[column].name}': its bounds keep it beyond {_LARGEST:g}, where its "
+                "square overflows; give it a larger unit."
             )
         lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
         lower[integers] = np.ceil(lower[integers] - DATA_ROUNDING)

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ..convex.cones import RoundedCone
 from ..core.arrays import MOST_DENSE_VARIABLES, Array, Rows, from_entries
 from ..core.errors import DenominatorError, ModelError, TooLargeError, UnsupportedError
 from ..core.norms import Norm, tightened
-from ..core.problem import Form, Problem, Ratio
+from ..core.problem import Form, Problem
 from ..core.quadratic import Quadratic
 from ..core.tolerances import NEGLIGIBLE
 from ..graph.building import statement_of, without_garbage_collection
@@ -37,7 +38,7 @@ class Reading:
 
     A column is its variable less `origin`. Columns without a variable stand for abs() and sqrt()
     terms, whose values `lifts` compute.
-    `rows` and `cones` give the constraint behind each, or None; for a cone, also its function.
+    `rows` and `cones` give the constraint behind each, or None.
     """
 
     problem: Problem
@@ -45,8 +46,8 @@ class Reading:
     sign: float
     variables: list[Any]
     rows: list[Any]
-    cones: list[tuple[Any, Ratio] | None]
-    summands: list[Summand]
+    cones: list[Any]
+    summands: list[Summand]  # none if the model was not read as a whole
     origin: Array
     lifts: dict[int, Norm] = field(default_factory=dict)
     constraints: list[Any] = field(default_factory=list)
@@ -54,11 +55,12 @@ class Reading:
     ratio_limits: list[RatioLimit] = field(default_factory=list)  # not in `problem` until multiplied out
     has_long_products: bool = False  # that were kept as squares
     quotients: Quotients = field(default_factory=Quotients)
-    statement: Statement | None = None  # of a model that was not read as a whole
+    statement: Statement | None = None
     memory: Memory | None = None
     divisors: tuple[list[Any], Callable[[], Rows]] | None = (
         None  # of compiled constraints; 0 if there is none
     )
+    rounded_cones: Sequence[RoundedCone] = ()
 
     def tightened(self, x: Array) -> Array:
         return tightened(self.lifts, x)
@@ -235,8 +237,10 @@ def read_model(
         ratio_limits,
         builder.reader.has_long_products,
         Quotients(statement),
-        memory=statement.memory,
-        divisors=divisors,
+        statement,
+        statement.memory,
+        divisors,
+        builder.rounded_cones,
     )
 
 

@@ -124,6 +124,7 @@ class _Logarithms:
 
     def _of_term(self, node: Node) -> Expression:
         if node not in self._known:
+            self._algebra.run.check()
             if node.name in ("product", "division"):
                 first, second = map(self, node.args)
                 self._known[node] = first + second if node.name == "product" else first - second
@@ -151,16 +152,20 @@ class _Positives:
                 self._learn(terms[0][1])
         count = -1
         while count < (count := len(self.known)):
+            self._answers: dict[Expression, bool] = {}  # for one round, since more is known in the next
             for small, large in sides:
                 if self._is_positive(small):
                     self._learn(large)
 
     def _is_positive(self, expression: Expression) -> bool:
-        terms, constant = self._algebra.summands(expression)
-        return constant > 0 or any(
-            node in self.known or (bool(node.args) and all(map(self._is_positive, _factors(node))))
-            for _, node in terms
-        )
+        if expression not in self._answers:
+            self._algebra.run.check()
+            terms, constant = self._algebra.summands(expression)
+            self._answers[expression] = constant > 0 or any(
+                node in self.known or (bool(node.args) and all(map(self._is_positive, _factors(node))))
+                for _, node in terms
+            )
+        return self._answers[expression]
 
     def _learn(self, positive: Expression) -> None:
         terms, constant = self._algebra.summands(positive)

@@ -183,7 +183,7 @@ def _with_limit(reading: Reading, limit: RatioLimit, sign: float) -> Reading:
         )
         if narrower is not None:
             feasible = narrower
-            cones.append((limit.constraint, ratio))
+            cones.append(limit.constraint)
         elif ratio.root or norm_rows(excess.negated) is None:  # else it always holds
             raise _unsupported(limit, "multiplied out by its denominator, it is not convex")
     return replace(reading, problem=replace(reading.problem, feasible=feasible), rows=rows, cones=cones)

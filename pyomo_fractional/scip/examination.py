@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain, islice, repeat
 
 import numpy as np
 
@@ -16,7 +17,17 @@ from ..graph.algebra import Algebra
 from ..graph.nodes import is_constant
 from ..rewrites.carrying import carried_point
 from ..rewrites.defined_variable import defined_variable
-from .points import TOLERANCE, damps_a_pole, far_points, kinks_of, nearer_poles, poles_of, tidied
+from .points import (
+    TOLERANCE,
+    damps_a_pole,
+    far_points,
+    kinks_of,
+    nearer_poles,
+    past_infinity,
+    poles_of,
+    tidied,
+    under_slow_growth,
+)
 from .task import Task, lost_weight
 
 ZERO = 1e-7  # of the objective's unit: a gap that suffices for a value of 0
@@ -27,7 +38,9 @@ _FAR = 1e9  # SCIP's numbers end at 1e20, so beyond this it cannot square a vari
 _ON_ITS_WAY = 1e3  # if the relaxations were unbounded, it may have stopped here on its way to infinity
 _HUGE = 1e15  # from here on SCIP takes a value for nearly infinite
 _AT_A_POLE = 1e7  # a bound this large may come from a divisor of 1e-9, the least that it allows
-_PROBING = (0.05, 0.5)  # the least and the most seconds that are allowed for trying a bound on far points
+_MOST_PROBED = 300_000  # terms that are evaluated to try a bound on far points; about half a second
+_FEWEST_PROBES = 8  # those that move all variables at once
+_LAST_SECONDS = 0.1  # for those points, once the time is up
 _BEYOND_RANGE = "The objective may be unbounded, or best beyond SCIP's range; bound the variables."
 
 
@@ -56,6 +69,7 @@ class Examiner:
         self._hides_poles = any(order < 1 for _, order in poles) or damps_a_pole(
             statement.expressions(), algebra
         )
+        self._slow_variables = under_slow_growth(statement.expressions())
         self._definitions = None
         with suppress(ModelError):
             self._definitions = defined_variable(statement, algebra)
@@ -108,6 +122,8 @@ class Examiner:
         is_untried = self._poles and answer.x is not None and self._ledger.best.x is None
         if is_untried or self._is_out_of_range(answer) or self._grows_beyond(answer.bound):
             return _BEYOND_RANGE
+        if self._gains_out_of_sight():
+            return _BEYOND_RANGE
         if self.needs_confirming(answer):
             return "SCIP's bound is not used: it began unbounded, and no second search confirmed it."
         return None
@@ -158,15 +174,27 @@ class Examiner:
         best, run = self._ledger.best.x, self._run
         if best is None or self._ledger.statement.ordered_sets:
             return False
-        end = run.elapsed() + np.clip(run.remaining(), *_PROBING)
+        end = run.elapsed() + max(run.remaining(), _LAST_SECONDS)
         near = nearer_poles(best, self._task.units, self._poles, self._reading)
-        for points, tolerance in ((near, TOLERANCE), (far_points(best, self._reading), 0.0)):
-            for x in points:
-                if run.elapsed() > end:
-                    return False
-                value = TypedPoint(self._reading, next(self._completions(x)), 0.0, tolerance).worth(
-                    above=bound
-                )
-                if self._exceeds(value, bound):
-                    return True
+        probes = chain(zip(near, repeat(TOLERANCE)), zip(far_points(best, self._reading), repeat(0.0)))
+        for x, tolerance in islice(probes, max(_MOST_PROBED // self._task.size, _FEWEST_PROBES)):
+            if run.elapsed() > end:
+                return False
+            value = TypedPoint(self._reading, next(self._completions(x)), 0.0, tolerance).worth(above=bound)
+            if self._exceeds(value, bound):
+                return True
         return False
+
+    def _gains_out_of_sight(self) -> bool:
+        """Whether a variable under a logarithm or a root can pass SCIP's infinity at no cost.
+
+        Such a term has an ordinary size there and still grows, so the other variables may gain from it.
+        """
+        best = self._ledger.best
+        if best.x is None:
+            return False
+        least = best.value - POINT_GAIN * abs(best.value) - ZERO * self._task.unit
+        return any(
+            TypedPoint(self._reading, next(self._completions(x)), 0.0, TOLERANCE).worth(above=least) > least
+            for x in past_infinity(best.x, self._slow_variables, self._reading)
+        )

@@ -111,3 +111,25 @@ def far_points(x: Array, reading: Reading) -> Iterator[Array]:
     for column in range(min(len(x), _MOST_MOVED)):
         for move in moves:
             yield feasible.snapped(np.where(np.arange(len(x)) == column, move, x))
+
+
+def under_slow_growth(expressions: list[Any]) -> set[int]:
+    """The ids of the variables that stand under a logarithm or a root."""
+    arguments = [
+        node.args[0]
+        for node in bottom_up(*expressions)
+        if name_of(node) in ("log", "log10") or 0 < (exponent_of(node) or 0) < 1
+    ]
+    return {id(each.source) for each in variables_in(*arguments)}
+
+
+def past_infinity(x: Array, chosen: set[int], reading: Reading) -> Iterator[Array]:
+    """x with one of the chosen variables beyond SCIP's range, or with all that have no bound on that side."""
+    feasible = reading.problem.feasible
+    is_chosen = np.array([id(variable) in chosen for variable in reading.variables])
+    for side, ends in ((-1.0, feasible.lower), (1.0, feasible.upper)):
+        columns = np.flatnonzero(is_chosen & np.isinf(ends))
+        if len(columns):
+            yield np.where(np.isinf(ends), side * _FAR[-1], x)
+        for column in columns[:_MOST_MOVED]:
+            yield np.where(np.arange(len(x)) == column, side * _FAR[-1], x)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array, entries, largest
+from ..core.effort import WRITING_OUT
 from ..graph.algebra import Algebra
 from ..graph.nodes import Form, exponent_of, is_variable, name_of, operation
 from ..graph.statement import Statement
@@ -56,6 +57,13 @@ class Task:
     unit: float
     divisors: list[Divisor]
     lighter: int | None  # the place of a relaxed objective, if this one has penalties that dwarf the rest
+
+    @property
+    def size(self) -> int:
+        """Its number of terms."""
+        return len(self.units) + sum(
+            len(args[0]) if name == "sum" else 1 for name, *args in self.data["tape"]
+        )
 
     @property
     def has_edges(self) -> bool:
@@ -322,6 +330,7 @@ class _Tape:
             size, place = self._combined(list(zip(row, x, strict=True)), 0.0)
             parts.append((sign, (size**2, self.add("power", place, 2))))
         if form.matrix is not None:
+            self._algebra.run.afford(WRITING_OUT(form.matrix.size) / 2)
             for i, j, entry in zip(*(each.tolist() for each in entries(form.matrix)), strict=True):
                 if i == j:
                     self._algebra.run.check()

@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import blas, highs
+from ..backends import blas
 from ..backends.allocator import expect_large_arrays
 from ..checking import gate
+from ..checking.ledger import STOPS
 from ..core.arrays import Array
 from ..core.errors import BackendError, RewardedNormError, TooLargeError, UnsupportedError
-from ..core.problem import Outcome, Status
+from ..core.problem import Outcome, Problem, Status
 from ..core.run import Run, Stopped
 from ..graph.statement import Statement
+from ..modeling.constants import naming
 from ..pipeline.driver import maximize
+from ..presolve.rounded_matrices import with_cones_widened
 from ..presolve.scaling import conditioned
 from ..proofs.record.choices import record_proof
 from ..reading.builder import NONCONVEX_KINK
@@ -66,7 +69,6 @@ def solve_as_read(
         raise
     finally:
         run.observer = None
-        highs.release_threads()
 
 
 def _solve_reading(
@@ -123,19 +125,40 @@ def _search(
 ) -> Outcome:
     problem = reading.problem
     if not problem.has_side_constraints:
-        problem = with_penalties_apart(problem, reading.summands)
+        with naming(reading.objective):
+            problem = with_penalties_apart(problem, reading.summands)
     points = [reading.point_from(start) for start in starts]
-    try:
+
+    def solved(problem: Problem, points: list[Array], observe: Callable[[Outcome], None]) -> Outcome:
         return maximize(
             problem,
             reading.lifts,
             run,
             points,
-            partial(listen, reading),
+            observe,
             lambda x: not is_last and problem.atoms is None and is_lost_in_offsets(reading, x),
         )
+
+    try:
+        wider = with_cones_widened(problem.feasible, reading.rounded_cones, run)
+        if wider is problem.feasible:
+            return solved(problem, points, partial(listen, reading))
+        # The cones as read give the point, and the wider ones give the bound.
+        inner = solved(problem, points, lambda so_far: listen(reading, replace(so_far, bound=np.inf)))
+        outer = None if wider is None else solved(replace(problem, feasible=wider), points, lambda _: None)
     except RewardedNormError:
         raise UnsupportedError(f"Objective '{reading.objective.name}': {NONCONVEX_KINK}.") from None
+    return _between(inner, outer, run)
+
+
+def _between(inner: Outcome, outer: Outcome | None, run: Run) -> Outcome:
+    """The point of a set that is slightly too small, with the bound of one that is slightly too large."""
+    if outer is not None and (outer.status == inner.status or outer.status in STOPS):
+        return replace(inner, status=outer.status, bound=outer.bound, prover=outer.prover)
+    if inner.status in (Status.OPTIMAL, Status.NOT_ATTAINED, Status.INFEASIBLE):
+        run.note("The matrix of a quadratic constraint is not quite semidefinite; bound its variables.")
+        inner = replace(inner, status=Status.FAILED if inner.x is None else Status.UNPROVED)
+    return replace(inner, bound=np.inf if outer is None else outer.bound, prover=None)
 
 
 def _again_from(

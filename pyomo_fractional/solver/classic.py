@@ -44,7 +44,15 @@ _STATUSES = {
     Status.FAILED: (TerminationCondition.solverFailure, SolverStatus.error, SolutionStatus.error),
 }
 # These steer the files of solvers that run as programs. No files are exchanged here.
-_WITHOUT_EFFECT = ("solver_io", "solnfile", "file_determinism", "report_timing", "executable", "validate")
+_WITHOUT_EFFECT = (
+    "solver_io",
+    "solnfile",
+    "file_determinism",
+    "report_timing",
+    "executable",
+    "validate",
+    "writer_config",
+)
 
 
 class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
@@ -81,7 +89,7 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
         clock = time.perf_counter()
         options = {name: value for name, value in options.items() if name not in _WITHOUT_EFFECT}
         config = merged(self.config, self._initial, self.options, options)
-        model = self._model_to_solve(model)
+        model = self._model_or_instance(model)
         solved = run_solver(model, config, self, suffixes or ())
         results = self._results(model, solved)
         self._log_file = solved.details["logfile"]  # where `pyomo solve --log` looks
@@ -125,9 +133,7 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
         problem.number_of_integer_variables = len(integers)
         problem.number_of_binary_variables = sum(variable.is_binary() for variable in integers)
         problem.number_of_continuous_variables = problem.number_of_variables - len(integers)
-        problem.number_of_constraints = len(
-            {*reading.rows, *(source[0] for source in reading.cones if source)} - {None}
-        )
+        problem.number_of_constraints = len({*reading.rows, *reading.cones} - {None})
         value = float(reading.sign * outcome.value) + 0.0
         bound = float(reading.sign * outcome.bound) + 0.0
         problem.lower_bound, problem.upper_bound = (value, bound) if reading.sign > 0 else (bound, value)

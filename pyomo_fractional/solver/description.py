@@ -75,7 +75,7 @@ def ending(outcome: Outcome, sign: float, run: Run) -> str:
         extreme = "supremum" if sign > 0 else "infimum"
         text = (
             f"The {extreme}, {sign * outcome.limit + 0.0:.9g}, is not attained; it is approached only as the "
-            "variables grow without limit. The point given is one that comes close"
+            "variables grow without limit. The point given lies on that way"
         )
     else:
         text = _ENDINGS[outcome.status] + (f" ({outcome.prover})" if outcome.status == Status.OPTIMAL else "")

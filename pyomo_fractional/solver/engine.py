@@ -10,13 +10,15 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from pyomo.core.base.suffix import active_import_suffix_generator
 
+from ..backends import highs
 from ..core.errors import OptionError
 from ..core.problem import Outcome, Status
 from ..core.run import Run
+from ..core.trust import own_floating_point_rules
 from ..core.version import __version__
-from ..graph.components import components_of
 from ..modeling.memory import memory_of
 from ..pipeline import steps
 from ..reading.model import Reading
@@ -44,6 +46,7 @@ class Solved:
 def run_solver(model: Any, config: RegionCheckConfig, solver: Any, suffixes: Collection[str] = ()) -> Solved:
     run = Run(settings_from(config), steps.solve)
     with ExitStack() as stack:
+        stack.enter_context(highs.threads_released())
         stack.callback(run.close)
         streams = list(config.tee or [])
         logfile = config.logfile
@@ -52,10 +55,12 @@ def run_solver(model: Any, config: RegionCheckConfig, solver: Any, suffixes: Col
             os.close(handle)
         if logfile is not None:
             streams.append(stack.enter_context(_opened(logfile)))
-        monitor = Monitor(run, streams, config.callback)
+        # The program's own rules for NumPy's errors hold in its callback, and do not hold for us.
+        monitor = Monitor(run, streams, config.callback and np.errstate(**np.geterr())(config.callback))
+        stack.enter_context(own_floating_point_rules())
         monitor.write(f"regioncheck {__version__}")
         stack.enter_context(_interrupt_as_request(run))
-        components = components_of(model)
+        components = solver._components_to_solve(model)
         memory = memory_of(model, solver)
         memory.begin(components.constraints)
         run.kept = memory.hints

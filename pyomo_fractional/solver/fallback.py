@@ -1,7 +1,7 @@
 """A valid model that has none of our shapes goes to SCIP, which is asked until an answer stands."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
@@ -23,6 +23,7 @@ from ..scip.task import Task, task_for
 from ..scip.units import typed_units, units_at
 from . import description
 from .progress import Monitor
+from .turns import Turn
 
 _RESOLUTION = 1e-8  # SCIP's tolerances are absolute, so its bound is trusted no further
 _GAP_SHARE = 0.8  # of the gap goes to SCIP, and the rest to its tolerances
@@ -59,12 +60,13 @@ class ScipRoute:
         self._heading = heading
         self._task: Task
         self._examiner: Examiner
-        self._should_yield: Callable[[float], bool]
+        self._turn: Turn | None = None
+        self._work = 0.0  # nominal seconds, of all questions to SCIP
         self._claim = Answer()
 
-    def solve(self, should_yield: Callable[[float], bool] = lambda _: False) -> None:
-        """Tell the ledger what SCIP shows. `should_yield` is asked now and then, with SCIP's bound."""
-        self._should_yield = should_yield
+    def solve(self, turn: Turn | None = None) -> None:
+        """Tell the ledger what SCIP shows, in this turn or else in the rest of the solve."""
+        self._turn = turn
         self._claim = Answer()
         self._has_start = self._ledger.best.x is not None  # from one of our own routes
         ledger, algebra = self._ledger, self._algebra
@@ -161,7 +163,7 @@ class ScipRoute:
         run, examiner = self._run, self._examiner
         unit = task.unit / changes.get("magnified", 1.0)
         has_objective = changes.get("objective", 0) is not None
-        next_review = first_review = run.elapsed() + 0.5  # ending a search ourselves costs a new process
+        next_review = first_review = self._work + 0.5  # ending a search ourselves costs a new process
         if is_claim and has_objective and self._has_start:
             changes = changes | {"start": (self._ledger.best.x / task.units).tolist()}
         for report in self._reports(task.data | changes, parameters, unit):
@@ -176,11 +178,11 @@ class ScipRoute:
             answer.status, answer.reason = report.get("status", ""), report.get("reason", "")
             if answer.status == "infeasible":
                 answer.bound = -math.inf
-            elif not answer.status and run.elapsed() > first_review and examiner.is_proof(answer):
+            elif not answer.status and self._work > first_review and examiner.is_proof(answer):
                 answer.status = "gaplimit"
                 return
-            elif not answer.status and run.elapsed() > next_review:
-                next_review = 4 * run.elapsed()
+            elif not answer.status and self._work > next_review:
+                next_review = 4 * self._work
                 if examiner.is_hopeless(answer):
                     answer.status = RUNAWAY
                     return
@@ -201,12 +203,14 @@ class ScipRoute:
             "limits/totalnodes": max(run.nodes_left(), 0),
             "limits/time": max(run.remaining() - 0.1, 0.0),  # it can then still send its last bound
         }
-        nodes = run.nodes
+        nodes, work = run.nodes, self._work
         with closing(scip.reports(data | {"parameters": limits | parameters}, run)) as reports:
             for report in reports:
                 run.nodes = nodes + report.get("nodes", run.nodes - nodes)
+                done = work + report.get("work", self._work - work) - self._work
+                self._work, run.work = self._work + done, run.work + done
                 yield report
-                if self._should_yield(self._claim.bound):
+                if self._turn and self._turn.is_over(self._work, self._ledger.best.value, self._claim.bound):
                     raise _Yielded
 
     def _at_most(self, nodes: int) -> dict[str, Any]:

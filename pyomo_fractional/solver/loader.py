@@ -4,20 +4,14 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
-from ..convex.sensitivity import Sensitivity, sensitivity
-from ..core.arrays import Array
-from ..core.problem import Outcome, Status
-from ..core.run import Run
-from ..core.settings import Settings
-from ..presolve.scaling import conditioned
+from ..core.problem import Outcome
 from ..reading.model import Reading
-from .linearisation import linearised
+from .duals import Multipliers, multipliers_at
 
 
 class RatioSolutionLoader(SolutionLoader):
@@ -54,36 +48,15 @@ class RatioSolutionLoader(SolutionLoader):
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         """The rate at which the objective changes with each constraint's limit."""
-        if (found := self._sensitivity) is None or self._local is None:
+        if isinstance(found := self._multipliers, str):
             raise NoDualsError(f"{NoDualsError.default_message} {self.why_no_sensitivities()}")
-        reading, x = self._local
-        ratios = {limit.constraint: limit.ratio for limit in reading.ratio_limits}
-        divisors = {each: abs(ratio.denominator(x)) ** ratio.power for each, ratio in ratios.items()}
-        if reading.divisors is not None:
-            constraints, rows = reading.divisors[0], reading.divisors[1]()
-            heights = np.where(abs(rows).sum(axis=1) > 0, np.abs(rows @ np.append(x, 1.0)), 1.0)
-            divisors.update(zip(constraints, heights.tolist(), strict=True))
-        duals: dict[Any, float] = {}
-        for constraint, price in zip(reading.rows, (reading.sign * found.rows).tolist(), strict=True):
-            duals[constraint] = duals.get(constraint, 0.0) + price * divisors.get(constraint, 1.0)
-        for source, pull in zip(reading.cones, found.cones[:, None] * found.normals, strict=True):
-            if source is not None:
-                constraint, body = source
-                slope = body.gradient(x)
-                duals[constraint] = duals.get(constraint, 0.0) + reading.sign * float(
-                    pull @ slope / (slope @ slope or 1.0)
-                )
-        duals.pop(None, None)
-        return (
-            duals if cons_to_load is None else {constraint: duals[constraint] for constraint in cons_to_load}
-        )
+        return {each: found.duals[each] for each in (found.duals if cons_to_load is None else cons_to_load)}
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         """The rate at which the objective changes with the bound that each variable is on."""
-        if self._sensitivity is None or self._local is None:
+        if isinstance(found := self._multipliers, str):
             raise NoReducedCostsError(f"{NoReducedCostsError.default_message} {self.why_no_sensitivities()}")
-        costs = self._local[0].by_id(self._reading.sign * self._sensitivity.bounds)
-        own = [costs.get(id(variable), 0.0) for variable in self._reading.variables]
+        own = [found.reduced_costs.get(id(variable), 0.0) for variable in self._reading.variables]
         return self._by_variable(own, vars_to_load, lambda _: 0.0)
 
     def load_import_suffixes(self) -> None:
@@ -94,50 +67,14 @@ class RatioSolutionLoader(SolutionLoader):
                 suffixes[name].update(getter())
 
     def has_sensitivities(self) -> bool:
-        return self._sensitivity is not None
+        return not isinstance(self._multipliers, str)
 
     def why_no_sensitivities(self) -> str:
-        if self._outcome.status not in (Status.OPTIMAL, Status.LOCAL):
-            reason = "the solve did not end at an optimum"
-        elif self._reading.problem.feasible.integers:
-            reason = "the model has integer variables; fix them and solve again"
-        elif self._local is None:
-            reason = "the model has no objective, or is not differentiable at the solution"
-        else:
-            reason = "no multipliers meet the optimality conditions at the solution"
-        return f"There are no duals or reduced costs, since {reason}."
+        return f"There are no duals or reduced costs, since {self._multipliers}."
 
     @cached_property
-    def _local(self) -> tuple[Reading, Array] | None:
-        """Arrays that agree with the model to first order at the solution, and that point in them."""
-        reading, outcome = self._reading, self._outcome
-        if (
-            outcome.x is None
-            or reading.problem.feasible.integers
-            or outcome.status not in (Status.OPTIMAL, Status.LOCAL)
-        ):
-            return None
-        if not reading.summands:
-            return linearised(reading, outcome.x, outcome.units)
-        return None if any(summand.opaque for summand in reading.summands) else (reading, outcome.x)
-
-    @cached_property
-    def _sensitivity(self) -> Sensitivity | None:
-        if self._local is None:
-            return None
-        reading, x = self._local
-        problem = reading.problem
-        scaled, units, row_scales = conditioned(problem)
-        found = sensitivity(
-            scaled.feasible,
-            problem.gradient(x) * units,
-            x / units,
-            Run(Settings()),
-            reading is not self._reading,
-        )
-        return found and Sensitivity(
-            found.rows * row_scales, found.cones, found.normals / units, found.bounds / units
-        )
+    def _multipliers(self) -> Multipliers | str:
+        return multipliers_at(self._outcome, self._reading)
 
     def _by_variable(
         self, numbers: list[float], wanted: Sequence[Any] | None, otherwise: Any

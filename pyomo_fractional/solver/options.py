@@ -146,11 +146,8 @@ class RegionCheckConfig(BranchAndBoundConfig):
             self.declare(
                 name, ConfigValue(default=_DEFAULTS.get(name), domain=domain, description=description)
             )
-
-    @property
-    def auto_updates(self) -> AutoUpdateConfig:
-        """The persistent interface's switches. They have no effect, since every solve finds every change."""
-        return AutoUpdateConfig()
+        # The persistent interface's switches. They have no effect, since every solve finds every change.
+        self.declare("auto_updates", AutoUpdateConfig())
 
 
 def documented(returns: str) -> Callable[[Solve], Solve]:
@@ -174,6 +171,9 @@ def merged(base: RegionCheckConfig, *layers: Mapping[str, Any]) -> RegionCheckCo
     config = base()
     for layer in (base.solver_options, *layers):
         _apply(config, layer)
+    for name in _DECLARED:
+        if config[name] is None and _DEFAULTS.get(name) is not None:  # as after `config.rel_gap = None`
+            config[name] = _DEFAULTS[name]
     if config.certificate == "gurobi" and not config.use_gurobi:
         raise OptionError("certificate='gurobi' contradicts use_gurobi=False; drop one of them.")
     return config
@@ -206,7 +206,7 @@ def _apply(config: RegionCheckConfig, layer: Any) -> None:
         if not isinstance(name, str) or name not in config:
             raise unknown_option(given, [*config, "options", "options_string"])
         try:
-            config[name] = _DEFAULTS.get(name) if value is None and name in _DECLARED else value
+            config[name] = value
         except ValueError as error:
             cause = str(error).splitlines()[-1].strip()
             raise OptionError(f"Option {given}={value!r} is invalid: {cause}.") from None

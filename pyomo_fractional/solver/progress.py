@@ -86,11 +86,6 @@ class Monitor:
             self.failure = error
             run.interrupted = True
 
-    def has_stalled(self, gap: float) -> bool:
-        """Whether the present gap is not a fifth smaller than it was after half of the time so far."""
-        earlier = [each.gap for each in self.history if each.time <= self._run.elapsed() / 2]
-        return not gap < 0.8 * min(earlier, default=math.inf)
-
     def write_rules(self) -> None:
         """The rewrites and the steps that have applied, unless that is no news."""
         line = f"Rules:   {'; '.join(self._run.route)}"

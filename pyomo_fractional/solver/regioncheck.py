@@ -45,7 +45,11 @@ class RegionCheck(Persistent):
     def __getstate__(self) -> dict[str, Any]:
         """Only the options travel, and no model."""
         config = {name: value for name, value in self.config.value().items() if value not in (None, [], {})}
-        config = {name: self.config[name] for name in config if name not in ("solver_options", "tee")}
+        config = {
+            name: self.config[name]
+            for name in config
+            if name not in ("solver_options", "tee", "auto_updates")
+        }
         return {
             "name": self.name,
             "config": config | {"tee": bool(self.config.tee)},
@@ -81,7 +85,7 @@ class RegionCheck(Persistent):
         started = datetime.datetime.now(datetime.timezone.utc)
         clock = time.perf_counter()
         config = merged(self.config, options)
-        model = self._model_to_solve(model)
+        model = self._model_or_instance(model)
         solved = run_solver(model, config, self)
         outcome = solved.outcome
         sign = solved.reading.sign

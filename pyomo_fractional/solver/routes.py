@@ -1,13 +1,13 @@
 """The order of the routes that a model may take: as it is read, through a rewrite, or to SCIP."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
 from ..checking.ledger import Ledger
 from ..core.errors import BackendError, ModelError, OptionError, UnsupportedError
+from ..core.factorisations import watched_by
 from ..core.problem import Outcome, Status
 from ..core.run import Run, Stopped
 from ..core.search import ValueMap
@@ -27,12 +27,8 @@ from ..rewrites.registry import REWRITES
 from .as_read import Listener, solve_as_read
 from .fallback import ScipRoute
 from .options import RegionCheckConfig
-from .progress import Monitor, relative_gap
-
-_LONGEST_TURN = 5.0  # seconds for the rewrites before SCIP has a turn, and for that turn
-_FIRST_TURN = 1.5  # seconds in one of our general trees before SCIP has its first turn
-_SMALL = 500  # variables, in a model that SCIP may help with
-_TURNS = 5  # into which a shorter time limit is divided
+from .progress import Monitor
+from .turns import SMALL, Turn, turns_for_scip
 
 
 class Router:
@@ -59,6 +55,13 @@ class Router:
             )
         except Stopped as stop:
             return _stopped(components, stop)
+        return self.solve_statement(statement)
+
+    def solve_statement(self, statement: Statement) -> tuple[Reading, Outcome]:
+        with watched_by(self._run.before_factorising):
+            return self._by_any_route(statement)
+
+    def _by_any_route(self, statement: Statement) -> tuple[Reading, Outcome]:
         try:
             return self._as_linear(statement) or self._as_read_with_help(statement)
         except UnsupportedError as error:
@@ -70,7 +73,7 @@ class Router:
         self._obstacle = str(refusal)
         ledger = Ledger(statement, self._run)
         try:
-            with self._with_a_turn_for_scip(ledger):
+            with self._with_turns_for_scip(ledger):
                 self._by_rewrites(ledger, self._show, 0)
         except Stopped as stop:
             ledger.admit(Outcome(stop.status, None, -math.inf, math.inf), Fidelity.POINTS)
@@ -137,28 +140,19 @@ class Router:
             known = ledgers[0].best if ledgers else so_far
             self._monitor.update(max(so_far.value, known.value), min(so_far.bound, known.bound))
 
-        def review() -> None:
-            now = run.elapsed()
-            if latest and run.welcomes_help and len(latest[0][0].variables) <= _SMALL:
-                reading, so_far = latest[0]
-                gap = relative_gap(so_far.value, so_far.bound)
-                if gap > 0.01 and self._monitor.has_stalled(gap):
-                    ledgers[:] = ledgers or [Ledger(statement, self._run)]
-                    ledger = ledgers[0]
-                    ledger.admit(
-                        carried_outcome(unchanged, reading, so_far, ledger.reading), Fidelity.RELAXATION
-                    )
-                    scip = ScipRoute(
-                        ledger, self._algebra, self._monitor, "Our tree has stalled, so SCIP gets a turn"
-                    )
-                    self._give_turn(scip, ledger, 0.7 * now, so_far.bound)
-            run.alarm = (6 if ledgers else 2) * now, review
+        def standing() -> tuple[float, float] | None:
+            is_welcome = latest and run.welcomes_help and len(latest[0][0].variables) <= SMALL
+            return (latest[0][1].value, latest[0][1].bound) if is_welcome else None
 
-        run.alarm = run.elapsed() + _FIRST_TURN, review
-        try:
+        def give(turn: Turn) -> None:
+            ledgers[:] = ledgers or [Ledger(statement, run)]
+            (ledger,), ((reading, so_far),) = ledgers, latest
+            ledger.admit(carried_outcome(unchanged, reading, so_far, ledger.reading), Fidelity.RELAXATION)
+            heading = "Our tree has stalled, so SCIP gets a turn"
+            self._give_turn(ScipRoute(ledger, self._algebra, self._monitor, heading), ledger, turn)
+
+        with turns_for_scip(run, SMALL, standing, give):
             reading, outcome = self._as_read(statement, listen)
-        finally:
-            run.alarm = None
         if not ledgers or (outcome.status == Status.OPTIMAL and outcome.bound >= ledgers[0].best.value):
             return reading, outcome
         ledger = ledgers[0]
@@ -167,17 +161,16 @@ class Router:
             run.notes.clear()
         return ledger.reading, ledger.outcome()
 
-    def _give_turn(self, scip: ScipRoute, ledger: Ledger, seconds: float, rival: float) -> None:
-        """Our route waits. SCIP has these seconds, and more while its bound is better than the rival one."""
+    def _give_turn(self, scip: ScipRoute, ledger: Ledger, turn: Turn) -> None:
+        """Our route waits. What SCIP's turn counts is taken back, since the route budgets its own work."""
         run = self._run
-        end = run.elapsed() + seconds
-        paused = run.observer, run.notes, run.settings
+        paused = run.observer, run.notes, run.settings, run.work, run.checks
         run.observer, run.notes, run.settings = None, [], self._settings
         try:
             with suppress(ModelError, BackendError):  # SCIP raises it again if the model comes to it
-                scip.solve(should_yield=lambda bound: run.elapsed() > end and bound > rival)
+                scip.solve(turn)
         finally:
-            run.observer, run.notes, run.settings = paused
+            run.observer, run.notes, run.settings, run.work, run.checks = paused
         run.interrupted |= ledger.is_proved
 
     def _show(self, _: Reading, so_far: Outcome) -> None:
@@ -188,30 +181,17 @@ class Router:
         self._run.notes.clear()
         self._run.route[:] = self._rules
 
-    @contextmanager
-    def _with_a_turn_for_scip(self, ledger: Ledger) -> Iterator[None]:
+    def _with_turns_for_scip(self, ledger: Ledger) -> AbstractContextManager[None]:
         """Rewrites that stall are paused, so that SCIP gets time and none of their work is lost."""
-        run = self._run
-        turn = min(run.remaining() / _TURNS, _LONGEST_TURN)
+        if not self._has_scip or self._config.certificate_file is not None:
+            return nullcontext()
 
-        patience = min(run.remaining() / 2, _LONGEST_TURN)  # with a route that has a bound
+        def give(turn: Turn) -> None:
+            ledger.admit(Outcome(Status.FAILED, None, -math.inf, self._latest_bound), Fidelity.RELAXATION)
+            self._give_turn(self._fallback(ledger), ledger, turn)
 
-        def take_turn() -> None:
-            rival = self._latest_bound
-            is_due = rival == math.inf or run.elapsed() >= patience
-            if is_due and self._monitor.has_stalled(relative_gap(ledger.best.value, rival)):
-                ledger.admit(Outcome(Status.FAILED, None, -math.inf, rival), Fidelity.RELAXATION)
-                self._give_turn(self._fallback(ledger), ledger, turn, rival)
-                run.alarm = 4 * run.elapsed(), take_turn
-            else:
-                run.alarm = 2 * run.elapsed(), take_turn
-
-        if self._has_scip and run.settings.certificate_file is None:
-            run.alarm = run.elapsed() + turn, take_turn
-        try:
-            yield
-        finally:
-            run.alarm = None
+        size = len(ledger.reading.variables)
+        return turns_for_scip(self._run, size, lambda: (ledger.best.value, self._latest_bound), give)
 
     def _by_rewrites(self, ledger: Ledger, listen: Listener, depth: int) -> None:
         """Errors of a restatement say nothing of the model, so they only end that route."""

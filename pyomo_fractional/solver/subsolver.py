@@ -54,7 +54,7 @@ class SubsolverLoop:
         with kept_values([variable for variable in self._reading.variables if variable is not None]):
             try:
                 copy = model.clone()
-                self._drop_empty_rows(model, copy)
+                self._drop_idle_rows(model, copy)
                 block = add_subproblems(copy, run, most or _MOST_REGIONS, all_or_none=most is None)
                 for index in block.region:
                     self._climb(copy, block, index)
@@ -71,16 +71,17 @@ class SubsolverLoop:
             run.note(f"The subsolver failed on some subproblems ({self._trouble}).")
         return Outcome(status, self._x, self._value, math.inf)
 
-    def _drop_empty_rows(self, model: Any, copy: Any) -> None:
-        """HiGHS's QP solver can cycle on a row of zeros. One that cannot hold is kept, and ends the solve."""
+    def _drop_idle_rows(self, model: Any, copy: Any) -> None:
+        """Those removed from the solver, and rows of zeros, on which HiGHS's QP solver can cycle."""
         feasible = self._reading.problem.feasible
         is_free = np.isinf(feasible.row_lower) & np.isinf(feasible.row_upper)
         idle = {self._reading.rows[row] for row in np.flatnonzero(is_free)}
+        solved = set(self._reading.constraints)
         pairs = zip(
             *(each.component_data_objects(Constraint, active=True) for each in (model, copy)), strict=True
         )
         for original, copied in list(pairs):
-            if original in idle:
+            if original in idle or original not in solved:
                 copied.deactivate()
 
     def _climb(self, model: Any, block: RegionSubproblems, index: int) -> None:

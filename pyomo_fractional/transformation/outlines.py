@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..backends import highs
 from ..convex.program import ConvexProgram
 from ..core.arrays import Array, largest
 from ..core.errors import ModelError
@@ -31,6 +32,7 @@ class Picture:
     is_complete: bool
 
 
+@highs.threads_released()
 def region_outlines(model: Any, decomposition: str) -> Picture:
     reading = read_with_objective(model)
     run = Run(Settings())

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Transformation, TransformationFactory
 
+from ..backends import highs
 from ..convex.cones import as_convex
 from ..core.arrays import Array
 from ..core.errors import DenominatorError, ModelError, OptionError, unknown_option
@@ -70,6 +71,7 @@ class RegionTransformation(Transformation):
             ) from None
 
 
+@highs.threads_released()
 def add_subproblems(model: Any, run: Run, most: int, all_or_none: bool) -> RegionSubproblems:
     """Add the block, with at most `most` regions. On any error the model is left as it was."""
     if hasattr(model, BLOCK_NAME):

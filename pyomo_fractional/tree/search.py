@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from contextlib import closing
 from typing import Any, Generic, TypeVar
@@ -15,7 +14,7 @@ from .relaxation import Relaxation
 from .sharing import Sharing
 
 OwnRelaxation = TypeVar("OwnRelaxation", bound=Relaxation[Any])
-WORKERS_AFTER = 0.5  # seconds in one tree; a shorter one would end before its workers had started
+WORKERS_AFTER = 0.5  # nominal seconds in one tree; a shorter one would end before its workers had started
 
 
 class Tree(Generic[OwnRelaxation]):
@@ -44,8 +43,8 @@ class Tree(Generic[OwnRelaxation]):
         return bool(has_nodes) and self._search.limit < math.inf
 
     def step(self) -> None:
-        started = time.perf_counter()
         run = self._search.run
+        started = run.effort
         try:
             if self._sharing is not None:
                 self._sharing.step(self._seconds)
@@ -61,7 +60,7 @@ class Tree(Generic[OwnRelaxation]):
         used = self.frontier.size * self.relaxation.node_bytes + self.relaxation.cache_bytes
         if self.is_open and used > run.settings.memory_bytes / 2:
             raise MemoryError
-        self._seconds += time.perf_counter() - started
+        self._seconds += run.effort - started
         if self._sharing is None and self._has_earned_workers():
             self._sharing = Sharing(self._growth, self._make)
 

@@ -21,7 +21,7 @@ from .relaxation import Relaxation
 Make = Callable[[Run], Relaxation[Any]]
 # A task takes ten times what Dask needs to pass it on, but ends soon enough to hear of a better point.
 TASK_SECONDS = (0.15, 0.5)
-_COUNTERS = ("nodes", "iterations", "work", "fallbacks")
+_COUNTERS = ("nodes", "iterations", "work", "checks", "fallbacks")
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pyomo_fractional.backends import clarabel
 from pyomo_fractional.convex import dual_newton, few_rows
-from pyomo_fractional.convex.duality import DualBound
+from pyomo_fractional.convex.duality import DualBound, Duals
 from pyomo_fractional.convex.few_rows import FewRows
 from pyomo_fractional.convex.program import ConvexProgram
 from pyomo_fractional.convex.tangency import TangencyProgram
@@ -69,11 +69,8 @@ def test_its_point_and_multipliers_are_optimal_on_the_typed_set(rules, ways):
             found.starts,
             (linear - expected @ hessian) @ expected,
         )
-        dual_bound = DualBound(feasible, 1.0)
-        multipliers = dual_bound.admissible(found.multipliers)
-        (bound,), _ = dual_bound(
-            linear[None], found.points, found.curved, multipliers, found.cone_multipliers
-        )
+        duals = Duals(found.points, found.curved, found.multipliers, found.cone_multipliers)
+        (bound,), _ = DualBound(feasible, hessian)(linear[None], duals)
         assert feasible.contains(x)
         assert [(linear - x @ hessian) @ x, bound] == pytest.approx([best, best], rel=1e-6)
 

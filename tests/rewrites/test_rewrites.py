@@ -10,7 +10,6 @@ from scipy import optimize
 from benchmarks import markets, several
 from benchmarks.instances import by_name
 from pyomo_fractional.backends import scip
-from pyomo_fractional.solver import routes
 
 from ..shapes.integer.test_indicators import sharpe
 from ..support.helpers import assert_proved, five_cycle, solve, typed_model
@@ -23,7 +22,6 @@ LEAST = {"sense": pyo.minimize}
 @pytest.fixture(autouse=True)
 def no_scip(monkeypatch):
     monkeypatch.setattr(scip, "reports", lambda *_: pytest.fail("it went to SCIP"))
-    monkeypatch.setattr(routes, "_LONGEST_TURN", math.inf)  # or a slow machine would give SCIP a turn
 
 
 def ratio(a, b):

@@ -216,11 +216,20 @@ def test_the_persistent_interface(factory):
     solver.solve()
     assert solver.is_persistent() and m.x[0].value == pytest.approx(0.3)
     solver.remove_constraints([m.cap])
-    with pytest.raises(ModelError, match="'cap' was removed from the solver, but is still active"):
-        solver.solve()
+    for _ in range(2):
+        solver.solve(m)
+        assert m.x[0].value == 1 and m.cap.active
+    solver.add_constraints([m.cap])
+    solver.solve()
+    assert m.x[0].value == pytest.approx(0.3)
+    solver.remove_constraints([m.cap])
     m.cap.deactivate()
     solver.solve()
     assert m.x[0].value == 1
+    m.cap.activate()
+    solver.solve()
+    assert m.x[0].value == pytest.approx(0.3)
+    m.cap.deactivate()
     with pytest.raises(ModelError, match="'cap' is not an active part"):
         solver.add_constraints([m.cap])
 

@@ -69,7 +69,6 @@ def test_scip_gets_a_turn_while_a_rewrite_stalls(monkeypatch):
             algebra.run.check()
 
     monkeypatch.setattr(routes, "REWRITES", [stalling, *registry.REWRITES])
-    monkeypatch.setattr(routes, "_LONGEST_TURN", 0.1)
     assert_proved(m := wave(), solve(m, time_limit=100), 1)
 
 

@@ -48,8 +48,7 @@ CONFLICTS = {
 
 
 @pytest.mark.parametrize("kind", CONFLICTS)
-def test_the_conflict_is_named(kind, monkeypatch):
-    monkeypatch.setattr("pyomo_fractional.solver.conflicts._LEAST_SECONDS", 60.0)
+def test_the_conflict_is_named(kind):
     m, (rule, bounds) = innocent(), CONFLICTS[kind]
     m.guilty = pyo.ConstraintList()
     names = [m.guilty.add(each).name for each in rule(m.x, m.z)]
@@ -62,8 +61,7 @@ def test_the_conflict_is_named(kind, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_a_linear_conflict_is_infeasible_and_irreducible(seed, monkeypatch):
-    monkeypatch.setattr("pyomo_fractional.solver.conflicts._LEAST_SECONDS", 60.0)
+def test_a_linear_conflict_is_infeasible_and_irreducible(seed):
     random = np.random.default_rng(seed)
     rows, limits = random.standard_normal((40, 5)), random.uniform(-1, 1, 40)
     m = pyo.ConcreteModel()

@@ -13,6 +13,8 @@ from .combined import draw_combined
 from .combined_judge import judge_combined
 from .composed import draw_composed
 from .discrete import draw_discrete, judge_discrete
+from .edits import judge_edits
+from .extremes import draw_extreme, judge_extreme
 from .habits import HABITS, PADDING, build_model, suitable
 from .holdings import draw_holdings, judge_holdings
 from .mandates import as_if_large, draw_mandate, judge_mandate
@@ -22,6 +24,7 @@ from .small_several import SHAPES, draw_several, judge_several
 
 DISGUISES = ("objective", "variables", "rows", "permute", "duplicate")
 _ZERO = 1e-6  # of a bound on a value of 0 beside a penalty; docs/proofs.md allows ten times that
+_SECONDS = 2.0  # for each solve of a campaign
 _WITH_HOLDINGS = ("box", "simplex", "rows", "origin", "turnover")
 
 
@@ -99,7 +102,6 @@ def draw_trial(seed: int) -> tuple[str, str, Case, dict[str, Any], tuple[str, ..
         "method": str(random.choice(methods)),
         "certificate": str(random.choice(provers)),
         "rel_gap": float(random.choice([1e-4, 1e-6])),
-        "time_limit": 2,
     }
     ways = tuple(way for way in DISGUISES if random.random() < 0.35)
     ways += tuple(habit for habit in HABITS if random.random() < 0.2)
@@ -115,50 +117,64 @@ def draw_trial(seed: int) -> tuple[str, str, Case, dict[str, Any], tuple[str, ..
     return objective, region, case, options, ways, random
 
 
-def run_several(seed: int) -> tuple[int, str, str, Verdict]:
+def run_several(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
     random, shape = np.random.default_rng([seed, 2]), SHAPES[seed % len(SHAPES)]
     try:
-        verdict = Verdict(*judge_several(draw_several(random, shape), random, time_limit=2))
+        verdict = Verdict(*judge_several(draw_several(random, shape), random, time_limit=time_limit))
     except Exception as error:
         verdict = Verdict("wrong", repr(error))
     return seed, shape, "several", verdict
 
 
-def run_combined(seed: int) -> tuple[int, str, str, Verdict]:
+def run_combined(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
     case = draw_combined(seed)
     setting = f"{', '.join(case.features)}; units {case.unit:g} and {case.factor:g}"
     with as_if_large(seed % 3 == 0):
-        return seed, f"combined {case.shape}", setting, Verdict(*judge_combined(case, time_limit=2))
+        return seed, f"combined {case.shape}", setting, Verdict(*judge_combined(case, time_limit=time_limit))
 
 
-def run_composed(seed: int) -> tuple[int, str, str, Verdict]:
+def run_composed(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
     case = draw_composed(seed)
     setting = f"units {case.unit:g} and {case.factor:g}"
     with as_if_large(seed % 3 == 0):
-        return seed, f"composed {case.shape}", setting, Verdict(*judge_combined(case, time_limit=2))
+        return seed, f"composed {case.shape}", setting, Verdict(*judge_combined(case, time_limit=time_limit))
 
 
-def _judged(judge, case) -> Verdict:
+def _judged(judge, case, time_limit: float) -> Verdict:
     """Any exception is a wrong answer."""
     try:
-        return Verdict(*judge(case, time_limit=2))
+        return Verdict(*judge(case, time_limit=time_limit))
     except Exception as error:
         return Verdict("wrong", repr(error))
 
 
-def run_mandate(seed: int) -> tuple[int, str, str, Verdict]:
+def run_mandate(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
     case = draw_mandate(seed)
     setting = f"{case.rules}, {case.ways}, unit {case.unit:g}"
-    return seed, f"mandate {case.goal}", setting, _judged(judge_mandate, case)
+    return seed, f"mandate {case.goal}", setting, _judged(judge_mandate, case, time_limit)
 
 
-def run_holdings(seed: int) -> tuple[int, str, str, Verdict]:
+def run_holdings(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
     case = draw_holdings(seed)
-    return seed, "holdings", str(case), _judged(judge_holdings, case)
+    return seed, "holdings", str(case), _judged(judge_holdings, case, time_limit)
 
 
-def run_discrete(seed: int) -> tuple[int, str, str, Verdict]:
-    return seed, f"discrete {draw_discrete(seed)[0]}", "integers alone", _judged(judge_discrete, seed)
+def run_discrete(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
+    return (
+        seed,
+        f"discrete {draw_discrete(seed)[0]}",
+        "integers alone",
+        _judged(judge_discrete, seed, time_limit),
+    )
+
+
+def run_extreme(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
+    case = draw_extreme(seed)
+    return seed, f"extreme {case.place}", str(case), _judged(judge_extreme, case, time_limit)
+
+
+def run_edits(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
+    return seed, "edits", "one solver", _judged(judge_edits, seed, time_limit)
 
 
 def make_contradictions_fatal() -> None:
@@ -168,11 +184,11 @@ def make_contradictions_fatal() -> None:
         trust.CONTRADICTIONS_ARE_FATAL = True
 
 
-def run_trial(seed: int) -> tuple[int, str, str, Verdict]:
+def run_trial(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
     objective, region, case, options, ways, random = draw_trial(seed)
     try:
         with as_if_large(seed % 3 == 0):
-            verdict = judge(case, options, random, ways)
+            verdict = judge(case, options | {"time_limit": time_limit}, random, ways)
     except Exception as error:  # every drawn problem is supported, so an error is a wrong answer
         verdict = Verdict("wrong", repr(error))
     return (

@@ -98,7 +98,7 @@ class Ratios:
         for k, (n, d) in enumerate(zip(posed.numerators, posed.denominators, strict=True)):
             peak = self.program.maximize(self._row([n], 1.0), d, box, rows)
             root.values[HIGH, k] = peak.bound
-            points += [] if peak.z is None else [peak.z / max(peak.z[posed.denominators].sum(), TINY)]
+            points += [] if peak.z is None else [peak.z / np.abs(peak.z[posed.denominators]).sum()]
         highest = root.values[HIGH]
         if not posed.is_sum:
             highest[:] = highest.min()
@@ -151,9 +151,9 @@ class Ratios:
                 rows += [
                     self._row([*range(posed.size), -1], [*each.linear, each.constant]) for each in tangents
                 ]
-            found = self.program.maximize(
+            found = self.program.best_point(
                 self.cost, posed.unit, box, np.vstack([limits, *rows]), steps == 1
-            ).z
+            )
             if found is None or (x := point_of(found)) is None:
                 return None
             if steps > 1:

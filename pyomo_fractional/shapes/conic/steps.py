@@ -12,7 +12,7 @@ from ...core.step import PASS_ON, Ending, Step, attempt
 from ...local.sums import LocalSolver
 from ...presolve.bounds import HUGE, big_m_sizes, without_limits
 from ...presolve.scale import multiples_that_fit
-from ...presolve.scaling import choose_units
+from ...presolve.scaling import choose_units, units_of_huge_bounds
 from ...tree.search import branch_and_bound
 from ..integer.general import LEAKY, solve_with_integers_at
 from ..quadratic.subspace import solve_on_subspace
@@ -137,16 +137,22 @@ class ConeSum(_OnCones):
 
 def solve_on_cones(search: Search) -> None:
     """Rough solves do not scale their data, so that is done here, as well as it can be."""
-    problem, centre = search.problem, None
-    units, row_scales = choose_units(
-        replace(problem, feasible=without_limits(problem.feasible, HUGE)), is_fine=True
-    )
-    scaled = search.rescaled(units, row_scales)
+    problem = search.problem
+    moderate = replace(problem, feasible=without_limits(problem.feasible, HUGE))
+    units, row_scales = choose_units(moderate, is_fine=True)
+    _in_units(search, units, row_scales)
+    # A slowly growing term may be best at a huge bound, which was taken for none.
+    if not search.closed and (far := units_of_huge_bounds(problem.feasible, units)) is not None:
+        _in_units(search, *far)
+
+
+def _in_units(search: Search, units: Array, row_scales: Array) -> None:
+    scaled, centre = search.rescaled(units, row_scales), None
     for _ in range(2):  # if the first try falls short, the cones are balanced at its point
         if search.closed or (form := posed(scaled, centre)) is None:
             return
         branch_and_bound(scaled, partial(ConeNodes, form))
         if scaled.x is not None:  # the tolerances differ with the units
             offer_repaired(search, scaled.x * units)
-        if (centre := scaled.x) is None or problem.atoms is None:
+        if (centre := scaled.x) is None or search.problem.atoms is None:
             return

@@ -41,7 +41,11 @@ def solve_concave(search: Search) -> None:
     hessian = numerator.negated.convex_part
     count = len(problem.feasible.row_lower)
     is_slow = count > _MANY_ROWS and (hessian is not None or bool(problem.feasible.cones))
-    may_be_stopped = is_slow and run.remaining() < _SECONDS_PER_ROW * count and not search.auxiliary
+    may_be_stopped = (
+        is_slow
+        and (run.settings.time_limit or np.inf) < _SECONDS_PER_ROW * count + run.effort
+        and not search.auxiliary
+    )
     if may_be_stopped and first_point(search) is None:
         return
     # One small program is solved sooner whole than by growing a working set.

@@ -11,7 +11,6 @@ from ...convex.extent import with_implied_bounds
 from ...convex.program import ConvexProgram
 from ...core.arrays import Array, largest
 from ...core.errors import BackendError
-from ...core.feasible_set import FeasibleSet
 from ...core.problem import Fact, Form, Problem, Status
 from ...core.quadratic import Quadratic
 from ...core.ranges import linear_range
@@ -128,7 +127,7 @@ def _maximize(
     run.check()
     run.iterations += 1
     objective, unit = dinkelbach_objective(problem, level, search.x)
-    objective, unseen = _without_faint_costs(objective, problem.feasible)
+    objective, unseen = _without_faint_costs(objective, problem, unit)
     abs_gap = (room / 4 if room else max(search.gap.absolute, search.gap.zero) / 2) / unit
     is_tight = problem.apex is not None  # where the ratio is 0 / 0, N - level * D reaches 0 at every level
     abs_gap *= not is_tight
@@ -168,13 +167,13 @@ def _maximize(
     return replace(answer, bound=answer.bound if answer.bound == -np.inf else (answer.bound + unseen) * unit)
 
 
-def _without_faint_costs(objective: Quadratic, feasible: FeasibleSet) -> tuple[Quadratic, float]:
+def _without_faint_costs(objective: Quadratic, problem: Problem, unit: float) -> tuple[Quadratic, float]:
     """The objective without the costs that a backend would take for 0, and the most that they add."""
     faint = np.where(np.abs(objective.linear) < _FAINT, objective.linear, 0.0)
     if not faint.any():
         return objective, 0.0
-    feasible = with_implied_bounds(feasible)
-    most = float(linear_range(faint, feasible.lower, feasible.upper)[1])
-    if most == np.inf and largest(faint) < FEW_ROUNDINGS:
-        most = 0.0
+    feasible = with_implied_bounds(problem.feasible)
+    # Where the numerator's cost and the denominator's cancel, what is left is their rounding.
+    is_real = np.abs(faint) * unit > FEW_ROUNDINGS * np.abs(problem.ratio.numerator.linear)
+    most = linear_range(faint * is_real, feasible.lower, feasible.upper)[1]
     return replace(objective, linear=objective.linear - faint), float(most)

@@ -7,7 +7,8 @@ variable j adds (g_j - P_jS inv(P_SS) g_S)^2 over the Schur complement of P_SS, 
 import numpy as np
 from scipy import linalg
 
-from ...core.arrays import Array, cholesky
+from ...core.arrays import Array
+from ...core.factorisations import cholesky
 from ...core.quadratic import Quadratic
 from .indicators import FREE, ON, IndicatorModel
 

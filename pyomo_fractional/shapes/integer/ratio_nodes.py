@@ -11,6 +11,7 @@ import numpy as np
 
 from ...core.arrays import Array, as_rows, scaled
 from ...core.effort import RATIO_NODE
+from ...core.factorisations import eigenvalues
 from ...core.problem import Fact, Problem, Status
 from ...core.run import Run, Stopped
 from ...core.search import Search, WorkBudget
@@ -49,7 +50,7 @@ class RatioNodes(IndicatorRelaxation):
             and numerator.is_sum_of_squares
         ):
             # Below twice the least eigenvalue D stays convex, and near once it is best conditioned.
-            self._coupling = 0.9 * max(np.linalg.eigvalsh(denominator.curvature)[0], 0.0)
+            self._coupling = 0.9 * max(eigenvalues(denominator.curvature)[0], 0.0)
 
     def root(self, search: Search) -> IndicatorNode:
         self._root_due = self._run.work + 0.8  # a tree that ends sooner has no use for a bound on the way

@@ -8,8 +8,9 @@ Avidan, "Spectral bounds for sparse PCA", 2006. Two bounds also use how few can 
 import numpy as np
 from scipy import linalg
 
-from ...core.arrays import Array, cholesky, largest
+from ...core.arrays import Array, largest
 from ...core.effort import PIVOT, SEMIDEFINITE_STEP
+from ...core.factorisations import cholesky
 from ...core.run import Run
 from ...core.search import Search
 from ...core.tolerances import LAST_DIGITS

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.errors import OptionError
+from ...core.factorisations import svd
 from ...core.feasible_set import FeasibleSet
 from ...core.quadratic import Quadratic
 from ...core.run import Run
@@ -37,7 +38,7 @@ def decompose(numerator: Quadratic, way: str) -> Array:
         return rows
     if not rows.any():
         return rows[:0]
-    _, lengths, axes = np.linalg.svd(rows, full_matrices=False)
+    _, lengths, axes = svd(rows)
     rows = (lengths[:, None] * axes)[lengths > PRODUCT_ROUNDING * lengths[0]]
     if way == "ldl":
         rows = _echelon(rows)

@@ -9,7 +9,8 @@ the ratio is at most the largest eigenvalue of
 import numpy as np
 
 from ...convex.curvature import curvature_of
-from ...core.arrays import cholesky, dense
+from ...core.arrays import dense
+from ...core.factorisations import cholesky
 from ...core.problem import Problem
 from ...core.quadratic import few_squares
 from ...core.run import Run

@@ -16,8 +16,9 @@ import numpy as np
 from scipy import linalg
 
 from ...convex.program import ConvexProgram
-from ...core.arrays import Array, cholesky, dense, largest, row_and_null_space, unit_rows
+from ...core.arrays import Array, dense, largest, unit_rows
 from ...core.errors import DenominatorError, VanishingError
+from ...core.factorisations import cholesky, eigh, row_and_null_space
 from ...core.feasible_set import FeasibleSet
 from ...core.problem import Fact, Form, Problem, Ratio
 from ...core.run import Run
@@ -205,11 +206,11 @@ def _offer_best_line(on_cone: Search, lines: Array) -> None:
     numerator, denominator = (
         lines.T @ part.curvature @ lines for part in (ratio.numerator, ratio.denominator)
     )
-    sizes, axes = np.linalg.eigh(denominator)
+    sizes, axes = eigh(denominator)
     positive = sizes > SUM_ROUNDING * largest(ratio.denominator.curvature)
     flat = axes[:, ~positive]
     if flat.size:
-        heights, directions = np.linalg.eigh(flat.T @ numerator @ flat)
+        heights, directions = eigh(flat.T @ numerator @ flat)
         if heights[-1] > _RISING * largest(ratio.numerator.curvature):
             raise VanishingError(0, lines @ flat @ directions[:, -1])
     if positive.any():

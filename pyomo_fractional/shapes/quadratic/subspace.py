@@ -7,8 +7,9 @@ N + m C against D is convex in m, and its least value is the optimum (the S-lemm
 import numpy as np
 from scipy import linalg
 
-from ...core.arrays import Array, cholesky, dense, largest, row_and_null_space
+from ...core.arrays import Array, dense, largest
 from ...core.effort import SEMIDEFINITE_STEP
+from ...core.factorisations import cholesky, row_and_null_space
 from ...core.problem import Fact, Form
 from ...core.search import Search
 from ...core.step import PASS_ON, Ending, Step

@@ -10,7 +10,7 @@ from scipy import optimize
 from benchmarks import markets
 from pyomo_fractional import QuadraticForm
 from pyomo_fractional.shapes.integer import few_squares
-from pyomo_fractional.solver import routes
+from pyomo_fractional.solver import turns
 
 from ...support.discrete import judge_discrete
 from ...support.helpers import assert_proved, condition, dot, market, solve, typed_model
@@ -151,7 +151,7 @@ def test_highs_reports_while_it_runs(is_boxed):
 
 def test_scip_gets_a_turn_when_our_tree_stalls(monkeypatch, capsys):
     pytest.importorskip("pyscipopt")
-    monkeypatch.setattr(routes, "_FIRST_TURN", 0.0)
+    monkeypatch.setattr(turns, "FIRST_TURN", 0.05)
 
     def ratio(*x):
         return (sum((a - 2 * b) ** 2 for a, b in pairwise(x)) - 9 * x[0] * x[3]) / (3 + sum(v**2 for v in x))

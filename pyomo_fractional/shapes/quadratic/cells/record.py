@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from ....convex.program import ConvexProgram, Solution
 from ....convex.tangency import Tangency
 from ....core.arrays import Array
+from ....core.factorisations import least_squares
 from ....core.problem import Problem
 from ....core.quadratic import Quadratic
 from ....core.run import Run
@@ -99,6 +100,6 @@ def _centre(denominator: Quadratic) -> Array:
     if not denominator.linear.any():
         return np.zeros(denominator.size)
     if not denominator.is_structured:
-        return np.linalg.lstsq(denominator.curvature, -denominator.linear / 2, rcond=None)[0]
+        return least_squares(denominator.curvature, -denominator.linear / 2)
     curvature = LinearOperator((denominator.size, denominator.size), matvec=denominator.curvature_times)
     return cg(curvature, -denominator.linear / 2, rtol=_CENTRED, maxiter=denominator.size)[0]

@@ -8,7 +8,8 @@ since a proof is always confirmed by a Cholesky factorisation.
 import numpy as np
 from scipy import linalg
 
-from ....core.arrays import Array, cholesky, largest
+from ....core.arrays import Array, largest
+from ....core.factorisations import cholesky
 from ....core.matrices import DENSE_UP_TO
 
 _SPARE = 6  # vectors above the limit, among which the next ones to cross it are found

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....convex.sensitivity import sensitivity
+from ....convex.sensitivity import cone_prices
 from ....convex.split import split_at
 from ....core.arrays import Array, dense, largest
 from ....core.effort import SEMIDEFINITE_STEP
@@ -198,12 +198,10 @@ def _with_priced_cones(problem: Problem, level: float, x: Array, run: Run) -> Pr
     if not problem.feasible.cones:
         return problem
     numerator, denominator = problem.ratio.numerator, problem.ratio.denominator
-    prices = sensitivity(
+    prices = cone_prices(
         problem.feasible, numerator.with_gradient(x)[1] - level * denominator.with_gradient(x)[1], x, run
     )
-    for cone, price in zip(
-        map(dense, problem.feasible.cones), () if prices is None else prices.cones, strict=False
-    ):
+    for cone, price in zip(map(dense, problem.feasible.cones), prices, strict=True):
         height = cone[0] @ np.append(x, 1.0)
         if price > 0 and height > 1e-9:  # at the apex the price is undefined
             slack = Quadratic.of_squares(cone[:1]).plus(Quadratic.of_squares(cone[1:]).negated)

@@ -14,8 +14,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from ....core.arrays import Array, cholesky, largest, row_and_null_space
+from ....core.arrays import Array, largest
 from ....core.effort import SEMIDEFINITE_STEP, TRACKED_STEP
+from ....core.factorisations import cholesky, eigenvalues, eigh, row_and_null_space, svd
 from ....core.matrices import DENSE_UP_TO
 from ....core.problem import Problem
 from ....core.tolerances import FEW_ROUNDINGS, NEGLIGIBLE, PRODUCT_ROUNDING, TINY
@@ -87,12 +88,12 @@ class Iteration:
         if factor is not None:
             inverse = linalg.lapack.dtrtri(cholesky(rows.T @ rows), lower=True)[0].T
             return self._span @ inverse, rows @ inverse, None
-        left, sizes, right = np.linalg.svd(rows)
+        left, sizes, right = svd(rows, is_full=True)
         rank = np.count_nonzero(sizes > 1e-11)
         basis = self._span @ right[:rank].T / sizes[:rank]
         lines = self._span @ right[rank:].T
         # Minimise over those lines in closed form: a Schur complement.
-        values, vectors = np.linalg.eigh(lines.T @ target @ lines)
+        values, vectors = eigh(lines.T @ target @ lines)
         lines = lines @ vectors
         firm = values > _DEFINITE * largest(target)
         basis -= lines[:, firm] / values[firm] @ (lines[:, firm].T @ target @ basis)
@@ -153,7 +154,7 @@ class Iteration:
             if self._problem.feasible.is_boxed
             else np.inf
         )
-        shortfall = max(-np.linalg.eigvalsh(remainder)[0], TINY)
+        shortfall = max(-eigenvalues(remainder)[0], TINY)
         bound = self._problem.bound_from(self.level, shortfall * np.sum(slacks**2))
         denominator = self._basis.T @ self._denominator @ self._basis
         # With lines minimised out the basis depends on the level, and this test would not hold.
