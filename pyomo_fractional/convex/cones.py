@@ -12,11 +12,11 @@ from ..core.matrices import semidefinite_factors, sparse_factors
 from ..core.quadratic import Quadratic
 from ..core.tolerances import NEGLIGIBLE
 
-_ROUNDED_DATA = 1e-8  # of its largest eigenvalue: how indefinite a covariance in single precision is
+_ROUNDED_DATA = 1e-8  # of its largest eigenvalue: the error of a matrix in single precision
 
 
 class RoundedCone(NamedTuple):
-    """A cone that stands for a constraint whose matrix was only nearly semidefinite, and so cuts a little off.
+    """The cone of a constraint whose matrix was only nearly semidefinite. It cuts a little off.
 
     The typed quadratic is at least the cone's own, less weights @ (x, 1)^2. It is `function` if the
     constraint is function <= 0, and else it stands under a square root.
@@ -40,6 +40,12 @@ def as_convex(quadratic: Quadratic, losses: list[Array] | None = None) -> Quadra
     used = np.flatnonzero(quadratic.term_sizes)
     if not len(used):
         return Quadratic.affine(quadratic.linear, quadratic.constant)
+    if (
+        quadratic.matrix is not None
+        and not len(quadratic.signs)
+        and (quadratic.matrix.diagonal()[used] <= 0).any()
+    ):
+        return None  # as in t * (a long sum), whose matrix would be large
     require_dense(len(used))
     curvature = quadratic.curvature if len(used) == quadratic.size else quadratic.block(used, used)
     own = semidefinite_factors(curvature)

@@ -13,9 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Array, Box, Rows, row_products, stack
+from ..core.arrays import Array, Box, Rows, largest_in_groups, row_products, stack
 from ..core.feasible_set import FeasibleSet
-from ..core.matrices import Hessian, symmetric_times
+from ..core.matrices import Hessian, components, symmetric_times
 from ..core.tolerances import BACKEND_TOLERANCE, BOUND_ROUNDING, NEARBY, SUM_ROUNDING
 from .dual_cones import DualCones
 from .propagation import implied_box
@@ -108,7 +108,8 @@ class DualBound:
             costs = ReducedCosts(
                 cost, cost_terms[k], self._rows, cones, has_no_lower[k], has_no_upper[k], self._hessian
             )
-            if (found := costs.made_harmless(multipliers[k])) is not None:
+            found = costs.made_harmless(multipliers[k])
+            if found is not None:
                 self._store(*found, duals, k)
                 reduced[k] = self._reduced(linear_terms, duals)[k]
                 terms = cost_terms + np.abs(found[0]) @ self._row_sizes
@@ -122,9 +123,12 @@ class DualBound:
             return terms
         roots = np.sqrt(np.abs(self._hessian.diagonal()))
         within_product = 2 * np.outer(np.abs(duals.points) @ roots, roots)
-        # Far along a flat valley the rounding of Hp would hide the valley's whole slope.
-        steepest = (terms + pulls).max(axis=1, keepdims=True)
-        return terms + np.minimum(within_product, BACKEND_TOLERANCE / SUM_ROUNDING * steepest)
+        # Far along a flat valley the rounding of Hp would hide the valley's whole slope. So it must be far
+        # below the slopes of the variables that the Hessian ties together, unless those have none.
+        ties, slopes = self._ties, np.abs(linear_terms) + pulls
+        steepest = np.array([largest_in_groups(ties, each, len(each))[ties] for each in slopes])
+        most = np.where(steepest > 0, BACKEND_TOLERANCE / SUM_ROUNDING * steepest, np.inf)
+        return terms + np.minimum(within_product, most)
 
     def _cones_around(self, multipliers: Array) -> DualCones:
         """Only an equality's multiplier may change its sign, since each sign leans on another limit."""
@@ -163,6 +167,11 @@ class DualBound:
     @cached_property
     def _row_sizes(self) -> Rows:
         return abs(self._rows)
+
+    @cached_property
+    def _ties(self) -> Array:
+        assert self._hessian is not None
+        return components(self._hessian)
 
     @cached_property
     def _implied(self) -> Box:

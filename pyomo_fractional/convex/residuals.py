@@ -19,6 +19,7 @@ from .dual_cones import DualCones
 
 _ROUNDS = 6  # each gains several digits, or holds more columns at 0
 _NEARLY_ZERO = 1e-6  # of its terms: a harmless reduced cost this small could change sign, so it is held too
+_REPAIRABLE = 1e-4  # of the largest terms: a larger residual is a real slope, and no backend's inaccuracy
 _COLLAPSED = 1e-3  # of its old size: a multiplier that shrinks to this was meant to be 0
 _MOST_FACTORISED = 1000  # columns; a larger system is solved by conjugate gradients
 
@@ -65,6 +66,8 @@ class ReducedCosts:
                 return None
             if is_rounding(reduced, terms)[is_harmful].all():
                 return v, step
+            if largest(reduced[is_harmful]) > _REPAIRABLE * largest(terms):
+                return None
             is_held |= is_harmful | (is_open & (np.abs(reduced) <= _NEARLY_ZERO * terms))
             held = np.flatnonzero(is_held)
             scales, normals = self.cones.freedom(v)

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from .arrays import Array, Rows, as_rows, dense, entries, from_entries, largest
@@ -90,6 +91,18 @@ def symmetric_times(matrix: Rows, x: Array) -> Array:
         if 3 * len(support) < len(matrix):
             return x[..., support] @ matrix[support]
     return x @ matrix
+
+
+def components(hessian: Hessian) -> Array:
+    """For each variable a label, which is shared by all that the matrix links to it."""
+    links = hessian.factors if isinstance(hessian, Structured) else hessian
+    if len(links) and (links[0] != 0)[hessian.diagonal() != 0].all():  # as in any covariance
+        is_flat = hessian.diagonal() == 0
+        return np.where(is_flat, np.arange(len(is_flat)), is_flat.argmin())
+    pattern = sparse.csr_array(links != 0)
+    if isinstance(hessian, Structured):
+        pattern = sparse.block_array([[hessian.rest != 0, pattern.T], [pattern, None]])
+    return connected_components(pattern, directed=False)[1][: len(hessian)]
 
 
 def is_semidefinite(matrix: Rows, noise: float = ROUNDING) -> bool:

@@ -139,8 +139,9 @@ def _gap(problem: Problem, run: Run) -> Gap:
         )
         if numerator.any() and denominator.any():
             # Squares that were multiplied out leave their rounding in the lower terms, where those cancel.
+            # A variable's tiny range may be rounding too.
             is_curved = ratio.numerator.term_sizes > 0
-            may_be_rounding = np.concatenate([np.zeros(len(x), dtype=bool), is_curved, [True]])
+            may_be_rounding = np.concatenate([x < 1, is_curved | (x < 1), [True]])
             terms = numerator[numerator > FEW_ROUNDINGS * min(numerator.max(), 1 / TINY) * may_be_rounding]
             least = max(_ZERO * terms.min(), min(_UNRESOLVED * terms.max(), _MOST_ZERO * terms.min()))
             zero += least / denominator.max() ** ratio.power

@@ -258,8 +258,8 @@ class Builder:
             np.isfinite(nearest := np.maximum(lower, -upper)) & (nearest > _LARGEST)
         ).tolist():
             raise ModelError(
-                f"Var '{self.reader.variables[column].name}': its bounds keep it beyond {_LARGEST:g}, where its "
-                "square overflows; give it a larger unit."
+                f"Var '{self.reader.variables[column].name}': its bounds keep it beyond {_LARGEST:g}, "
+                "where its square overflows; give it a larger unit."
             )
         lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
         lower[integers] = np.ceil(lower[integers] - DATA_ROUNDING)

@@ -37,7 +37,7 @@ def multipliers_at(outcome: Outcome, reading: Reading) -> Multipliers | str:
     if reading.problem.feasible.integers:
         return "the model has integer variables; fix them and solve again"
     if (local := linearised(reading, outcome.x, outcome.units)) is None:
-        return "the model has no objective, or is not differentiable at the solution"
+        return "the model is not differentiable at the solution"
     linear, x = local
     scaled, units, row_scales = conditioned(linear.problem)
     with highs.threads_released(), own_floating_point_rules():

@@ -39,13 +39,16 @@ _STEP = 1e-6  # of an argument, for a central difference, which is then good to 
 def linearised(reading: Reading, x: Array, units: Array | float) -> tuple[Reading, Array] | None:
     """The linear model, with its kinks, and x in its columns. None where a slope is infinite."""
     statement = reading.statement
-    if statement is None or statement.objective is None or statement.ordered_sets:
+    if statement is None or statement.ordered_sets:
         return None
+    owner = statement.objective or Goal("none", (), False)  # in whose name the kinks are added
     points = zip(reading.values_at(x).tolist(), (units + 0 * x).tolist(), strict=True)
-    tangents = _Tangents(dict(zip(map(id, reading.variables), points, strict=True)), statement.objective)
+    tangents = _Tangents(dict(zip(map(id, reading.variables), points, strict=True)), owner)
     compiled = [each for each in statement.constraints if isinstance(each, DeferredLimit)]
     try:
-        goal = Goal(statement.objective.name, (tangents.of(statement.goals[0]),), statement.sign < 0)
+        goal = statement.objective and Goal(
+            owner.name, (tangents.of(statement.goals[0]),), statement.sign < 0
+        )
         own = statement.constraints[: len(statement.constraints) - len(compiled)]
         limits = [new for each in own for new in tangents.of_limit(each, reading.quotients)]
     except (Unreadable, ArithmeticError, ValueError):

@@ -29,6 +29,7 @@ An option may also be given in `options={{...}}`, in `options_string="a=1 b=2"` 
 Args:
     model: A ConcreteModel or a Block. Loading the solution is the only change that is made to it.
 {options}
+    auto_updates: Pyomo's switches for persistent solvers. They have no effect.
 
 Returns:
 {returns}

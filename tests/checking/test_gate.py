@@ -99,7 +99,7 @@ def test_a_pole_excuses_no_violation(term, near, monkeypatch):
     false_claim = [{"x": [near], "bound": 0.0, "nodes": 1, "status": "optimal"}]
     monkeypatch.setattr(scip, "reports", lambda *_: (report for report in false_claim))
     results = solve(m)
-    assert condition(results) != "optimal"
+    assert condition(results) in ("feasible", "solverFailure") and "SCIP" in results.solver.message
     assert m.x[0].value is None or term(m.x[0].value) <= 2
 
 

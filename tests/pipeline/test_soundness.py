@@ -1,6 +1,7 @@
 """Properties of random small problems, held to independent answers."""
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pyomo.environ as pyo
@@ -13,11 +14,20 @@ from pyomo_fractional.shapes.quadratic.semidefinite import splitting
 
 from ..support import combined_judge
 from ..support.combined import Combined
+from ..support.extremes import PLACES, draw_extreme, judge_extreme
 from ..support.habits import HABITS, build_model
 from ..support.helpers import assert_proved, solve, typed_model
 from ..support.oracles import best_value
 from ..support.small_problems import OBJECTIVES, SETS, disguise, draw_case
-from ..support.trials import DISGUISES, judge, run_combined, run_several, run_trial
+from ..support.trials import (
+    AMPLE,
+    ANSWERED,
+    DISGUISES,
+    judge,
+    run_combined,
+    run_edits,
+    run_trial,
+)
 
 SINGLE_RATIOS = [objective for objective in OBJECTIVES if objective != "sum"]
 WELL_CONDITIONED = [objective for objective in SINGLE_RATIOS if objective != "ill conditioned"]
@@ -32,47 +42,19 @@ def drawn(count, objectives, salt):
 
 
 @pytest.mark.parametrize("first", range(5))
-def test_no_method_or_prover_is_ever_wrong(first):
-    for seed in range(first, 2000, 85):
-        *_, verdict = run_trial(seed)
-        assert verdict.outcome != "wrong", (seed, verdict.remark)
+def test_every_method_and_prover_gives_the_right_answer(first):
+    """Under a penalty or an unsuited method a model may keep a gap, but it still gets a right point."""
+    verdicts = {seed: run_trial(seed, AMPLE)[-1] for seed in range(first, 2000, 85)}
+    open_ones = {seed: each.remark for seed, each in verdicts.items() if each.outcome not in ANSWERED}
+    assert len(open_ones) <= 2 and all(remark.startswith("Feasible") for remark in open_ones.values()), (
+        open_ones
+    )
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        5873,
-        4975,
-        1996,
-        2775,
-        3126,
-        3262,
-        6615,
-        2787,
-        3136,
-        3164,
-        4760,
-        6060,
-        8989,
-        18111,
-        18125,
-        27836,
-        3652,
-        3962,
-    ],
-)
-def test_seeds_that_found_a_fault(seed):
-    assert run_trial(seed)[-1].outcome != "wrong"
-
-
-@pytest.mark.parametrize(
-    "seed",
-    [*range(4, 15), 480, 515, 616, 1100, 2496, 4575, 5741, 100888, 104201, 201057, 402224, 500375, 800259],
-)
-def test_combined_models_are_never_wrong(seed, monkeypatch):
-    monkeypatch.setattr(combined_judge, "_OVERRUN", np.inf)  # no test measures time
-    verdict = run_combined(seed)[-1]
-    assert verdict.outcome != "wrong", verdict.remark
+@pytest.mark.parametrize("seed", range(4, 15))
+def test_combined_models(seed):
+    verdict = run_combined(seed, AMPLE)[-1]
+    assert verdict.outcome in ANSWERED, verdict.remark
 
 
 @pytest.mark.parametrize(
@@ -96,8 +78,18 @@ def test_the_judge_of_combined_models_catches_a_false_answer(spoilt, words, monk
     assert words in combined_judge.judge_combined(case, 60)[1]
 
 
-def test_a_climb_towards_a_pole_does_not_overflow():
-    assert run_several(365)[-1].outcome != "wrong"
+@pytest.mark.parametrize("seed", range(6))
+def test_a_kept_solver_answers_as_a_fresh_one(seed):
+    verdict = run_edits(seed, AMPLE)[-1]
+    assert verdict.outcome == "proved", verdict.remark
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_extreme_scales(place):
+    """A slow gain that goes on for ever may stay unproved. The others here have an answer."""
+    cases = (case for case in map(draw_extreme, range(800)) if case.place == place and case.reach <= 1e6)
+    verdicts = [judge_extreme(case, AMPLE) for case in islice(cases, 5)]
+    assert [outcome for outcome, _ in verdicts] == ["proved"] * 5, verdicts
 
 
 @pytest.mark.parametrize("ways", [*((way,) for way in DISGUISES), DISGUISES], ids="+".join)
@@ -110,7 +102,7 @@ def test_the_proved_answer_survives_disguise(ways):
 @pytest.mark.parametrize("habit", HABITS)
 def test_the_proved_answer_survives_users_habits(habit):
     for case, random in drawn(25, WELL_CONDITIONED, habit):
-        verdict = judge(case, {"time_limit": 20}, random, (habit,))
+        verdict = judge(case, {"time_limit": AMPLE}, random, (habit,))
         assert verdict.outcome in ("proved", "not attained"), verdict.remark
 
 

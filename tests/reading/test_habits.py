@@ -329,7 +329,8 @@ def test_a_tiny_constant_in_the_denominator(objective, rules, expected, tiny, no
 def test_a_tiny_constant_that_many_rows_outweigh_hides_no_better_point(tiny, certificate):
     rows = [lambda a, b, k=k: k * a + b <= 2 * k for k in range(1, 30)]
     m = typed_model([UNIT, UNIT], lambda a, b: (1 + b) / ((a - 0.5) ** 2 + tiny), *rows)
-    assert solve(m, certificate=certificate, node_limit=500).problem.upper_bound >= 2 / tiny * (1 - 1e-9)
+    problem = solve(m, certificate=certificate, node_limit=500).problem
+    assert problem.upper_bound >= 2 / tiny * (1 - 1e-9) and problem.lower_bound >= 1 / tiny
 
 
 @pytest.mark.parametrize("far", [1e2, 1e4, 1e6])

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -13,6 +14,7 @@ from pyomo.gdp import Disjunction
 
 from pyomo_fractional import ModelError, OptionError, QuadraticForm
 from pyomo_fractional.backends import scip
+from pyomo_fractional.core import run
 
 from ..support.helpers import assert_proved, condition, point, snapshot, solve, two_variables, typed_model
 
@@ -150,8 +152,12 @@ def test_bad_input_never_goes_to_scip(objective, message, children):
     assert (snapshot(m), children) == (before, [])
 
 
-def test_a_time_limit_gives_a_feasible_point(children):
-    results = solve(m := rates(40), time_limit=2)
+def test_a_time_limit_gives_a_feasible_point(children, monkeypatch):
+    now = [0.0]  # the clock jumps past the limit once there is a point, however busy the machine is
+    monkeypatch.setattr(run, "time", SimpleNamespace(perf_counter=lambda: now[-1]))
+    results = solve(
+        m := rates(40), time_limit=200, callback=lambda state: now.append(1e3 * ((state.value or 0) > 0))
+    )
     assert condition(results) == "maxTimeLimit"
     assert point(m.x).sum() <= 20 + 1e-5
     assert 0 < results.problem.lower_bound == pytest.approx(pyo.value(m.obj))

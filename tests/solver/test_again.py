@@ -79,7 +79,8 @@ class Changing:
         row.deactivate() if row.active else row.activate()
 
     def add(self):
-        self.m.rows.add(self.pick(self.m.x.values()) + self.m.x[2] <= 0.15)
+        limit = self.random.uniform(0.1, 0.2)  # equal rows could share their dual in any way
+        self.m.rows.add(self.pick(self.m.x.values()) + self.m.x[2] <= limit)
 
     def remove(self):
         del self.m.rows[self.pick(self.m.rows)]

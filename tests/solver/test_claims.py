@@ -152,7 +152,8 @@ def test_an_unbounded_objective_gets_no_bound_and_ends_by_itself(name):
 
 def test_a_supremum_at_infinity_is_not_cut_short():
     m = typed_model([(1, None), FREE], lambda a, t: t, lambda a, t: t == a / pyo.sqrt(a**2 + 50 * a**0.5))
-    assert solve(m, node_limit=2000).problem.upper_bound >= 1 - 1e-7
+    problem = solve(m, node_limit=2000).problem
+    assert problem.upper_bound >= 1 - 1e-7 and problem.lower_bound > 0.99
 
 
 @pytest.mark.parametrize(
@@ -213,8 +214,5 @@ def test_a_chain_of_defined_states_is_solved():
 def test_a_rate_per_cost_that_is_best_at_nothing_gets_no_lower_bound():
     """log(1 + x) / x rises towards 1 as x falls to 0, where it is undefined."""
     m = typed_model([(0, 500), (0, 300)], lambda a, b: pyo.log(1 + a / 100) / (0.0042 * a + 0.0179 * b))
-    try:
-        bound = solve(m, fallback="none").problem.upper_bound
-    except ModelError:
-        bound = math.inf
-    assert bound >= 0.01 / 0.0042
+    problem = solve(m, node_limit=2000).problem
+    assert problem.upper_bound * (1 + 1e-8) >= 0.01 / 0.0042 > problem.lower_bound > 0.0099 / 0.0042

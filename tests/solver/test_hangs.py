@@ -5,11 +5,13 @@ import pathlib
 import sys
 import tracemalloc
 import zipfile
+from functools import reduce
 from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy import linalg
 
 from pyomo_fractional import CertificateError, ModelError, verify
 from pyomo_fractional.core import run
@@ -43,8 +45,8 @@ def test_a_linear_recursion_is_read_once():
 
 def test_a_nonlinear_recursion_reaches_scip():
     m = recursion(60, lambda state, x: state + 0.05 * state * (1 - state) - 0.01 * x)
-    results = solve(m, node_limit=1, time_limit=20)
-    assert results.problem.lower_bound <= 1 + 1e-6 and results.problem.upper_bound >= 1 - 1e-6
+    results = solve(m, node_limit=1)
+    assert 0.5 < results.problem.lower_bound <= 1 + 1e-6 and results.problem.upper_bound >= 1 - 1e-6
 
 
 @pytest.mark.parametrize("readings", range(0, 200, 12))
@@ -58,9 +60,52 @@ def test_the_time_limit_holds_on_the_way_through_rewrites(readings, monkeypatch)
         lambda a, b, t: t == (1 + 2 * a**2) / (1 + 3 * b),
     )
     results = solve(m, time_limit=100)
+    taken = next(ticks)
+    assert readings < taken < readings + 40 if condition(results) == "maxTimeLimit" else taken < readings + 40
     assert condition(results) in ("maxTimeLimit", "optimal")
     assert results.problem.lower_bound - 1e-9 <= np.log(3) <= results.problem.upper_bound + 1e-9
-    assert next(ticks) < readings + 40
+
+
+@pytest.mark.parametrize("in_constraint", [False, True])
+def test_a_repeated_square_is_not_written_out(in_constraint):
+    """It has 2**30 factors."""
+
+    def power(b):
+        return reduce(lambda state, _: state * state, range(30), b)
+
+    box = [(0.9, 1)] * 2
+    if in_constraint:
+        m = typed_model(box, lambda a, b: a / b, lambda a, b: power(b) <= 5)
+    else:
+        m = typed_model(box, lambda a, b: power(b) + a, lambda a, b: a + b <= 1.9)
+    problem = solve(m, node_limit=20).problem
+    assert (
+        problem.lower_bound >= 1 - 1e-7 and problem.upper_bound >= (1 / 0.9 if in_constraint else 1.9) - 1e-6
+    )
+
+
+def test_no_factorisation_begins_that_would_overrun(monkeypatch):
+    """The clock stands still, so only the factorisation's own estimate can stop the solve."""
+    monkeypatch.setattr(run, "time", SimpleNamespace(perf_counter=lambda: 0.0))
+    monkeypatch.setattr(linalg, "qr", lambda *_, **__: pytest.fail("it was begun"))
+    weights = np.random.default_rng(0).standard_normal((2, 2000))
+    m = typed_model([(0, None)] * 2000, lambda *x: 0)
+    m.obj.expr = sum(dot(each, m.x) ** 2 for each in weights) / (1 + sum(v**2 for v in m.x.values()))
+    results = solve(m, time_limit=1)
+    assert condition(results) == "maxTimeLimit" and results.problem.lower_bound >= 0
+
+
+def test_a_slow_clock_changes_no_route(monkeypatch):
+    def log_at(pace):
+        ticks = itertools.count()
+        monkeypatch.setattr(run, "time", SimpleNamespace(perf_counter=lambda: pace * next(ticks)))
+        m = typed_model(
+            [(0, 1)] * 3, lambda a, b, c: pyo.log(1 + a) / (1 + b + a * c), lambda a, b, c: a * b >= 0.1
+        )
+        results = solve(m)
+        return condition(results), results.solver.prover, results.solver.nodes, results.problem.upper_bound
+
+    assert log_at(0.0) == log_at(1.0) and log_at(0.0)[0] == "optimal"
 
 
 def test_scip_gets_a_turn_while_a_rewrite_stalls(monkeypatch):

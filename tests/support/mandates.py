@@ -4,7 +4,6 @@ They are small, so that SLSQP from many starts finds the optimum. The solver is 
 it keeps for large models.
 """
 
-import importlib.util
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -209,13 +208,12 @@ def best_by_slsqp(case: Mandate, starts: list[np.ndarray]) -> float:
 
 @contextmanager
 def as_if_large(is_wanted: bool = True) -> Iterator[None]:
-    """Small models take the paths for kinks, ellipsoids and the perspective, in a release that has those."""
+    """Small models take the paths for kinks, ellipsoids and the perspective."""
     with ExitStack() as stack:
-        if is_wanted and importlib.util.find_spec("pyomo_fractional.convex.few_rows"):
+        if is_wanted:
             stack.enter_context(mock.patch("pyomo_fractional.convex.few_rows.SMALLEST", 0))
-        if is_wanted and importlib.util.find_spec("pyomo_fractional.shapes.integer"):
             step = "pyomo_fractional.shapes.integer.indicator_step"
-            stack.enter_context(mock.patch(f"{step}.FEWEST_FOR_PERSPECTIVE", 0, create=True))
+            stack.enter_context(mock.patch(f"{step}.FEWEST_FOR_PERSPECTIVE", 0))
         yield
 
 

@@ -24,6 +24,8 @@ from .small_several import SHAPES, draw_several, judge_several
 
 DISGUISES = ("objective", "variables", "rows", "permute", "duplicate")
 _ZERO = 1e-6  # of a bound on a value of 0 beside a penalty; docs/proofs.md allows ten times that
+ANSWERED = ("proved", "not attained", "local", "refused")
+AMPLE = 200.0  # seconds: a limit that no test reaches, even on a busy machine
 _SECONDS = 2.0  # for each solve of a campaign
 _WITH_HOLDINGS = ("box", "simplex", "rows", "origin", "turnover")
 

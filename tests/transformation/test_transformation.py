@@ -125,6 +125,7 @@ def test_subsolver_on_scaled_data(scale):
     instance = by_name("gauss-20-2")
     m = type(instance)(instance.W * scale**0.5, instance.P / scale, A=instance.A, b=instance.b).model()
     expected = solve(m.clone()).problem.lower_bound
+    assert expected > 0
     assert solve(m, subsolver="highs", method="fast").problem.lower_bound == pytest.approx(expected, rel=1e-5)
 
 

@@ -8,8 +8,10 @@ ascend from, so each failure raises v or brings the proof nearer.
 from contextlib import closing
 
 from ...core.arrays import Array, largest
+from ...core.problem import Fact
 from ...core.run import Stopped
 from ...core.search import Search
+from ...core.tolerances import FAR_OUT
 from ...local.starts import Multistart
 from ...presolve.intervals import holds_by_signs
 from ..paper.decomposition import labelling_factors
@@ -49,8 +51,8 @@ def prove(search: Search, multistart: Multistart, outside_first: bool = False) -
                 if holds_by_signs(search.problem, tried, search.x):
                     search.tighten(tried, "interval")
                     return
-            if largest(search.x) > 1e10 and not search.problem.feasible.is_boxed:
-                return  # the ascent ran away
+            if largest(search.x) >= FAR_OUT and Fact.BOXED not in search.problem.facts:
+                return  # the ascent ran away, and no bound is taken beside such a point
             if search.budget.is_spent:
                 return
             turn = schedule.advance(search.level(), search.x)

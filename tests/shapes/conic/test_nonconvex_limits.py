@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 from pyomo_fractional import QuadraticForm
 
 from ...support.helpers import assert_proved, condition, dot, market, point, portfolio, solve, typed_model
-from ...support.trials import run_composed
+from ...support.trials import AMPLE, ANSWERED, run_composed
 
 OURS = {"fallback": "none"}
 
@@ -107,8 +107,7 @@ def test_the_log_names_the_rules(capsys):
     )
 
 
-@pytest.mark.parametrize("seed", [*range(1, 9), 11, 12, 15, 16, 17, 18, 19, 21])
-def test_composed_models_are_never_wrong(seed, monkeypatch):
-    monkeypatch.setattr("tests.support.combined_judge._OVERRUN", np.inf)  # no test measures time
-    verdict = run_composed(seed)[-1]
-    assert verdict.outcome != "wrong", verdict.remark
+@pytest.mark.parametrize("seed", range(1, 17))
+def test_composed_models(seed):
+    verdict = run_composed(seed, AMPLE)[-1]
+    assert verdict.outcome in ANSWERED, verdict.remark

@@ -83,7 +83,7 @@ def test_the_bound_holds_when_the_programs_are_inexact(noise, monkeypatch):
     monkeypatch.setattr(TangencyProgram, "_search", search)
     reference = solve(by_name("gauss-14-2").model(), certificate="branch").problem.lower_bound
     results = solve(by_name("gauss-14-2").model(), certificate="cells", node_limit=40)
-    assert results.problem.upper_bound >= reference
+    assert results.problem.upper_bound >= reference >= results.problem.lower_bound * (1 - 1e-6) > 0
     assert (condition(results) == "optimal") == (noise == 1e-9)
 
 
