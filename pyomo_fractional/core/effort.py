@@ -18,6 +18,7 @@ class Effort:
 
 
 BETWEEN_CHECKS = 5e-4  # the uncounted work from one look at the clock to the next
+GRAPH_NODE = 2e-5  # one node of the expression graph, in any pass over it
 READING = Effort(2e-3, 5e-5)  # of a model with this many constraints
 WRITING_OUT = Effort(linear=5e-6)  # a matrix of this many entries, as nodes of the graph
 CHOLESKY = Effort(square=1e-8, cube=8e-12)  # of a matrix of this order, with the copies around it

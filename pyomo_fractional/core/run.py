@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .effort import BETWEEN_CHECKS
+from .effort import BETWEEN_CHECKS, GRAPH_NODE
 from .problem import Status
 from .settings import Settings
 
@@ -35,7 +35,7 @@ class Run:
         self.iterations = 0
         self.nodes = 0
         self.work = 0.0  # nominal seconds, counted from sizes and not from the clock
-        self.checks = 0
+        self.checks = 0.0
         self.fallbacks = 0
         self.lost_tasks = 0
         self.region_values: dict[str, float] = {}
@@ -80,6 +80,11 @@ class Run:
             self.alarm = None
             call()
         self.poll()
+
+    def check_at_node(self) -> None:
+        """`check`, from a pass over the expression graph, which does little at each node."""
+        self.checks += GRAPH_NODE / BETWEEN_CHECKS - 1
+        self.check()
 
     def poll(self) -> None:
         """Report progress, and raise Stopped when the time is up or a stop was asked for."""

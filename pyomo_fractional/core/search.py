@@ -12,7 +12,7 @@ from .norms import tightened
 from .problem import Problem
 from .rays import Ray, limit_along
 from .run import Run
-from .tolerances import FEASIBILITY, LAST_DIGITS, NEGLIGIBLE, SUM_ROUNDING
+from .tolerances import FEASIBILITY, LAST_DIGITS, NEGLIGIBLE, POINT_GAIN, RUNAWAY, SUM_ROUNDING
 from .trust import Fidelity, reconciled
 
 _AIM = 0.95  # prove a little more than was asked, so that rounding cannot reopen the gap
@@ -181,13 +181,20 @@ class Search:
             self.reject(tightened(self.problem.norms, self.problem.feasible.snapped(x)))
             return False
         value = self.problem(point)
-        if not value > self.value:
+        if not value > self.value or self._gains_from_rounding(point, value):
             return False
         self.x = point
         self.value = value
         self._widen_zero(point)
         self.audit(self._proved)
         return True
+
+    def _gains_from_rounding(self, x: Array, value: float) -> bool:
+        """Whether x is so far out that it misses a row in the last digit, and that shows in its value."""
+        if largest(x) < RUNAWAY or not (self.problem.feasible.misses(x) > 0).any():
+            return False
+        with np.errstate(all="ignore"):
+            return bool(LAST_DIGITS * np.abs(self.problem.gradient(x)) @ np.abs(x) > POINT_GAIN * abs(value))
 
     def audit(self, bound: float) -> None:
         """Hold a bound on a set that contains the best point to that point's value."""

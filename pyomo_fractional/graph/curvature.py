@@ -98,7 +98,7 @@ class Curvatures:
     def atom(self, node: Node) -> Atom | None:
         """The first reading of an operation whose arguments fit it."""
         if node not in self._atoms and self._depth < _DEEPEST:
-            self.algebra.run.check()
+            self.algebra.run.check_at_node()
             self._depth += 1
             try:
                 self._atoms[node] = next(filter(self._fits, self._readings(node)), None)
@@ -163,7 +163,7 @@ class Curvatures:
     def factors(self, node: Expression, depth: int = _DEEPEST) -> tuple[float, Factors]:
         """A coefficient and powers whose product is the node. Products are opened up to this depth."""
         if (node, depth) not in self._factors:
-            self.algebra.run.check()
+            self.algebra.run.check_at_node()
             self._factors[node, depth] = self._factorised(node, depth)
         return self._factors[node, depth]
 

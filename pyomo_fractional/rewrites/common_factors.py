@@ -67,7 +67,7 @@ class _Factoring:
         if is_constant(node):
             return _Product(node, {})
         if node not in self._products:
-            self._algebra.run.check()
+            self._algebra.run.check_at_node()
             self._products[node] = self._of_sum(node) if isinstance(node, Sum) else self._of_operation(node)
         return self._products[node]
 

@@ -41,7 +41,9 @@ def without_hard_limits(statement: Statement, algebra: Algebra) -> Rewriting | N
 class _Restating:
     def __init__(self, statement: Statement, algebra: Algebra) -> None:
         self._statement, self._algebra = statement, algebra
-        self._curvatures = Curvatures(algebra, lambda expression: quadratic_of(expression, algebra.run.check))
+        self._curvatures = Curvatures(
+            algebra, lambda expression: quadratic_of(expression, algebra.run.check_at_node)
+        )
         self._epigraphs = epigraphs = Epigraphs(self._curvatures)
         self.left_out: list[Any] = []
         self._limits: list[Limit] = []

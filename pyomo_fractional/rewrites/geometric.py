@@ -41,7 +41,7 @@ def geometric(statement: Statement, algebra: Algebra) -> Rewriting | None:
         limits = [Limit(each, 0.0, logs(large) - logs(small), None) for each, small, large in sides]
     except _NotPositive:
         return None
-    curvatures = Curvatures(algebra, lambda expression: quadratic_of(expression, algebra.run.check))
+    curvatures = Curvatures(algebra, lambda expression: quadratic_of(expression, algebra.run.check_at_node))
     if not all(CONCAVE in curvatures(each) for each in (*goals, *(limit.body for limit in limits))):
         return None
     if not _Positives(statement, [parts for _, *parts in sides], algebra).known.issuperset(variables):
@@ -124,7 +124,7 @@ class _Logarithms:
 
     def _of_term(self, node: Node) -> Expression:
         if node not in self._known:
-            self._algebra.run.check()
+            self._algebra.run.check_at_node()
             if node.name in ("product", "division"):
                 first, second = map(self, node.args)
                 self._known[node] = first + second if node.name == "product" else first - second
@@ -159,7 +159,7 @@ class _Positives:
 
     def _is_positive(self, expression: Expression) -> bool:
         if expression not in self._answers:
-            self._algebra.run.check()
+            self._algebra.run.check_at_node()
             terms, constant = self._algebra.summands(expression)
             self._answers[expression] = constant > 0 or any(
                 node in self.known or (bool(node.args) and all(map(self._is_positive, _factors(node))))

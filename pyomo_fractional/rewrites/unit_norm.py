@@ -28,7 +28,7 @@ def unit_norm(statement: Statement, algebra: Algebra) -> Rewriting | None:
         if degree is None or (degree and (degree_of(norm) != 2 or degree not in (1, 2))):
             return None
         # Only the root of a convex square is a norm. A product is 0 along whole edges, where a search stalls.
-        if degree == 1 and not quadratic_of(norm, algebra.run.check).is_convex:
+        if degree == 1 and not quadratic_of(norm, algebra.run.check_at_node).is_convex:
             return None
         ratios.append(total(terms) / norm ** (degree / 2) + constant if degree else goal)
 

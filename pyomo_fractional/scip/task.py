@@ -191,7 +191,7 @@ class _Tape:
     def scaled(self, expression: Any, guards: Guards) -> Scaled:
         key = expression, guards
         if key not in self._sums:
-            self._algebra.run.check()
+            self._algebra.run.check_at_node()
             terms, constant = self._algebra.summands(expression)
             for weight, node in terms:
                 if not math.isfinite(weight):
@@ -326,14 +326,14 @@ class _Tape:
         x = [self.scaled(variable, ()) for variable in variables]
         parts = list(zip(form.linear.tolist(), x, strict=True))
         for sign, row in zip(form.signs.tolist(), form.factors.tolist(), strict=True):
-            self._algebra.run.check()
+            self._algebra.run.check_at_node()
             size, place = self._combined(list(zip(row, x, strict=True)), 0.0)
             parts.append((sign, (size**2, self.add("power", place, 2))))
         if form.matrix is not None:
             self._algebra.run.afford(WRITING_OUT(form.matrix.size) / 2)
             for i, j, entry in zip(*(each.tolist() for each in entries(form.matrix)), strict=True):
                 if i == j:
-                    self._algebra.run.check()
+                    self._algebra.run.check_at_node()
                 if i <= j:
                     product = x[i][0] * x[j][0], self.add("product", x[i][1], x[j][1])
                     parts.append((entry * (1 + (i < j)), product))

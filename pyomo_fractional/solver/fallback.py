@@ -11,7 +11,7 @@ from ..backends import scip
 from ..checking.ledger import Ledger
 from ..core.arrays import Array
 from ..core.problem import Outcome, Status
-from ..core.run import Stopped
+from ..core.run import POLL_SECONDS, Stopped
 from ..core.settings import MEBIBYTE
 from ..core.tolerances import POINT_GAIN
 from ..core.trust import Fidelity
@@ -29,6 +29,8 @@ _RESOLUTION = 1e-8  # SCIP's tolerances are absolute, so its bound is trusted no
 _GAP_SHARE = 0.8  # of the gap goes to SCIP, and the rest to its tolerances
 _MARGIN = 0.1  # of the gap, at most, widens its bound for those
 _EDGE = 1e-6  # by which a strict inequality is made to hold, when a point is sought
+# SCIP reports no work while it presolves. This share of a silence then counts, so that its turn does end.
+_SILENT_SHARE = 0.2
 _CHECK_NODES = 500  # for a side question, which must not take the solve's time
 _CONFIRMING = 10  # times the nodes of the first search, for a second one that must run to its end
 _LIMITS = {
@@ -203,14 +205,16 @@ class ScipRoute:
             "limits/totalnodes": max(run.nodes_left(), 0),
             "limits/time": max(run.remaining() - 0.1, 0.0),  # it can then still send its last bound
         }
-        nodes, work = run.nodes, self._work
+        nodes, work, silence = run.nodes, self._work, 0.0
         with closing(scip.reports(data | {"parameters": limits | parameters}, run)) as reports:
             for report in reports:
                 run.nodes = nodes + report.get("nodes", run.nodes - nodes)
                 done = work + report.get("work", self._work - work) - self._work
                 self._work, run.work = self._work + done, run.work + done
                 yield report
-                if self._turn and self._turn.is_over(self._work, self._ledger.best.value, self._claim.bound):
+                silence = 0.0 if report else silence + POLL_SECONDS
+                spent = self._work + _SILENT_SHARE * silence
+                if self._turn and self._turn.is_over(spent, self._ledger.best.value, self._claim.bound):
                     raise _Yielded
 
     def _at_most(self, nodes: int) -> dict[str, Any]:

@@ -197,3 +197,25 @@ def test_a_conflict_holds_the_bound_that_gives_a_denominator_its_sign():
 def test_the_point_is_within_the_gap_of_a_supremum(objective, supremum):
     m = typed_model([HALF], objective)
     assert condition(solve(m)) == "other" and pyo.value(m.obj) == pytest.approx(supremum, rel=1e-4)
+
+
+def test_a_distant_point_gains_nothing_from_the_last_digit_of_a_row():
+    m = typed_model([HALF] * 2, lambda a, c: 2 + 100 * a / (a + 1e6) + (a - c), lambda a, c: a <= c)
+    assert 100 < solve(m, node_limit=200).problem.lower_bound <= 102 * (1 + 1e-6)
+
+
+def test_a_long_pass_over_the_graph_is_no_stall():
+    values = np.random.default_rng(0).random((120, 5))
+    target = values @ np.arange(1, 6) - (values @ np.arange(1, 6)).mean()
+
+    def correlation(*x):
+        blend = [sum(a * v / sum(x) for a, v in zip(day, x, strict=True)) for day in values.tolist()]
+        swings = [each - sum(blend) / len(blend) for each in blend]
+        top = sum(t * swing for t, swing in zip(target.tolist(), swings, strict=True))
+        return top / pyo.sqrt(sum(swing**2 for swing in swings))
+
+    results = solve(typed_model([UNIT] * 5, correlation))
+    assert (results.solver.prover, results.problem.lower_bound) == (
+        "convex",
+        pytest.approx(np.linalg.norm(target)),
+    )
