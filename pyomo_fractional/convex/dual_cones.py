@@ -5,9 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.arrays import Array, largest_in_groups
-from ..core.tolerances import TINY
+from ..core.tolerances import SUM_ROUNDING, TINY
 
 _NEAR_THE_EDGE = 1e-3  # of a cone's multipliers: a small change cannot leave the cone from further inside
+# On the very edge of a cone, its first two multipliers can cancel to rounding. A paraboloid would then pass
+# for an ellipsoid. So a cone's head is kept this much longer than its tail.
+INSIDE_THE_EDGE = 1 + 10 * SUM_ROUNDING
 
 
 class DualCones:
@@ -37,7 +40,7 @@ class DualCones:
         """The multipliers moved into the set, where a backend has left them just outside."""
         v = np.minimum(np.maximum(multipliers, self._least), self._most)
         if len(self._heads):
-            v[self._heads] = np.maximum(v[self._heads], self._tail_lengths(v))
+            v[self._heads] = np.maximum(v[self._heads], INSIDE_THE_EDGE * self._tail_lengths(v))
         if len(h := self._powers):
             a, b, c = v[self._triples].reshape(-1, 3).T  # views, which write to v
             is_power, is_used = h > 0, (a != 0) | (c != 0)

@@ -17,7 +17,7 @@ from ..core.arrays import Array, Box, Rows, largest_in_groups, row_products, sta
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, components, symmetric_times
 from ..core.tolerances import BACKEND_TOLERANCE, BOUND_ROUNDING, NEARBY, SUM_ROUNDING
-from .dual_cones import DualCones
+from .dual_cones import INSIDE_THE_EDGE, DualCones
 from .propagation import implied_box
 from .residuals import ReducedCosts, is_rounding
 
@@ -56,7 +56,7 @@ class DualBound:
         feasible = self._feasible
         np.clip(duals.on_rows, self._least, self._most, out=duals.on_rows)
         for dual in duals.on_cones:
-            dual[:, 0] = np.maximum(dual[:, 0], np.linalg.norm(dual[:, 1:], axis=1))
+            dual[:, 0] = np.maximum(dual[:, 0], INSIDE_THE_EDGE * np.linalg.norm(dual[:, 1:], axis=1))
         lower, upper = box or (feasible.lower, feasible.upper)
         reduced = self._reduced(linear_terms, duals)
         corners = np.where(reduced > 0, upper, lower)

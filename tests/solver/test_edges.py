@@ -219,3 +219,13 @@ def test_a_long_pass_over_the_graph_is_no_stall():
         "convex",
         pytest.approx(np.linalg.norm(target)),
     )
+
+
+def test_a_faint_coefficient_of_an_integer_is_not_lost():
+    m = typed_model([HALF, UNIT], lambda a, b: -1 - b, lambda a, b: 1e-7 * a + 1e6 * b >= 5e5, integers=[0])
+    assert solve(m, node_limit=50).problem.upper_bound >= -1
+
+
+def test_a_root_of_an_integer_gets_no_bound_from_cancelling_multipliers():
+    m = typed_model([HALF, UNIT], lambda a, b: 1e5 + 0.01 * pyo.sqrt(a) + b, integers=[0])
+    assert solve(m, node_limit=200).problem.upper_bound == math.inf

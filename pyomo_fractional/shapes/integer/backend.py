@@ -9,8 +9,9 @@ from ...backends import highs
 from ...backends.answer import GlobalAnswer
 from ...convex.extent import with_implied_bounds
 from ...convex.program import ConvexProgram
-from ...core.arrays import Array, largest
+from ...core.arrays import Array, entries, from_entries, largest
 from ...core.errors import BackendError
+from ...core.feasible_set import FeasibleSet
 from ...core.problem import Fact, Form, Problem, Status
 from ...core.quadratic import Quadratic
 from ...core.ranges import linear_range
@@ -128,12 +129,14 @@ def _maximize(
     run.iterations += 1
     objective, unit = dinkelbach_objective(problem, level, search.x)
     objective, unseen = _without_faint_costs(objective, problem, unit)
+    is_whole = problem is search.problem
+    problem = replace(problem, feasible=_without_faint_entries(problem.feasible))
     abs_gap = (room / 4 if room else max(search.gap.absolute, search.gap.zero) / 2) / unit
     is_tight = problem.apex is not None  # where the ratio is 0 / 0, N - level * D reaches 0 at every level
     abs_gap *= not is_tight
 
     def pass_on(bound: float) -> None:
-        if problem is search.problem:
+        if is_whole:
             excess, denominator = (bound + objective.constant + unseen) * unit, problem.ratio.denominator
             is_plain = denominator.is_constant
             search.tighten(
@@ -177,3 +180,18 @@ def _without_faint_costs(objective: Quadratic, problem: Problem, unit: float) ->
     is_real = np.abs(faint) * unit > FEW_ROUNDINGS * np.abs(problem.ratio.numerator.linear)
     most = linear_range(faint * is_real, feasible.lower, feasible.upper)[1]
     return replace(objective, linear=objective.linear - faint), float(most)
+
+
+def _without_faint_entries(feasible: FeasibleSet) -> FeasibleSet:
+    """A wider set, in which a row's limits take over the terms that a backend would take for 0."""
+    row, column, value = entries(feasible.rows)
+    is_faint = np.abs(value) < BACKEND_TOLERANCE
+    if not is_faint.any():
+        return feasible
+    boxed, count = with_implied_bounds(feasible), len(feasible.row_lower)
+    ends = np.sort((value * [boxed.lower[column], boxed.upper[column]])[:, is_faint], axis=0)
+    least, most = (np.bincount(row[is_faint], each, count) for each in ends)
+    rows = from_entries(row[~is_faint], column[~is_faint], value[~is_faint], feasible.rows.shape)
+    return replace(
+        feasible, rows=rows, row_lower=feasible.row_lower - most, row_upper=feasible.row_upper - least
+    )
