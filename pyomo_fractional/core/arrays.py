@@ -71,6 +71,13 @@ def widened(rows: Rows, columns: int) -> Rows:
     return from_entries(*entries(rows), (rows.shape[0], columns))
 
 
+def with_gap_before_last(rows: Rows, count: int) -> Rows:
+    """Rows on (x, 1) as rows on (x, y, 1), for `count` more variables y."""
+    row, column, value = entries(rows)
+    height, width = rows.shape
+    return from_entries(row, column + count * (column == width - 1), value, (height, width + count))
+
+
 def stack(blocks: Sequence[Rows]) -> Rows:
     if any(sparse.issparse(block) for block in blocks):
         return as_rows(sparse.vstack([sparse.csr_array(block) for block in blocks]))

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array, Rows, entries, scaled
+from .arrays import Array, Rows, scaled, with_gap_before_last
 from .tolerances import FEASIBILITY, NOISE_FLOOR, TINY
 
 LOG, EXP = 0.0, np.inf  # in place of an exponent, of which they are the limits
@@ -98,15 +98,10 @@ class Atoms:
 
     def padded(self, count: int) -> Atoms:
         """The same terms of `count` more variables, which come last."""
-        size = self.first.shape[1] - 1
-
-        def wider(rows: Rows) -> Rows:
-            row, column, value = entries(rows)
-            return sparse.csr_array(
-                (value, (row, column + count * (column == size))), (rows.shape[0], size + count + 1)
-            )
-
-        return replace(self, first=wider(self.first), second=wider(self.second))
+        first, second = (
+            sparse.csr_array(with_gap_before_last(rows, count)) for rows in (self.first, self.second)
+        )
+        return replace(self, first=first, second=second)
 
     @cached_property
     def own(self) -> Rows:

@@ -7,7 +7,22 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Rows, as_rows, dense, entries, from_entries, largest, scaled, stack, widened
+from .arrays import (
+    Array,
+    Rows,
+    as_rows,
+    dense,
+    entries,
+    from_entries,
+    largest,
+    scaled,
+    stack,
+    widened,
+    with_gap_before_last,
+)
+from .atoms import Atoms
+from .nonconvex import NonconvexLimit
+from .norms import Norm, tightened
 from .tolerances import FAR_OUT, FEASIBILITY, SUM_ROUNDING
 
 _CONE_SHARE = 0.2  # of the tolerance, since a constraint that was typed as squares doubles a cone's miss
@@ -21,9 +36,10 @@ _LEAST_SIZE = 1e-5  # is added to each entry too, for a point that is 0 througho
 
 @dataclass(frozen=True, eq=False)
 class FeasibleSet:
-    """row_lower <= rows @ x <= row_upper and lower <= x <= upper, with cones and integers.
+    """row_lower <= rows @ x <= row_upper and lower <= x <= upper, with all other constraints.
 
-    A cone is a matrix M that requires |M[1:] @ z| <= M[0] @ z at z = (x, 1).
+    A cone is a matrix M that requires |M[1:] @ z| <= M[0] @ z at z = (x, 1). Most methods work on the rows
+    and the cones alone, which is a relaxation. Only `completed` holds a point to everything.
     `limit_errors` is what rounding took from the rows' limits, as from 0.3 + 1e13 in a big-M row.
     """
 
@@ -35,6 +51,8 @@ class FeasibleSet:
     cones: tuple[Rows, ...] = ()
     integers: tuple[int, ...] = ()
     limit_errors: Array | None = None
+    atoms: Atoms | None = None
+    nonconvex: tuple[NonconvexLimit, ...] = ()
 
     @property
     def size(self) -> int:
@@ -92,24 +110,19 @@ class FeasibleSet:
     def with_columns(self, lower: Array, upper: Array) -> FeasibleSet:
         """With more variables, which come last and are in no row."""
         size = self.size + len(lower)
-        cones = []
-        for cone in self.cones:
-            row, column, value = entries(cone)
-            cones.append(
-                from_entries(
-                    row, np.where(column == self.size, size, column), value, (cone.shape[0], size + 1)
-                )
-            )
+        cones = [with_gap_before_last(cone, len(lower)) for cone in self.cones]
         return replace(
             self,
             rows=widened(self.rows, size),
             lower=np.append(self.lower, lower),
             upper=np.append(self.upper, upper),
             cones=tuple(cones),
+            atoms=self.atoms and self.atoms.padded(len(lower)),
+            nonconvex=tuple(limit.padded(len(lower)) for limit in self.nonconvex),
         )
 
     def on_columns(self, columns: Array) -> FeasibleSet:
-        """The continuous relaxation in these variables, with all others at 0."""
+        """The rows and the cones in these variables, with all others at 0."""
         cones = tuple(as_rows(cone[:, np.append(columns, self.size)]) for cone in self.cones)
         rows = as_rows(self.rows[:, columns])
         return FeasibleSet(
@@ -136,6 +149,8 @@ class FeasibleSet:
             tuple(cone / (largest(cone) or 1.0) for cone in cones),
             self.integers,
             None if self.limit_errors is None else self.limit_errors * row_scales,
+            self.atoms and self.atoms.in_units(units),
+            tuple(limit.in_units(units) for limit in self.nonconvex),
         )
 
     def within(self, reach: float) -> FeasibleSet:
@@ -163,6 +178,25 @@ class FeasibleSet:
 
     def relaxed(self) -> FeasibleSet:
         return replace(self, integers=()) if self.integers else self
+
+    @property
+    def has_side_constraints(self) -> bool:
+        return self.atoms is not None or bool(self.nonconvex)
+
+    def without_side_constraints(self) -> FeasibleSet:
+        """Only the rows, the cones and the integers."""
+        return replace(self, atoms=None, nonconvex=()) if self.has_side_constraints else self
+
+    def completed(self, x: Array, norms: dict[int, Norm]) -> Array | None:
+        """x within its bounds, with each column that stands for a term at its value. None if infeasible."""
+        x = self.snapped(x)
+        point = x if self.atoms is None else self.atoms.tightened(x)
+        if point is None:
+            return None
+        point = tightened(norms, point)
+        return (
+            point if self.contains(point) and all(each.holds_at(point) for each in self.nonconvex) else None
+        )
 
     def snapped(self, x: Array) -> Array:
         """x moved onto its bounds and to whole numbers, where a backend left it just off."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array, Rows, scaled
+from .arrays import Array, Rows, scaled, with_gap_before_last
 from .quadratic import Quadratic
 from .tolerances import FEASIBILITY, NOISE_FLOOR
 
@@ -35,6 +35,10 @@ class NonconvexLimit:
         height, slope = function.plus(kept.negated).with_gradient(x)
         plane = np.where(self.kinks @ np.append(x, 1.0) >= 0, 1.0, -1.0) @ self.kinks
         return replace(kept, linear=slope + plane[:-1], constant=height - slope @ x + plane[-1])
+
+    def padded(self, count: int) -> NonconvexLimit:
+        """The same limit on `count` more variables, which come last."""
+        return NonconvexLimit(self.function.padded(count), with_gap_before_last(self.kinks, count))
 
     def in_units(self, units: Array) -> NonconvexLimit:
         return NonconvexLimit(self.function.in_units(units), scaled(self.kinks, None, np.append(units, 1.0)))

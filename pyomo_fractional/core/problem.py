@@ -10,11 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array
-from .atoms import Atoms
 from .errors import DenominatorError
 from .feasible_set import FeasibleSet
-from .nonconvex import NonconvexLimit
-from .norms import Norm, tightened
+from .norms import Norm
 from .penalty import Penalty
 from .quadratic import Quadratic
 from .tolerances import FEW_ROUNDINGS, TINY, TYPED_TOLERANCE
@@ -122,9 +120,6 @@ class Problem:
     floors: tuple[float, ...] | None = None  # proved lower bounds on the denominators, none of them negative
     apex: DenominatorError | None = None  # a point where the ratio is 0 / 0, and the error if that is fatal
     stated: frozenset[Fact] = frozenset()
-    # Constraints beside the set. A problem without them is a relaxation.
-    atoms: Atoms | None = None
-    nonconvex: tuple[NonconvexLimit, ...] = ()
 
     def __post_init__(self) -> None:
         if len(self.ratios) == 1 or self.form is Form.RATIO:
@@ -133,8 +128,8 @@ class Problem:
     @cached_property
     def facts(self) -> frozenset[Fact]:
         evident = {
-            Fact.NO_ATOMS: self.atoms is None,
-            Fact.CONVEX_LIMITS: not self.nonconvex,
+            Fact.NO_ATOMS: self.feasible.atoms is None,
+            Fact.CONVEX_LIMITS: not self.feasible.nonconvex,
             Fact.NO_PENALTIES: not self.penalties,
             Fact.NO_NORMS: not self.norms,
             Fact.NO_OFFSET: not self.offset,
@@ -150,19 +145,8 @@ class Problem:
     def retracting(self, *facts: Fact) -> Problem:
         return replace(self, stated=self.stated.difference(facts))
 
-    @property
-    def has_side_constraints(self) -> bool:
-        return self.atoms is not None or bool(self.nonconvex)
-
     def completed(self, x: Array) -> Array | None:
-        """x within its bounds, with each column that stands for a term at its value. None if infeasible."""
-        x = self.feasible.snapped(x)
-        point = x if self.atoms is None else self.atoms.tightened(x)
-        if point is None:
-            return None
-        point = tightened(self.norms, point)
-        is_feasible = self.feasible.contains(point) and all(limit.holds_at(point) for limit in self.nonconvex)
-        return point if is_feasible else None
+        return self.feasible.completed(x, self.norms)
 
     def combined(self, values: Iterable[float]) -> float:
         """The objective, less its offset, where the ratios have these values."""
@@ -243,8 +227,6 @@ class Problem:
             feasible=self.feasible.in_units(units, row_scales),
             norms={column: norm.in_units(units, units[column]) for column, norm in self.norms.items()},
             penalties=tuple(penalty.in_units(units) for penalty in self.penalties),
-            atoms=self.atoms and self.atoms.in_units(units),
-            nonconvex=tuple(limit.in_units(units) for limit in self.nonconvex),
         )
 
     def with_penalties_merged(self, shares: list[float] | None = None) -> Problem:

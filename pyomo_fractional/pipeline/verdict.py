@@ -72,7 +72,7 @@ def status_of(search: Search, stopped: Status | None) -> Status:
         return stopped
     expected = search.method in ("local", "fast") or search.problem.form is Form.SUM
     runaway = np.abs(search.x).max() > 1e8 or bool(search.problem.feasible.integers)
-    expected &= not search.problem.has_side_constraints
+    expected &= not search.problem.feasible.has_side_constraints
     is_local = expected and not runaway and search.ray is None and not _can_rise(search)
     return Status.LOCAL if is_local else Status.UNPROVED
 
@@ -119,7 +119,7 @@ def _is_empty(search: Search) -> bool:
     With integers or side constraints the claim comes from a finished tree, which is its own witness.
     """
     feasible = search.problem.feasible
-    if feasible.integers or feasible.has_crossed_limits or search.problem.has_side_constraints:
+    if feasible.integers or feasible.has_crossed_limits or search.problem.feasible.has_side_constraints:
         return True
     # A contradiction within the tolerance of the rows may be no more than the rounding of their data.
     room = FEASIBILITY * np.asarray(abs(feasible.rows).sum(axis=1))

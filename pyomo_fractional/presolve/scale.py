@@ -70,7 +70,7 @@ def scale_free_groups(problem: Problem, is_stopped: bool = False) -> list[Array]
     is_pinned |= feasible.is_integer & uses.any(axis=0)
     if all(is_pinned[use].any() for use in uses):
         return []
-    others = [*feasible.cones, *(limit.kinks for limit in problem.nonconvex)]
+    others = [*feasible.cones, *(limit.kinks for limit in problem.feasible.nonconvex)]
     links = [uses, feasible.rows, *((abs(rows).sum(axis=0) > 0)[None, :-1] for rows in others)]
     graph = abs(sparse.vstack([sparse.csr_array(each, dtype=float) for each in links])) @ sparse.diags_array(
         1.0 * ~feasible.is_integer
@@ -86,7 +86,7 @@ def multiples_that_fit(problem: Problem, x: Array) -> Iterator[Array]:
     """x with each group at the largest multiple that the limits allow; else where a floor is just met."""
     groups = scale_free_groups(problem)
     yield (x := largest_multiple(problem, x, groups))
-    for limit in problem.nonconvex if len(groups) == 1 else ():
+    for limit in problem.feasible.nonconvex if len(groups) == 1 else ():
         own, rest = x * groups[0], x * ~groups[0]
         at = [limit(rest + multiple * own) for multiple in (0.0, 1.0, 2.0)]
         curve = (at[2] - 2 * at[1] + at[0]) / 2

@@ -43,7 +43,7 @@ def conditioned(problem: Problem, kept: dict[str, Any] | None = None) -> tuple[P
     """
     problem = replace(problem, feasible=presolved(problem.feasible))
     moderate = replace(problem, feasible=without_limits(problem.feasible, HUGE))
-    kept = {} if kept is None or problem.feasible.cones or problem.has_side_constraints else kept
+    kept = {} if kept is None or problem.feasible.cones or problem.feasible.has_side_constraints else kept
     sizes, (before, units) = _sizes(moderate), kept.get("units", (None, None))
     if (
         before is not None
@@ -213,7 +213,7 @@ def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> _Evi
     for index, vector in enumerate(vectors):
         members = np.flatnonzero(vector)
         pieces.append((count + index, members, vector[members], 1.0))
-    if (atoms := problem.atoms) is not None:
+    if (atoms := problem.feasible.atoms) is not None:
         # Where neither argument is a constant, a term has their degree, and is about their size.
         is_shared = abs(atoms.second[:, :-1]).sum(axis=1) > 0
         for rows in (atoms.first, atoms.second, atoms.own):

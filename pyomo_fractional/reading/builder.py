@@ -17,7 +17,6 @@ from ..core.errors import ModelError
 from ..core.feasible_set import FeasibleSet
 from ..core.nonconvex import NonconvexLimit
 from ..core.norms import Norm
-from ..core.problem import Problem
 from ..core.quadratic import Quadratic
 from ..core.tolerances import DATA_ROUNDING, INFINITE
 from ..graph.statement import Epigraph, Limit, Nonconvex
@@ -185,18 +184,18 @@ class Builder:
         errors = np.array([row.limit_error for row in self.rows]) if integers else None
         return FeasibleSet(matrix, row_lower, row_upper, lower, upper, tuple(cone_list), integers, errors)
 
-    def with_side_constraints(self, problem: Problem) -> Problem:
-        size = problem.feasible.size
+    def with_side_constraints(self, feasible: FeasibleSet) -> FeasibleSet:
+        size = feasible.size
         nonconvex = tuple(
             NonconvexLimit(self.require_finite(terms.quadratic(size), ""), _affine_rows(kinks, size))
             for terms, kinks in self._nonconvex
         )
         if not self._atoms:
-            return replace(problem, nonconvex=nonconvex)
+            return replace(feasible, nonconvex=nonconvex)
         columns, exponents, *arguments = zip(*self._atoms, strict=True)
         first, second = (_affine_rows(each, size) for each in arguments)
         atoms = Atoms(np.array(columns), np.ones(len(columns)), first, second, np.array(exponents))
-        return replace(problem, atoms=atoms, nonconvex=nonconvex)
+        return replace(feasible, atoms=atoms, nonconvex=nonconvex)
 
     def _quadratic_limits(
         self, constraint: Any, terms: Terms, lower: float, upper: float, size: int

@@ -221,7 +221,7 @@ def read_model(
     is_in_objective = np.any([part.linear != 0 for part in problem.parts], axis=0)
     problem = replace(problem, norms={c: norm for c, norm in builder.lifts.items() if is_in_objective[c]})
     with naming(objective):
-        problem = builder.with_side_constraints(problem)
+        problem = replace(problem, feasible=builder.with_side_constraints(feasible))
     return Reading(
         problem,
         objective,

@@ -110,7 +110,7 @@ def sign_of(reading: Reading, limit: RatioLimit, run: Run) -> float:
     """Over -1 a denominator may reach 0, as that of a share does where nothing is made."""
     used = limit.ratio.denominator.used
     absolutes = {c: norm for c, norm in reading.lifts.items() if norm.is_absolute and used[c]}
-    feasible = with_chords(reading.problem.feasible, absolutes)
+    feasible = with_chords(reading.problem.feasible.without_side_constraints(), absolutes)
     probe = replace(limit.ratio, numerator=Quadratic.affine(np.zeros(feasible.size), -1.0))
     scaled, units, _ = conditioned(Problem((probe,), feasible))
     if feasible.has_crossed_limits or scaled.feasible.has_crossed_limits:

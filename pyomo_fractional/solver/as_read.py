@@ -97,7 +97,9 @@ def _solve_reading(
             return plain, gate.checked(replace(local, tolerance=_SUBSOLVER_TOLERANCE), plain, run)
         assert local.x is not None
         starts.append(plain.by_id(local.x))
-    has_atoms = plain.problem.atoms is not None  # their columns cannot be measured from another origin
+    has_atoms = (
+        plain.problem.feasible.atoms is not None
+    )  # their columns cannot be measured from another origin
     origin = None if has_atoms else first_origin(plain)
     try:
         reading = plain if origin is None else read_from(plain.by_id(origin))
@@ -124,7 +126,7 @@ def _search(
     reading: Reading, starts: list[dict[int, float]], run: Run, listen: Listener, is_last: bool = False
 ) -> Outcome:
     problem = reading.problem
-    if not problem.has_side_constraints:
+    if not problem.feasible.has_side_constraints:
         with naming(reading.objective):
             problem = with_penalties_apart(problem, reading.summands)
     points = [reading.point_from(start) for start in starts]
@@ -136,7 +138,7 @@ def _search(
             run,
             points,
             observe,
-            lambda x: not is_last and problem.atoms is None and is_lost_in_offsets(reading, x),
+            lambda x: not is_last and problem.feasible.atoms is None and is_lost_in_offsets(reading, x),
         )
 
     try:

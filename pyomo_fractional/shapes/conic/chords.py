@@ -90,7 +90,7 @@ def with_chords(problem: Problem, count: int, run: Run) -> tuple[FeasibleSet, Ch
     size = problem.feasible.size
     directions, owners, powers = [sparse.csr_array((0, size + 1))], [], []
     concave: list[Quadratic] = []
-    for limit in problem.nonconvex:
+    for limit in problem.feasible.nonconvex:
         if limit.function.is_structured and np.count_nonzero(limit.function.term_sizes) > DENSE_UP_TO:
             continue
         function, index = limit.function.factored, len(concave)

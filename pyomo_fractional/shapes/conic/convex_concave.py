@@ -45,19 +45,17 @@ def find_point_by_tangents(search: Search, start: Array) -> None:
 
 def _near_feasible(problem: Problem, x: Array, search: Search) -> Array | None:
     """A point whose tangents leave something of the set. They are raised towards 0, again and again."""
-    count, size = len(problem.nonconvex), len(x)
+    count, size = len(problem.feasible.nonconvex), len(x)
     # A plane that only touches a curved set leaves no interior, and nothing can be solved well there.
-    wanted = np.array([0.0 if limit.function.is_affine else _MARGIN for limit in problem.nonconvex])
-    feasible = problem.feasible.with_columns(np.full(count, -np.inf), wanted)
+    wanted = np.array([0.0 if limit.function.is_affine else _MARGIN for limit in problem.feasible.nonconvex])
+    feasible = replace(problem.feasible, nonconvex=()).with_columns(np.full(count, -np.inf), wanted)
     margins = Quadratic.affine(np.append(np.zeros(size), np.ones(count)))
     for _ in range(6):
         elastic = feasible
         for column, tangent in enumerate(_tangents(problem, x), size):
             margin = Quadratic.affine(np.eye(1, feasible.size, column)[0])
             elastic = with_at_most_zero(elastic, margin.plus(tangent.padded(count).negated)) or elastic
-        raising = replace(
-            Problem.polynomial(margins, elastic), atoms=problem.atoms and problem.atoms.padded(count)
-        )
+        raising = Problem.polynomial(margins, elastic)
         side = _solved(raising, search, Gap(1e-5, zero=BACKEND_TOLERANCE))
         if side.x is None or side.value > wanted.sum() - BACKEND_TOLERANCE:
             return None if side.x is None else x
@@ -68,7 +66,7 @@ def _near_feasible(problem: Problem, x: Array, search: Search) -> Array | None:
 def _tangents(problem: Problem, x: Array) -> list[Quadratic]:
     """A term at its kink gets a side by chance, so that each step tries other sides."""
     x = x + INTERIOR_NOISE * largest(x) * np.random.default_rng(x.view(np.uint32)).standard_normal(len(x))
-    tangents = [limit.tangent(x) for limit in problem.nonconvex]
+    tangents = [limit.tangent(x) for limit in problem.feasible.nonconvex]
     return [each.times(1 / (np.abs(each.linear).max() or 1.0)) for each in tangents]
 
 
@@ -76,7 +74,7 @@ def _restricted(problem: Problem, x: Array) -> Problem:
     feasible = problem.feasible
     for tangent in _tangents(problem, x):
         feasible = with_at_most_zero(feasible, tangent.negated) or feasible
-    return replace(problem, feasible=feasible, nonconvex=())
+    return replace(problem, feasible=replace(feasible, nonconvex=()))
 
 
 def _solved(problem: Problem, search: Search, gap: Gap) -> Search:

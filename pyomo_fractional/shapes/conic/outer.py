@@ -32,8 +32,9 @@ def solve_by_relaxations(search: Search) -> None:
     problem = search.problem
     feasible, chords = with_chords(problem, 0, search.run)
     added = feasible.size - problem.feasible.size
-    wider = problem.with_parts([part.padded(added) for part in problem.parts]).on(feasible)
-    wider = replace(wider, atoms=problem.atoms and problem.atoms.padded(added), nonconvex=())
+    wider = problem.with_parts([part.padded(added) for part in problem.parts]).on(
+        replace(feasible, nonconvex=())
+    )
     branch_and_bound(search, partial(_OuterNodes, wider, chords))
 
 
@@ -60,7 +61,7 @@ class _OuterNodes(SubproblemRelaxation[BoxNode]):
             feasible = replace(self._outer, lower=node.lower, upper=node.upper).with_rows(
                 chords[:, :-1], -chords[:, -1], np.inf
             )
-            piece = LevelTest(replace(problem, feasible=feasible, atoms=None), search.run, gap)
+            piece = LevelTest(replace(problem, feasible=feasible), search.run, gap)
             piece.target = search.level()
             if attempt(piece) is not None:
                 return best, []
@@ -82,7 +83,7 @@ class _OuterNodes(SubproblemRelaxation[BoxNode]):
     def _cuts_off(self, x: Array, search: Search) -> bool:
         """Offer the nearest point of the convex set, and add the plane between the two if there is one."""
         size, whole = search.problem.feasible.size, self._problem.feasible
-        if search.offer(x[:size]) or self._problem.atoms is None:
+        if search.offer(x[:size]) or self._problem.feasible.atoms is None:
             return False
         nearest = self._projected(x, whole, search)
         point = self._projected(x, whole.with_integers_at(x), search) if whole.integers else nearest
@@ -117,9 +118,7 @@ class _OuterNodes(SubproblemRelaxation[BoxNode]):
 
     def _maximized(self, cost: Array, feasible: FeasibleSet, search: Search) -> Search:
         """Over the convex set. One cone program solves it, so the gap does not matter."""
-        assert self._problem.atoms is not None
-        atoms = self._problem.atoms.padded(feasible.size - self._problem.feasible.size)
-        linear = replace(Problem.polynomial(Quadratic.affine(cost), feasible.relaxed()), atoms=atoms)
+        linear = Problem.polynomial(Quadratic.affine(cost), feasible.relaxed())
         side = search.side_search(linear, Gap(1.0, zero=1.0))
         attempt(side)
         return side
@@ -128,9 +127,9 @@ class _OuterNodes(SubproblemRelaxation[BoxNode]):
 def _without_atoms(problem: Problem, is_needed: Array) -> FeasibleSet:
     """The set without the variables that only serve the atoms, since they would slow the provers."""
     feasible = problem.feasible
-    if problem.atoms is None:
+    if problem.feasible.atoms is None:
         return feasible
-    is_idle = np.isin(np.arange(feasible.size), problem.atoms.columns) & ~is_needed
+    is_idle = np.isin(np.arange(feasible.size), problem.feasible.atoms.columns) & ~is_needed
     uses = np.vstack(
         [dense(feasible.rows) != 0, *(abs(cone).sum(axis=0)[:-1] > 0 for cone in feasible.cones)]
     )
@@ -144,4 +143,5 @@ def _without_atoms(problem: Problem, is_needed: Array) -> FeasibleSet:
         lower=np.where(is_idle, anywhere, feasible.lower),
         upper=np.where(is_idle, anywhere, feasible.upper),
         cones=tuple(compress(feasible.cones, cones)),
+        atoms=None,
     )

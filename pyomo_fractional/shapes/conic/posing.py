@@ -122,15 +122,18 @@ def posed(search: Search, centre: Array | None = None) -> Posed | None:
             (_axis(feasible, values[0]) - _axis(feasible, size))[None], -np.inf, 0.0
         )
     is_curved = np.pad(problem.used, (0, added))
-    for rows in (*feasible.cones, *([problem.atoms.first, problem.atoms.second] if problem.atoms else [])):
+    for rows in (
+        *feasible.cones,
+        *([problem.feasible.atoms.first, problem.feasible.atoms.second] if problem.feasible.atoms else []),
+    ):
         is_curved[:size] |= abs(rows).sum(axis=0)[:size] > 0
-    for limit in problem.nonconvex:
+    for limit in problem.feasible.nonconvex:
         is_curved[:size] |= limit.function.used
     is_curved |= np.isin(np.arange(feasible.size), chords.columns) | chords.affine[:, :-1].any(axis=0)
     return Posed(
         size,
         replace(feasible, lower=lower, upper=upper),
-        problem.atoms and problem.atoms.padded(added),
+        problem.feasible.atoms and problem.feasible.atoms.padded(added),
         chords,
         np.pad(centre, (0, added)),
         numerators,
@@ -171,7 +174,7 @@ def _oriented(ratio: Ratio, search: Search) -> Ratio | None:
             return choice
     for choice in choices:
         if choice.denominator.is_convex:
-            below = replace(Problem.polynomial(choice.denominator.negated, feasible), atoms=problem.atoms)
+            below = Problem.polynomial(choice.denominator.negated, replace(feasible, nonconvex=()))
             lowest = search.side_search(below, Gap(0.25, zero=noise))
             attempt(lowest)
             if lowest.bound <= noise * INTERIOR_NOISE / NEGLIGIBLE:
@@ -198,7 +201,7 @@ def _tied(
 def denominator_floor(problem: Problem, denominator: Quadratic) -> float:
     """What a nonconvex limit of the form k * denominator >= c says of the denominator."""
     floor = 0.0
-    for limit in problem.nonconvex:
+    for limit in problem.feasible.nonconvex:
         # Two quadratics that agree at six random points are the same.
         probes = np.random.default_rng(0).standard_normal((6, denominator.size))
         own = np.array([limit.function(x) for x in probes]) - limit.function.constant
@@ -214,7 +217,7 @@ def _typical_point(problem: Problem) -> Array:
     """The variables have been scaled to about 1, unless their bounds say otherwise."""
     feasible = with_implied_bounds(problem.feasible)
     x = feasible.snapped(np.ones(feasible.size))
-    point = None if problem.atoms is None else problem.atoms.tightened(x)
+    point = None if problem.feasible.atoms is None else problem.feasible.atoms.tightened(x)
     return x if point is None or largest(point) > HUGE else point
 
 

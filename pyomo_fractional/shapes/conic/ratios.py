@@ -147,7 +147,7 @@ class Ratios:
                 rows.append(unit_rows((posed.factors @ z)[None])[0] @ posed.factors - self.cost)
             limits = posed.chords.relaxation(*box)
             if keeps_limits and (x := point_of(z)) is not None:
-                tangents = [limit.tangent(x[: posed.size]) for limit in search.problem.nonconvex]
+                tangents = [limit.tangent(x[: posed.size]) for limit in search.problem.feasible.nonconvex]
                 rows += [
                     self._row([*range(posed.size), -1], [*each.linear, each.constant]) for each in tangents
                 ]

@@ -37,13 +37,13 @@ class RelaxAndCheck(Step):
         solve_on_subspace(search)
         if is_conic and any(denominator_floor(problem, ratio.denominator) for ratio in problem.ratios):
             solve_on_cones(search)  # whose relaxation keeps that floor
-        convex = replace(problem, nonconvex=())
+        convex = replace(problem, feasible=replace(problem.feasible, nonconvex=()))
         # The tree on cones relaxes and checks each node, so the integers need not be searched twice.
         is_left_to_tree = is_conic and problem.feasible.size <= _MOST_COLUMNS
         if not search.closed:
-            start = _checked(search, replace(convex, feasible=problem.feasible.relaxed()))
+            start = _checked(search, replace(convex, feasible=convex.feasible.relaxed()))
             if start is not None and not (
-                is_left_to_tree and all(limit.holds_at(start) for limit in problem.nonconvex)
+                is_left_to_tree and all(limit.holds_at(start) for limit in problem.feasible.nonconvex)
             ):
                 find_point_by_tangents(search, start)
         if problem.feasible.integers and not (search.closed or is_left_to_tree):
@@ -154,5 +154,5 @@ def _in_units(search: Search, units: Array, row_scales: Array) -> None:
         branch_and_bound(scaled, partial(ConeNodes, form))
         if scaled.x is not None:  # the tolerances differ with the units
             offer_repaired(search, scaled.x * units)
-        if (centre := scaled.x) is None or search.problem.atoms is None:
+        if (centre := scaled.x) is None or search.problem.feasible.atoms is None:
             return

@@ -56,7 +56,7 @@ def solve_on_subspace(search: Search) -> None:
     problem, feasible, ratio = search.problem, search.problem.feasible, search.problem.ratio
     limits = [
         each.function
-        for each in problem.nonconvex
+        for each in problem.feasible.nonconvex
         if each.function.homogeneous_degree == 2 and not each.kinks.shape[0]
     ]
     is_used = np.any([problem.used, *(each.used for each in limits)], axis=0)
