@@ -16,7 +16,6 @@ from scipy import sparse
 
 from ..backends import clarabel
 from ..core.arrays import Array, Box, entries, from_entries, largest, largest_in_groups
-from ..core.atoms import Atoms
 from ..core.effort import CLARABEL
 from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
@@ -33,7 +32,7 @@ from .residuals import ReducedCosts, is_rounding
 _MOST_FREE = 12  # variables without any bound, each of which takes two programs to enclose
 
 
-class Peak(NamedTuple):
+class ConeSolution(NamedTuple):
     """No point of the section beats `bound`. `z` is nearly feasible and nearly best, if there is one."""
 
     bound: float
@@ -121,10 +120,8 @@ class ConeProgram:
     The bounds of the `implied` variables, and of the atoms, serve the dual bound and are no constraints.
     """
 
-    def __init__(
-        self, feasible: FeasibleSet, atoms: Atoms | None, centre: Array, implied: Array, run: Run
-    ) -> None:
-        self._run = run
+    def __init__(self, feasible: FeasibleSet, centre: Array, implied: Array, run: Run) -> None:
+        self._run, atoms = run, feasible.atoms
         self._size = size = feasible.size
         self.reach: Reach | None = None
         halves = HalfRows(feasible)
@@ -146,7 +143,7 @@ class ConeProgram:
         self._linear = len(order)
         self._second_order = [cone.shape[0] for cone in feasible.cones]
         blocks = [linear, *(cone / (largest(cone) or 1.0) for cone in feasible.cones)]
-        self._has_atoms, self._powers = atoms is not None, np.zeros(0)
+        self._powers = np.zeros(0)
         self._is_held = ~np.isin(np.arange(size), implied)
         if atoms is not None:
             rows, powers = atoms.cones(centre)
@@ -170,11 +167,11 @@ class ConeProgram:
         scales[self._linear :] = 1.0
         self._value = self._value / scales[self._row]
 
-    def maximize(self, cost: Array, unit: int, box: Box, rows: Array, is_rough: bool = False) -> Peak:
+    def maximize(self, cost: Array, unit: int, box: Box, rows: Array, is_rough: bool = False) -> ConeSolution:
         """With z[unit] = 1, x within the box, and rows @ z >= 0. Rough answers need a `reach`."""
         has_reach = self.reach is not None
         if (dual := self._dual(cost, unit, box, rows, is_rough and has_reach, not has_reach)) is None:
-            return Peak(np.inf)
+            return ConeSolution(np.inf)
         bound, residuals, z = dual
         if self.reach is not None:
             bound += self.reach.charge(residuals)
@@ -187,8 +184,8 @@ class ConeProgram:
             reach = self._reach_of(unit, box, above)
             bound = np.inf if reach is None else max(floor, bound + reach.charge(residuals))
         if z is None:
-            return Peak(-np.inf if bound < 0 else np.inf)
-        return Peak(np.inf if np.isnan(bound) else float(bound), z)
+            return ConeSolution(-np.inf if bound < 0 else np.inf)
+        return ConeSolution(np.inf if np.isnan(bound) else float(bound), z)
 
     def best_point(self, cost: Array, unit: int, box: Box, rows: Array, is_rough: bool) -> Array | None:
         """The z of `maximize`, without the work for its bound."""
@@ -237,7 +234,6 @@ class ConeProgram:
         column = np.append(self._column, own_column)
         value = np.append(self._value, rows[own_row, own_column])
         self._run.spend(CLARABEL(len(value)) / 4)
-        self._run.iterations += 1
         if (
             solved := self._solved(cost, unit, box, (row, column, value), self._count + len(rows), is_rough)
         ) is None:

@@ -176,3 +176,47 @@ class DualBound:
     @cached_property
     def _implied(self) -> Box:
         return implied_box(self._feasible)
+
+
+class LinearBound:
+    """`DualBound` for one linear function on a set without cones, at the speed that a tree needs."""
+
+    def __init__(self, feasible: FeasibleSet) -> None:
+        self._feasible, self._sizes = feasible, abs(feasible.rows)
+        self._implied = implied_box(feasible) if not feasible.is_boxed else None
+        self._careful = DualBound(feasible, None)
+
+    def __call__(
+        self,
+        cost: Array,
+        terms: Array,
+        multipliers: Array,
+        box: Box,
+        local_rows: Array | None = None,
+        on_local_rows: Array | None = None,
+    ) -> float:
+        """A bound on cost @ (x, 1) within the box, and with local_rows @ (x, 1) >= 0.
+
+        `terms` is the size of what the cost was added up from. A result that is only their rounding is 0.
+        """
+        feasible = self._feasible
+        if local_rows is not None and on_local_rows is not None and len(local_rows):
+            weights = np.maximum(-on_local_rows, 0.0)
+            cost, terms = cost + weights @ local_rows, terms + weights @ np.abs(local_rows)
+        limits = np.where(multipliers > 0, feasible.row_upper, feasible.row_lower)
+        is_idle = np.isinf(limits)
+        multipliers, limits = np.where(is_idle, 0.0, multipliers), np.where(is_idle, 0.0, limits)
+        reduced = cost[:-1] - multipliers @ feasible.rows
+        is_real = ~is_rounding(reduced, terms[:-1] + np.abs(multipliers) @ self._sizes)
+        corners = np.where(is_real, np.where(reduced > 0, box[1], box[0]), 0.0)
+        if self._implied is not None and (is_endless := np.isinf(corners)).any():
+            corners = np.where(is_endless, np.where(reduced > 0, *self._implied[::-1]), corners)
+            if np.isinf(corners).any():
+                origin = np.zeros((1, len(reduced)))
+                duals = Duals(origin, origin, multipliers[None])
+                return float(
+                    self._careful(cost[None, :-1], duals, (box[0][None], box[1][None]))[0][0] + cost[-1]
+                )
+        bound = float(multipliers @ limits + reduced @ corners + cost[-1])
+        size = float(np.abs(multipliers) @ np.abs(limits) + terms[:-1] @ np.abs(corners) + terms[-1])
+        return 0.0 if abs(bound) <= SUM_ROUNDING * size else bound + BOUND_ROUNDING * size

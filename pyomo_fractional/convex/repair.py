@@ -7,6 +7,7 @@ from ..backends import highs
 from ..core.arrays import Array, as_rows, largest
 from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
+from ..core.search import Search
 
 _MOST_PIVOTS = 2000  # a move that needs more costs more than the solve itself
 _LAST_SECONDS = 0.1  # the best point is repaired even when the time is up
@@ -58,3 +59,13 @@ def repaired(x: Array, feasible: FeasibleSet, run: Run, costs: Array | None = No
     # No repair reaches a constraint with more slack.
     move = shortest_move(moves_from(x, rest, 1e-4 * largest(x)), costs, run)
     return None if move is None else x + move
+
+
+def offer_repaired(search: Search, x: Array) -> bool:
+    """An interior-point solver's last digits may miss a row by more than a point is allowed to."""
+    problem = search.problem
+    if search.offer(x):
+        return True
+    if problem(x) > search.level() and not problem.feasible.contains(problem.feasible.snapped(x)):
+        return (moved := repaired(x, problem.feasible, search.run)) is not None and search.offer(moved)
+    return False

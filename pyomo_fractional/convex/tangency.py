@@ -70,6 +70,10 @@ class TangencyProgram:
         is_plain = not needs_newton and (self.newton is None or not self.newton.has_kinks)
         self._method: Any = (FacePivoting.of(feasible, hessian, run) if is_plain else None) or self.newton
 
+    @property
+    def has_warm_method(self) -> bool:
+        return self._method is not None
+
     def start_at(self, x: Array) -> WarmStart:
         return self._method and self._method.start_at(x)
 

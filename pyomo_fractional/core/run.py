@@ -44,7 +44,8 @@ class Run:
         self.route: list[str] = []  # the rewrites and steps that have taken the problem, for the log
         self.interrupted = False
         self.outside_outpaced = False
-        self.welcomes_help = False  # whether a general tree is at work, which SCIP may well beat
+        # Whether SCIP may well beat the tree that is at work. None until a tree has said so.
+        self.welcomes_help: bool | None = None
         self.has_invalid_bound = False  # on the present route
         self.observer: Callable[[], None] | None = None
         self.alarm: tuple[float, Callable[[], None]] | None = None  # an effort, and what to call then

@@ -153,6 +153,11 @@ class Search:
                 self.tighten(-np.inf, anywhere.prover)
         return self.x is not None
 
+    def expect_of_scip(self, is_helpful: bool) -> None:
+        """Say whether SCIP should get turns if the tree that now begins stalls."""
+        if not self.auxiliary:
+            self.run.welcomes_help = is_helpful
+
     def side_search(self, problem: Problem, gap: Gap) -> Search:
         """A search for a side question, on the same clock."""
         side = Search(problem, self.run, gap, auxiliary=True)

@@ -15,7 +15,7 @@ from ..presolve.offset import Offset
 from ..presolve.penalties import Penalties
 from ..presolve.rounded_matrices import RoundedMatrices
 from ..presolve.scale import ScaleFree
-from ..shapes.conic.steps import ConeIntegers, ConeSection, ConeSum, ConvexTerms, RelaxAndCheck
+from ..shapes.conic.steps import ConeSection, ConeSum, ConvexTerms, RelaxAndCheck
 from ..shapes.convex.concave import Concave
 from ..shapes.convex.dinkelbach import ConcaveOverConvex
 from ..shapes.convex.linear_fractional import LinearFractional, LinearOnCone
@@ -23,10 +23,7 @@ from ..shapes.convex.rank_one import RankOne
 from ..shapes.convex.sharpe import Sharpe
 from ..shapes.integer.backend import IntegerRatio
 from ..shapes.integer.few_squares import FewSquares
-from ..shapes.integer.general import IntegerTree
-from ..shapes.integer.indicator_step import Indicators
-from ..shapes.integer.one_program import OneProgram
-from ..shapes.integer.warm_nodes import WarmIntegers
+from ..shapes.integer.step import IntegersAroundOrigin, IntegerTree
 from ..shapes.paper.sums import SumByRegions
 from ..shapes.quadratic.projective import CrossSection
 from ..shapes.quadratic.step import StandardForm
@@ -57,17 +54,14 @@ REFORMULATE: list[Step] = [
     ConeSection(),
     Subspace(),
     LinearOnCone(),
-    Indicators(),
     Sharpe(),
     Concave(),
-    WarmIntegers(),
+    IntegersAroundOrigin(),
     PositiveDenominators(),
     ConcaveIntegers(),
     FewVariables(),
     FewSquares(),
-    ConeIntegers(),
     IntegerTree(),
-    OneProgram(),
     IntegerRatio(),
     LinearFractional(),
     ConcaveOverConvex(),

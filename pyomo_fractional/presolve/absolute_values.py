@@ -4,7 +4,7 @@ That column makes a relaxation. For abs(u) the chord over the range of u tighten
 it still profits, or gives the denominator a sign that it does not have, the sign of u is branched on.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,8 +20,8 @@ from ..core.run import Stopped
 from ..core.search import Search
 from ..core.step import Step, attempt
 from ..core.trust import Fidelity
+from ..tree.bound import SubproblemBound
 from ..tree.node import Node, Split
-from ..tree.relaxation import SubproblemRelaxation
 from ..tree.search import branch_and_bound
 from .denominator import sign_change
 
@@ -38,7 +38,7 @@ class AbsoluteValues(Step):
     def solve(self, search: Search) -> None:
         merged = _with_equal_terms_merged(search.problem)
         if merged is search.problem:
-            branch_and_bound(search, _SignNodes)
+            branch_and_bound(search, _SignBound)
             return
         simpler = search.reduced(merged, lambda x: x)
         try:
@@ -83,17 +83,9 @@ def _with_equal_terms_merged(problem: Problem) -> Problem:
     )
 
 
-@dataclass(eq=False, slots=True)
-class _SignNode(Node):
-    signs: Signs
-
-
-class _SignNodes(SubproblemRelaxation[_SignNode]):
-    def root(self, search: Search) -> _SignNode:
-        return _SignNode({})
-
-    def visit(self, node: _SignNode, search: Search) -> tuple[Search, list[Split]]:
-        problem, signs = search.problem, node.signs
+class _SignBound(SubproblemBound):
+    def visit(self, node: Node, search: Search) -> tuple[Search, list[Split]]:
+        problem, signs = search.problem, dict(node.domain.sides)
         relaxed = replace(problem, feasible=_with_signs(problem, signs), norms={})
         piece = search.reduced(relaxed, fidelity=Fidelity.POINTS if signs else Fidelity.RELAXATION)
         fault = attempt(piece)
@@ -108,8 +100,12 @@ class _SignNodes(SubproblemRelaxation[_SignNode]):
         excesses = _excesses(problem, points)
         if not points and not piece.settled:  # it may fare better with the sign known
             excesses = dict.fromkeys(problem.norms, 0.0)
+
+        def both_signs(column: int) -> list[Node]:
+            return node.children(node.domain.split_kink(column))
+
         splits = [
-            Split(partial(_both_signs, signs, column), excess)
+            Split(partial(both_signs, column), excess)
             for column, excess in excesses.items()
             if problem.norms[column].is_absolute and column not in signs
         ]
@@ -121,10 +117,6 @@ class _SignNodes(SubproblemRelaxation[_SignNode]):
         if excesses and piece.value > search.level(search.limit):
             raise RewardedNormError
         return piece, []
-
-
-def _both_signs(signs: Signs, column: int) -> list[_SignNode]:
-    return [_SignNode({**signs, column: sign}) for sign in (-1.0, 1.0)]
 
 
 def _raise_if_true(problem: Problem, fault: DenominatorError) -> None:

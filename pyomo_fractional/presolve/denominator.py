@@ -30,6 +30,7 @@ from ..core.tolerances import (
     SUM_ROUNDING,
 )
 from ..core.trust import Fidelity
+from ..tree.integers import Integers
 from .intervals import bounds_by_sizes
 
 _UNSETTLED = 10  # times the denominator's noise: a bound further below 0 leaves the sign open
@@ -95,19 +96,34 @@ def make_positive(search: Search, index: int) -> tuple[Ratio, float] | None:
             search.tighten(-np.inf, lowest.prover)
             return None
         return ratio, _floor(search, ratio, lowest, index)
-    if feasible.integers:
-        notes = len(search.run.notes)
-        try:  # the relaxation is cheaper, and mostly enough
-            found = _oriented(search, ratio, feasible.relaxed(), index)
-            if found is None or found[1] > 0:
-                return found
+    if feasible.integers and (found := floor_without_integers(search, index)) is not None:
+        return found
+    return _oriented(search, ratio, feasible, index)
+
+
+def floor_without_integers(search: Search, index: int) -> tuple[Ratio, float] | None:
+    """A positive floor on a relaxation, which is cheap and mostly enough. The first has no indicators."""
+    integers, ratio, notes = Integers(search.problem), search.problem.ratios[index], len(search.run.notes)
+    is_passive = integers.is_passive
+    for dropped in (is_passive, is_passive & False)[not is_passive.any() :]:
+        relaxed, _ = integers.without(dropped)
+        try:
+            found = _oriented(
+                search.side_search(relaxed, search.gap), relaxed.ratios[index], relaxed.feasible, index
+            )
         except DenominatorError:
-            pass
+            continue
         except Stopped as stop:
             if stop.status != Status.FAILED:
                 raise
             del search.run.notes[notes:]
-    return _oriented(search, ratio, feasible, index)
+            continue
+        if found is not None and found[1] > 0:
+            is_negated = found[0] is not relaxed.ratios[index]
+            return Ratio(ratio.numerator.negated, ratio.denominator.negated) if is_negated else ratio, found[
+                1
+            ]
+    return None
 
 
 def _floor_by_bounds(ratio: Ratio, feasible: FeasibleSet) -> float | None:

@@ -5,7 +5,7 @@ section of their cone, and its point is scaled back.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,8 +20,9 @@ from ..core.search import Gap, Search, WorkBudget
 from ..core.step import PASS_ON, Ending, Step, attempt
 from ..core.tolerances import NEGLIGIBLE
 from ..core.trust import Fidelity
+from ..tree.bound import SubproblemBound
+from ..tree.domain import Domain
 from ..tree.node import Node, Split
-from ..tree.relaxation import SubproblemRelaxation
 from ..tree.search import branch_and_bound
 from .bounds import HUGE
 from .scaling import solve_rescaled
@@ -45,7 +46,7 @@ class ScaleFree(Step):
         for group in scale_free_groups(search.problem):
             cone = _cone_of(search.problem.feasible, group)
             if cone is not None and (group & (cone.lower < 0) & (cone.upper > 0)).sum() <= _MOST_FREE:
-                branch_and_bound(search, partial(_Faces, cone, group))
+                branch_and_bound(search, partial(_FaceBound, cone, group))
                 break
         return None if search.closed else PASS_ON
 
@@ -168,13 +169,11 @@ def _bounded_one_by_one(search: Search) -> Search:
     return whole
 
 
-@dataclass(eq=False, slots=True)
-class _Face(Node):
-    direction: Array | None  # the section is where the largest of these products with x is 1
+class _FaceBound(SubproblemBound):
+    """The section is where the largest coordinate is 1, and each node is one face of it.
 
-
-class _Faces(SubproblemRelaxation[_Face]):
-    """The sum of the signed variables' sizes counts as one coordinate, and each other variable as another."""
+    The sum of the signed variables' sizes counts as one coordinate, and each other variable as another.
+    """
 
     def __init__(self, cone: FeasibleSet, group: Array, run: Run) -> None:
         super().__init__(run)
@@ -194,18 +193,20 @@ class _Faces(SubproblemRelaxation[_Face]):
         )
         self._anywhere: Search | None = None
 
-    def root(self, search: Search) -> _Face:
-        return _Face(self._directions[0] if len(self._directions) == 1 else None)
+    def root(self, search: Search) -> Node:
+        whole = Domain.of(self._inside)
+        return Node(whole.cut(self._directions[0], 1.0, 1.0) if len(self._directions) == 1 else whole)
 
-    def visit(self, node: _Face, search: Search) -> tuple[Search, list[Split]]:
-        problem, direction = search.problem, node.direction
-        if direction is None:
+    def visit(self, node: Node, search: Search) -> tuple[Search, list[Split]]:
+        problem, domain = search.problem, node.domain
+        if not domain.cuts:
             # Where x and -x are alike, one of each pair of opposite faces will do.
             is_even = self._is_symmetric and not any(part.linear[self._group].any() for part in problem.parts)
             faces = self._directions[: len(self._directions) // 2] if is_even else self._directions
-            return _bounded_one_by_one(search), [Split(lambda: [*map(_Face, faces)])]
-        face = self._inside.with_rows(direction[None], 1.0, 1.0)
-        section = replace(problem, feasible=face).stating(Fact.SCALE_FIXED)
+            return _bounded_one_by_one(search), [
+                Split(lambda: node.children(domain.cut(face, 1.0, 1.0) for face in faces))
+            ]
+        section = replace(problem, feasible=domain.restricted(self._inside)).stating(Fact.SCALE_FIXED)
         piece = search.reduced(section, partial(self._scaled_back, search), fidelity=Fidelity.POINTS)
         return (
             piece if attempt(piece, solve_rescaled) is None else search.side_search(problem, search.gap)

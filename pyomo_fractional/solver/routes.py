@@ -179,6 +179,7 @@ class Router:
 
     def _forget_route(self) -> None:
         self._run.notes.clear()
+        self._run.welcomes_help = None
         self._run.route[:] = self._rules
 
     def _with_turns_for_scip(self, ledger: Ledger) -> AbstractContextManager[None]:
@@ -190,8 +191,11 @@ class Router:
             ledger.admit(Outcome(Status.FAILED, None, -math.inf, self._latest_bound), Fidelity.RELAXATION)
             self._give_turn(self._fallback(ledger), ledger, turn)
 
-        size = len(ledger.reading.variables)
-        return turns_for_scip(self._run, size, lambda: (ledger.best.value, self._latest_bound), give)
+        def standing() -> tuple[float, float] | None:
+            is_declined = self._run.welcomes_help is False and ledger.best.x is not None
+            return None if is_declined else (ledger.best.value, self._latest_bound)
+
+        return turns_for_scip(self._run, len(ledger.reading.variables), standing, give)
 
     def _by_rewrites(self, ledger: Ledger, listen: Listener, depth: int) -> None:
         """Errors of a restatement say nothing of the model, so they only end that route."""

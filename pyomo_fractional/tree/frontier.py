@@ -4,21 +4,21 @@ import heapq
 import math
 from typing import Any
 
+from .bound import Bound
 from .node import Node
-from .relaxation import Relaxation
 
 
 class Frontier:
     """Best first. Past `capacity` new nodes are taken depth first, which adds few more."""
 
-    def __init__(self, relaxation: Relaxation[Any], capacity: float = math.inf) -> None:
+    def __init__(self, plugin: Bound, capacity: float = math.inf) -> None:
         self.size = 0  # of the open nodes, with each member of a block counted
         self.closed_bound = -math.inf
         self.provers: set[str | None] = set()  # of the closed nodes
         self.stuck: list[Node] = []  # above the level, and with no way to be split
         self.pinned: list[Node] = []  # open, first in line, and never sent to a worker
-        self._rank = relaxation.rank
-        self._capacity = 0 if relaxation.is_depth_first else capacity
+        self._rank = plugin.rank
+        self._capacity = 0 if plugin.is_depth_first else capacity
         self._heap: list[tuple[Any, int, Node]] = []
         self._stack: list[Node] = []
         self._pushed = 0
@@ -29,12 +29,12 @@ class Frontier:
     def nodes(self) -> list[Node]:
         return [node for *_, node in self._heap] + self._stack + self.pinned
 
-    def push(self, node: Node, is_pinned: bool = False) -> None:
+    def push(self, node: Node, is_pinned: bool = False, is_next: bool = False) -> None:
         self.size += node.size
         self._pushed += 1
         if is_pinned:
             self.pinned.append(node)
-        elif len(self._heap) < self._capacity:
+        elif len(self._heap) < self._capacity and not is_next:
             heapq.heappush(self._heap, (self._rank(node), -self._pushed, node))
         else:
             self._stack.append(node)

@@ -1,20 +1,18 @@
 """One step of branch and bound: select, bound, look for points, branch. Workers take the same step."""
 
-from typing import Any
-
 from ..core.problem import Status
 from ..core.run import Stopped
 from ..core.search import Search
+from .bound import Bound
 from .frontier import Frontier
 from .node import Node
-from .relaxation import Relaxation
 
 
 class Growth:
-    def __init__(self, relaxation: Relaxation[Any], search: Search, steps: int = 0) -> None:
-        self.relaxation = relaxation
+    def __init__(self, plugin: Bound, search: Search, steps: int = 0) -> None:
+        self.plugin = plugin
         self.search = search
-        self.frontier = Frontier(relaxation, search.run.settings.memory_bytes / 4 / relaxation.node_bytes)
+        self.frontier = Frontier(plugin, search.run.settings.memory_bytes / 4 / plugin.node_bytes)
         self.steps = steps
 
     @property
@@ -24,8 +22,8 @@ class Growth:
 
     def grow(self, nodes_left: float, is_counted: bool = True) -> None:
         """Solve one batch of nodes, and put their children on the frontier."""
-        relaxation, search, frontier, run = self.relaxation, self.search, self.frontier, self.search.run
-        most = min(relaxation.batch, max(nodes_left, 1)) if is_counted else relaxation.batch
+        plugin, search, frontier, run = self.plugin, self.search, self.frontier, self.search.run
+        most = min(plugin.batch, max(nodes_left, 1)) if is_counted else plugin.batch
         nodes = frontier.take(most, self.level)
         if not nodes:
             return
@@ -36,16 +34,15 @@ class Growth:
             for node in nodes:
                 run.nodes += node.size if is_counted and not node.is_unfinished else 0
                 node.is_unfinished = False
-            solved = relaxation.solve(nodes, search)
+            solved = plugin.solve(nodes, search)
             finished = [node for node in solved if not node.is_unfinished]
-            relaxation.branching.observe(finished)
             self.steps += 1
-            for look, period, first in relaxation.heuristics:
+            for look, period, first in plugin.heuristics:
                 if self.steps < first or self.steps % period == 0:
                     look(finished, search)
             level = self.level
             parents = [node for node in finished if node.bound > level]
-            families = relaxation.branch(parents, search) if parents else []
+            families = plugin.branch(parents, search) if parents else []
         except BaseException:
             # The nodes stay open, or the global bound would leave them out.
             for node in nodes:
@@ -63,7 +60,8 @@ class Growth:
             if children is None:
                 frontier.stuck.append(parent)
             for child in children or ():
-                frontier.push(_inheriting(child, parent))
+                is_next = plugin.plunges and children is not None and child is children[-1]
+                frontier.push(_inheriting(child, parent), is_next=is_next)
 
 
 def _inheriting(child: Node, parent: Node) -> Node:

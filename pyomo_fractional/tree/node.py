@@ -1,33 +1,55 @@
-"""A node of the tree, and a way to split one."""
+"""A node of the tree, and a candidate for splitting one."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 from ..core.arrays import Array
+from ..core.tolerances import BACKEND_TOLERANCE
+from .domain import Domain
+from .integers import Rounding
 
 
-@dataclass(eq=False, slots=True, kw_only=True)
+@dataclass(eq=False, slots=True)
 class Node:
-    """A part of the feasible set. Each relaxation adds fields that say which part, and a warm start.
+    """A domain, and what is known of it. A child inherits its parent's bound."""
 
-    Nodes are plain data, so that they can travel to workers. A child inherits its parent's bound.
-    """
+    domain: Domain
+    x: Array | None = None  # the best point of the relaxation, at first that of the parent
+    memo: Any = None  # what its bound wants to remember, such as a warm start or a part of a proof file
+    _: KW_ONLY
 
+    # What is asked of the bound.
+    is_root: bool = False
+    is_guess: bool = False  # whether only a point is wanted
+    is_precise: bool = False  # whether a rough answer has not been enough
+    may_inherit: bool = False  # whether its parent's point may still be the best, which saves a solve
+    tier: int = 0  # which of the tree's bounds is to solve it
+
+    # What the bound answers.
     bound: float = math.inf
-    prover: str | None = None  # of the bound
+    prover: str | None = None
     estimate: float = math.inf  # the relaxation's value, which guides the search and proves nothing
-    cut_off: float = -math.inf  # bounds what the relaxation discarded from the node
-    size: int = 1  # a relaxation that works on arrays may keep a block of nodes as one
+    noise: float = BACKEND_TOLERANCE  # the share by which x may be off
+    cut_off: float = -math.inf  # bounds the points that were discarded from the domain
+    stale_from: float = math.inf  # with a cutoff above this, solving it again would tell more
     is_unfinished: bool = False  # whether its solve was paused, and goes on in the next step
-    origin: Any = None  # what the branching rule wants to remember of its parent
+
+    # What the tree keeps.
+    size: int = 1  # a bound that works on arrays may keep a block of nodes as one
+    rounding: Rounding | None = None  # of x, until the node is split
+    origin: Any = None  # the split that made it, for the pseudocosts
 
     def tighten(self, bound: float, prover: str | None) -> None:
         if bound < self.bound:
             self.bound, self.prover = bound, prover
+
+    def children(self, domains: Iterable[Domain]) -> list[Node]:
+        """Each starts from this node's point and memo."""
+        return [Node(domain, self.x, self.memo) for domain in domains]
 
     def divided(self, size: int) -> tuple[Node, Node]:
         """Of a block: one of this size, and the rest."""
@@ -35,22 +57,13 @@ class Node:
 
 
 class Split(NamedTuple):
-    """A candidate for branching, on an integer, a sign, a cell or a box alike.
+    """The children must cover the node, so having none says that it is empty.
 
-    The children must cover the node, so having none says that it is empty. `distances` says how far each
-    child moves the relaxation's point, and `key` names the same choice in other nodes.
+    The highest `score` wins. From `URGENT` on, a split also goes before any on an integer.
     """
 
     children: Callable[[], Sequence[Node]]
     score: float = 0.0
-    key: Hashable = None
-    distances: tuple[float, ...] = ()
 
 
-@dataclass(eq=False, slots=True)
-class BoxNode(Node):
-    """A node that narrows the variables' bounds."""
-
-    lower: Array
-    upper: Array
-    is_root: bool = False
+URGENT = 1.0

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from ..backends.executor import TaskPool
 from ..backends.processes import LocalWorkers
@@ -13,12 +12,12 @@ from ..core.problem import Problem
 from ..core.rays import Ray
 from ..core.run import Run
 from ..core.search import Gap, LevelTest
+from .bound import Bound
 from .cuts import Cut
 from .growth import Growth
 from .node import Node
-from .relaxation import Relaxation
 
-Make = Callable[[Run], Relaxation[Any]]
+Make = Callable[[Run], Bound]
 # A task takes ten times what Dask needs to pass it on, but ends soon enough to hear of a better point.
 TASK_SECONDS = (0.15, 0.5)
 _COUNTERS = ("nodes", "iterations", "work", "checks", "fallbacks")
@@ -93,13 +92,13 @@ class Sharing:
 
     def _send(self, seconds: float) -> None:
         growth, frontier = self._growth, self._growth.frontier
-        relaxation, search = growth.relaxation, growth.search
+        plugin, search = growth.plugin, growth.search
         while self._pool.has_room and (most_nodes := self._nodes_left() / 4) >= 1:
-            share = min(max(relaxation.batch, 16), frontier.size // 4 + (frontier.size > 1))
-            nodes = [relaxation.portable(node) for node in frontier.take(share, growth.level, to_send=True)]
+            share = min(max(plugin.batch, 16), frontier.size // 4 + (frontier.size > 1))
+            nodes = [plugin.portable(node) for node in frontier.take(share, growth.level, to_send=True)]
             if not nodes:
                 return
-            cuts = [] if relaxation.shared_cuts is None else relaxation.shared_cuts.since(0)
+            cuts = [] if plugin.shared_cuts is None else plugin.shared_cuts.since(0)
             self._pool.submit(
                 _Task(nodes, growth.level, search.gap, search.x, search.value, cuts, seconds, most_nodes)
             )
@@ -112,7 +111,7 @@ class Sharing:
             frontier.push(node)
         for node in subtree.stuck:  # it gets another try here, where the level may be higher
             frontier.push(node, is_pinned=True)
-        if (cuts := self._growth.relaxation.shared_cuts) is not None:
+        if (cuts := self._growth.plugin.shared_cuts) is not None:
             cuts.merge(subtree.cuts)
         for name, count in subtree.counts.items():
             vars(search.run)[name] += count
@@ -129,15 +128,15 @@ class _Worker:
 
     def __init__(self, payload: tuple[Problem, Make], run: Run) -> None:
         self._problem, make = payload
-        self._relaxation = make(run)
+        self._plugin = make(run)
         self._run = run
         self._steps = 0
 
     def __call__(self, task: _Task) -> _Subtree:
-        run, relaxation, cuts = self._run, self._relaxation, self._relaxation.shared_cuts
+        run, plugin, cuts = self._run, self._plugin, self._plugin.shared_cuts
         search = LevelTest(self._problem, run, task.gap)
         search.target, search.x, search.value = task.level, task.x, task.value
-        growth = Growth(relaxation, search, self._steps)
+        growth = Growth(plugin, search, self._steps)
         frontier = growth.frontier
         for node in task.nodes:
             frontier.push(node)
@@ -154,8 +153,8 @@ class _Worker:
         counts = {name: vars(run)[name] - count for name, count in before.items()}
         vars(run).update(before)  # the caller adds the counts, and for a lost task this run is its own
         return _Subtree(
-            [relaxation.portable(node) for node in frontier.nodes()],
-            [relaxation.portable(node) for node in frontier.stuck],
+            [plugin.portable(node) for node in frontier.nodes()],
+            [plugin.portable(node) for node in frontier.stuck],
             frontier.closed_bound,
             frontier.provers,
             None if search.x is task.x else search.x,

@@ -150,7 +150,10 @@ def test_the_proof_is_rejected_for_a_looser_limit(two_assets, tmp_path):
     ("change", "reason"),
     [
         (lambda choices: choices[:-1], "do not cover every value"),
-        (lambda choices: choices * [1, 1, 1, 0], "leaves out a choice"),
+        (
+            lambda choices: choices * [1, 1, 1, 0],
+            "leaves out a choice|a limit on holdings that the model does not have",
+        ),
         (
             lambda choices: np.where((choices >= 0) & [True, False, False, False], 0, choices),
             "not an integer",

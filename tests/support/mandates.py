@@ -212,8 +212,7 @@ def as_if_large(is_wanted: bool = True) -> Iterator[None]:
     with ExitStack() as stack:
         if is_wanted:
             stack.enter_context(mock.patch("pyomo_fractional.convex.few_rows.SMALLEST", 0))
-            step = "pyomo_fractional.shapes.integer.indicator_step"
-            stack.enter_context(mock.patch(f"{step}.FEWEST_FOR_PERSPECTIVE", 0))
+            stack.enter_context(mock.patch("pyomo_fractional.shapes.integer.step.PATIENCE", 0.0))
         yield
 
 

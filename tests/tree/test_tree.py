@@ -1,6 +1,5 @@
 """The one branch and bound, on a knapsack relaxation that owes nothing to the rest of the package."""
 
-from dataclasses import dataclass
 from functools import partial
 from itertools import product
 
@@ -13,11 +12,13 @@ from pyomo_fractional.core.quadratic import Quadratic
 from pyomo_fractional.core.run import Run, Stopped
 from pyomo_fractional.core.search import Gap, Search
 from pyomo_fractional.core.settings import Settings
+from pyomo_fractional.tree.bound import Bound, Heuristic
 from pyomo_fractional.tree.branching import Pseudocosts
 from pyomo_fractional.tree.cuts import CutPool
+from pyomo_fractional.tree.domain import Domain
 from pyomo_fractional.tree.frontier import Frontier
+from pyomo_fractional.tree.integers import Rounding
 from pyomo_fractional.tree.node import Node, Split
-from pyomo_fractional.tree.relaxation import Heuristic, Relaxation
 from pyomo_fractional.tree.search import Tree, branch_and_bound
 
 WEIGHTS = np.random.default_rng(0).uniform(1, 2, 12)
@@ -27,39 +28,28 @@ CHOICES = np.array(list(product((0, 1), repeat=12)))
 OPTIMUM = (CHOICES @ PROFITS)[CHOICES @ WEIGHTS <= ROOM].max()
 
 
-@dataclass(eq=False, slots=True)
-class Packing(Node):
-    fixed: dict
-    x: np.ndarray = None
-
-
-class Greedy(Relaxation):
+class Greedy(Bound):
     """Dantzig's bound: the best profit for each weight goes in first, and the last item is cut."""
 
     def __init__(self, run, **attributes):
         super().__init__(run)
         vars(self).update(attributes)
 
-    def root(self, search):
-        return Packing({})
-
     def solve(self, nodes, search):
         for node in nodes:
-            node.x = np.array([node.fixed.get(item, 0.0) for item in range(12)])
+            lower, upper = node.domain.box
+            node.x = lower.copy()
             for item in np.argsort(-PROFITS / WEIGHTS):
-                if item not in node.fixed:
+                if lower[item] < upper[item]:
                     node.x[item] = np.clip((ROOM - WEIGHTS @ node.x) / WEIGHTS[item], 0, 1)
             node.estimate = PROFITS @ node.x if WEIGHTS @ node.x <= ROOM + 1e-12 else -np.inf
             node.tighten(node.estimate, "greedy")
             search.offer(np.floor(node.x))
         return nodes
 
-    def candidates(self, node):
-        def children(item):
-            return [Packing(node.fixed | {item: value}) for value in (0.0, 1.0)]
-
+    def splits(self, node, search):
         cut = np.flatnonzero(node.x % 1 > 1e-9)
-        return [Split(partial(children, j), key=j, distances=(node.x[j], 1 - node.x[j])) for j in cut]
+        return [Split(partial(node.children, node.domain.split_integer(j, node.x[j]))) for j in cut]
 
 
 def knapsack(**settings):
@@ -71,8 +61,8 @@ def knapsack(**settings):
 
 @pytest.mark.parametrize(
     "attributes",
-    [{}, {"batch": 7}, {"is_depth_first": True}, {"branching": Pseudocosts()}, {"node_bytes": 2**25}],
-    ids=["best first", "batched", "depth first", "pseudocosts", "short of memory"],
+    [{}, {"batch": 7}, {"is_depth_first": True}, {"plunges": True}, {"node_bytes": 2**25}],
+    ids=["best first", "batched", "depth first", "plunging", "short of memory"],
 )
 def test_it_agrees_with_enumeration(attributes):
     search = knapsack()
@@ -110,7 +100,7 @@ def test_nodes_stay_open_if_their_solve_is_stopped():
 
 def test_a_node_that_cannot_be_split_keeps_the_gap_open():
     search = knapsack()
-    branch_and_bound(search, partial(Greedy, candidates=lambda node: []))
+    branch_and_bound(search, partial(Greedy, splits=lambda node, search: []))
     assert search.bound > OPTIMUM and not search.closed
 
 
@@ -124,23 +114,20 @@ def test_heuristics_run_at_first_and_then_at_their_period():
 def test_the_frontier_gives_the_best_first_and_closes_what_the_level_prunes():
     frontier = Frontier(Greedy(None))
     for bound in (2, 5, 1, 4):
-        frontier.push(Node(bound=bound, prover=str(bound)))
+        frontier.push(Node(None, bound=bound, prover=str(bound)))
     assert [node.bound for node in frontier.take(9, level=2)] == [5, 4]
     assert (len(frontier), frontier.closed_bound, frontier.provers) == (0, 2, {"1", "2"})
 
 
 def test_pseudocosts_prefer_the_split_whose_children_both_fell():
-    def split(key):
-        return Split(lambda: [Node(prover=key), Node(prover=key)], key=key, distances=(0.5, 0.5))
-
-    rule, parent = Pseudocosts(), Node(estimate=10.0)
-    for key, values in {"one side": (1, 10), "both sides": (8, 8), "neither": (10, 10)}.items():
-        children = rule.children(parent, [split(key)])
-        for child, value in zip(children, values, strict=True):
+    halves, is_passive = np.full(3, 0.5), np.zeros(3, dtype=bool)
+    rule, rounding = Pseudocosts(3), Rounding(np.zeros(3), halves, halves, False)
+    parent = Node(Domain(np.zeros(3), np.ones(3)), estimate=10.0, rounding=rounding)
+    for column, values in enumerate([(1, 10), (8, 8), (10, 10)]):
+        for child, value in zip(rule.children(parent, column, is_passive), values, strict=True):
             child.estimate = value
-        rule.observe(children)
-    chosen = rule.children(parent, [split(key) for key in ("neither", "one side", "both sides")])
-    assert chosen[0].prover == "both sides"
+            rule.observe(child, -np.inf)
+    assert rule.best(rounding, is_passive) == 1
 
 
 def test_the_cut_pool_keeps_the_latest_and_merges_without_repeats():

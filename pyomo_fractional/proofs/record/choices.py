@@ -4,8 +4,9 @@ The search's own trees lean on reductions that the checker should not have to tr
 only what the checker can repeat, and has the best value from the start.
 """
 
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,10 @@ from ...core.search import Gap, LevelTest, Search
 from ...core.tolerances import INTEGRALITY
 from ...local.starts import Multistart, first_point
 from ...shapes.quadratic.protocol import Report
+from ...tree.bound import Bound
+from ...tree.domain import Domain
 from ...tree.node import Node, Split
-from ...tree.relaxation import Relaxation
-from ...tree.search import branch_and_bound
+from ...tree.search import Tree
 from ..check import storage
 from ..check.choices import halves, is_evident, restricted
 from ..check.claims import Claim, claims_for
@@ -33,6 +35,7 @@ from .claims import holds, prove_claim
 from .holdings import HoldingsProver
 
 _MOST_FOR_A_FREE_TRY = 500  # variables; a dense factorisation of more is not cheap
+_PERSPECTIVE_NODES = 5
 _NO_ROOM = "no prover could close it with room for rounding; finite bounds on all variables help"
 
 
@@ -74,65 +77,85 @@ def _recorded(claim: Claim, x: Array, run: Run) -> tuple[Choice, str]:
         if found is None:
             raise CertificateError(_NO_ROOM)
         return Choice(Scope.WHOLE, found[0]), found[1]
-    choices = _ChoiceNodes(claim, x, run)
-    branch_and_bound(LevelTest(Problem.feasibility(claim.feasible), run, Gap(0.0)), lambda _: choices)
-    return choices.tree, choices.prover
+    # Where the perspective helps at all, it needs about as many nodes as the search took.
+    most_nodes = run.nodes + _PERSPECTIVE_NODES * (run.nodes + 10)
+    holdings = HoldingsProver.of(claim, x, run)
+    while True:
+        with closing(
+            Tree(
+                LevelTest(Problem.feasibility(claim.feasible), run, Gap(0.0)),
+                partial(_ChoiceBound, claim, x, holdings),
+            )
+        ) as tree:
+            while tree.is_open and (holdings is None or run.nodes < most_nodes):
+                tree.step()
+            if not tree.is_open:
+                return tree.plugin.tree, tree.plugin.prover
+        holdings = None
 
 
 @dataclass(eq=False, slots=True)
-class _ChoiceNode(Node):
+class _Memo:
     choice: Choice
-    feasible: FeasibleSet
-    x: Array
+    feasible: FeasibleSet  # as the checker narrows it
     hardest: Any = None  # the direction that made the perspective split its parent
     column: int | None = None  # the binary that the perspective would split on
 
 
-class _ChoiceNodes(Relaxation[_ChoiceNode]):
+def _node(choice: Choice, feasible: FeasibleSet, x: Array, hardest: Any = None) -> Node:
+    return Node(Domain(feasible.lower, feasible.upper), x, _Memo(choice, feasible, hardest))
+
+
+class _ChoiceBound(Bound):
     """Ranges of the integers. A node closes only with a proof that the checker takes."""
 
     is_depth_first = True
     is_portable = False
 
-    def __init__(self, claim: Claim, x: Array, run: Run) -> None:
+    def __init__(self, claim: Claim, x: Array, holdings: HoldingsProver | None, run: Run) -> None:
         super().__init__(run)
         self.tree = Choice()
         self.prover = "semidefinite"  # unless another is needed than the test without any rows
         self._claim = claim
         self._best = x
-        self._holdings = HoldingsProver.of(claim, x, run)
+        self._holdings = holdings
         self._is_paid_for = bool(
             (claim.numerator.used | claim.denominator.used)[claim.feasible.is_integer].any()
         )
 
-    def root(self, search: Search) -> _ChoiceNode:
-        return _ChoiceNode(self.tree, self._claim.feasible, self._best)
+    def root(self, search: Search) -> Node:
+        return _node(self.tree, self._claim.feasible, self._best)
 
-    def solve(self, nodes: list[_ChoiceNode], search: Search) -> list[_ChoiceNode]:
+    def solve(self, nodes: list[Node], search: Search) -> list[Node]:
         (node,) = nodes
-        node.choice.scope, node.x = Scope.NARROWED, node.x.copy()
-        narrow = narrowed(node.feasible)
+        assert node.x is not None
+        node.memo.choice.scope, node.x = Scope.NARROWED, node.x.copy()
+        narrow = narrowed(node.memo.feasible)
         if narrow is None or self._settles(node, narrow):
             node.bound = -np.inf
         else:
-            node.feasible = narrow
+            node.memo.feasible = narrow
         return nodes
 
-    def candidates(self, node: _ChoiceNode) -> list[Split]:
-        column, at = self._split(node.feasible, node.x) if node.column is None else (node.column, 0)
-        sides = zip(node.choice.split(column, at), halves(node.feasible, column, at), strict=True)
-        return [Split([_ChoiceNode(side, half, node.x, node.hardest) for side, half in sides].copy)]
+    def splits(self, node: Node, search: Search) -> list[Split]:
+        assert node.x is not None
+        column, at = (
+            self._split(node.memo.feasible, node.x) if node.memo.column is None else (node.memo.column, 0)
+        )
+        sides = zip(node.memo.choice.split(column, at), halves(node.memo.feasible, column, at), strict=True)
+        return [Split([_node(side, half, node.x, node.memo.hardest) for side, half in sides].copy)]
 
-    def _settles(self, node: _ChoiceNode, feasible: FeasibleSet) -> bool:
+    def _settles(self, node: Node, feasible: FeasibleSet) -> bool:
         """By the perspective where it applies, and else by the provers for continuous problems."""
+        assert node.x is not None
         holdings = self._holdings
-        found = None if holdings is None else holdings.prove(feasible, node.hardest or holdings.start)
+        found = None if holdings is None else holdings.prove(feasible, node.memo.hardest or holdings.start)
         if found is None:
-            return self._closes(node.choice, feasible, node.x)
+            return self._closes(node.memo.choice, feasible, node.x)
         if isinstance(found, Cells):
-            node.choice.scope, node.choice.proof, self.prover = Scope.SWITCHED, found, "perspective"
+            node.memo.choice.scope, node.memo.choice.proof, self.prover = Scope.SWITCHED, found, "perspective"
             return True
-        node.column, node.hardest = found
+        node.memo.column, node.memo.hardest = found
         return False
 
     def _closes(self, choice: Choice, feasible: FeasibleSet, x: Array) -> bool:

@@ -9,18 +9,17 @@ import numpy as np
 from ...convex.tangency import Tangency
 from ...core.arrays import Array
 from ...core.feasible_set import FeasibleSet
-from ...core.problem import Problem
 from ...core.quadratic import few_squares
 from ...core.run import Run
 from ...core.tolerances import DATA_ROUNDING
-from ...shapes.integer import indicator_step
 from ...shapes.integer.indicators import FREE, OFF, ON, IndicatorModel
 from ...shapes.integer.perspective import Perspective
+from ...shapes.integer.perspective_bound import promises_of
 from ...shapes.integer.perspective_cells import MOST_RANK, SLACK, Request, Vertex, bisected, cell_heights
-from ...shapes.integer.perspective_nodes import doubts_of
 from ...shapes.quadratic.cells.copositive import violations
 from ...shapes.quadratic.cells.geometry import edges_to_cut, error_share, frame_around, orthants
 from ...shapes.quadratic.cells.record import Record, unconvincing
+from ...tree.bound import Unsuitable
 from ..check.claims import Claim
 from ..check.switches import Switches
 from ..check.tree import Cells
@@ -33,13 +32,11 @@ class HoldingsProver:
         """None unless the checker sees a limit on holdings, and the perspective suits the claim."""
         if claim.level <= 0 or (switches := Switches.of(claim)) is None:
             return None
-        if len(switches.binaries) < indicator_step.FEWEST_FOR_PERSPECTIVE:
-            return None
         projected, holdings = switches.projected(claim)
         kept, limits = np.flatnonzero(~claim.feasible.is_integer), switches.limits
         model = IndicatorModel(
-            Problem.feasibility(claim.feasible),
             problem_of(projected, run),
+            claim.feasible.size,
             kept,
             switches.binaries,
             np.zeros(len(switches.binaries), dtype=bool),
@@ -47,12 +44,14 @@ class HoldingsProver:
             switches.low,
             switches.high,
             switches.counts,
-            limits - np.inf,
             limits,
-            None,
         )
-        squares, perspective = few_squares(projected.numerator, MOST_RANK), Perspective.of(model, run)
-        if squares is None or perspective is None:
+        squares = few_squares(projected.numerator, MOST_RANK)
+        if squares is None or Perspective.effort(model) == np.inf:
+            return None
+        try:
+            perspective = Perspective.of(model, run)
+        except Unsuitable:
             return None
         return cls(claim, switches, model, perspective, squares, x[kept], run)
 
@@ -93,8 +92,8 @@ class HoldingsProver:
             tops = [scores.height(state, holdings.picks) for _, scores in solved]
             if max(tops, default=0.0) > level * (1 - 5 * self._share):
                 direction, worst = solved[int(np.argmax(tops))]
-                doubts = np.where(holdings.is_free, doubts_of(self._model, worst), -1.0)
-                column = int(self._switches.binaries[doubts.argmax()])
+                promises = np.where(holdings.is_free, promises_of(self._model, worst), -1.0)
+                column = int(self._switches.binaries[promises.argmax()])
                 return (column, (direction, worst.guess)) if holdings.is_free.any() else None
             if is_probe:
                 requests, is_probe = self._first, False

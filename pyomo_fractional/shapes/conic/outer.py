@@ -17,10 +17,11 @@ from ...core.run import Run
 from ...core.search import Gap, LevelTest, Search
 from ...core.step import attempt
 from ...core.tolerances import FEASIBILITY
-from ...tree.node import BoxNode, Split
-from ...tree.relaxation import SubproblemRelaxation
+from ...tree.bound import SubproblemBound
+from ...tree.chords import Chords, with_chords
+from ...tree.domain import Domain
+from ...tree.node import Node, Split
 from ...tree.search import branch_and_bound
-from .chords import Chords, with_chords
 
 _MOST_ROUNDS = 30  # of planes in one node
 _MOST_SPATIAL = 20  # splits of squares; SCIP has stronger bounds for a longer search
@@ -29,16 +30,11 @@ _MOST_SPATIAL = 20  # splits of squares; SCIP has stronger bounds for a longer s
 def solve_by_relaxations(search: Search) -> None:
     if search.auxiliary:  # the side questions that this asks would come back here
         return
-    problem = search.problem
-    feasible, chords = with_chords(problem, 0, search.run)
-    added = feasible.size - problem.feasible.size
-    wider = problem.with_parts([part.padded(added) for part in problem.parts]).on(
-        replace(feasible, nonconvex=())
-    )
-    branch_and_bound(search, partial(_OuterNodes, wider, chords))
+    wider, chords = with_chords(search.problem, search.run)
+    branch_and_bound(search, partial(_OuterBound, wider.on(replace(wider.feasible, nonconvex=())), chords))
 
 
-class _OuterNodes(SubproblemRelaxation[BoxNode]):
+class _OuterBound(SubproblemBound):
     def __init__(self, problem: Problem, chords: Chords, run: Run) -> None:
         super().__init__(run)
         self._problem, self._chords = problem, chords
@@ -48,19 +44,17 @@ class _OuterNodes(SubproblemRelaxation[BoxNode]):
         self._outer = _without_atoms(problem, is_needed)  # with the planes so far
         self._spatial = 0
 
-    def root(self, search: Search) -> BoxNode:
-        return BoxNode(self._outer.lower, self._outer.upper, is_root=True)
+    def root(self, search: Search) -> Node:
+        return Node(Domain.of(self._outer), is_root=True)
 
-    def visit(self, node: BoxNode, search: Search) -> tuple[Search, list[Split]]:
+    def visit(self, node: Node, search: Search) -> tuple[Search, list[Split]]:
         problem = self._problem
         best = search.side_search(problem, search.gap)
         # Half of the gap is left for the distance between the relaxation and the problem.
         gap = replace(search.gap, relative=search.gap.relative / 2, absolute=search.gap.absolute / 2)
-        chords = unit_rows(self._chords.relaxation(node.lower, node.upper))
+        chords = unit_rows(self._chords.relaxation(*node.domain.box))
         for _ in range(_MOST_ROUNDS):
-            feasible = replace(self._outer, lower=node.lower, upper=node.upper).with_rows(
-                chords[:, :-1], -chords[:, -1], np.inf
-            )
+            feasible = node.domain.restricted(self._outer).with_rows(chords[:, :-1], -chords[:, -1], np.inf)
             piece = LevelTest(replace(problem, feasible=feasible), search.run, gap)
             piece.target = search.level()
             if attempt(piece) is not None:
@@ -70,15 +64,11 @@ class _OuterNodes(SubproblemRelaxation[BoxNode]):
                 search.tighten(piece.bound, piece.prover)
             if piece.x is None or not self._cuts_off(piece.x, search) or best.bound <= search.level():
                 break
-        term = (
-            None if piece.x is None else self._chords.worst_term(piece.x, node.lower, node.upper, FEASIBILITY)
-        )
+        term = None if piece.x is None else self._chords.worst_term(piece.x, *node.domain.box, FEASIBILITY)
         self._spatial += bool(term and term.is_square)
         if term is None or self._spatial > _MOST_SPATIAL:
             return best, []
-        down, up = (BoxNode(node.lower.copy(), node.upper.copy()) for _ in range(2))
-        down.upper[term.column] = up.lower[term.column] = term.place
-        return best, [Split(lambda: [down, up])]
+        return best, [Split(lambda: node.children(node.domain.split_at(term.column, term.place)))]
 
     def _cuts_off(self, x: Array, search: Search) -> bool:
         """Offer the nearest point of the convex set, and add the plane between the two if there is one."""

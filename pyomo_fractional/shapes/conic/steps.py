@@ -1,29 +1,30 @@
 """The steps that take powers, logarithms and nonconvex limits, and ratios that are best posed on cones."""
 
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import ClassVar
 
-import numpy as np
-
-from ...core.arrays import Array, largest
+from ...core.arrays import Array
 from ...core.problem import Fact, Form, Problem
 from ...core.search import Search
 from ...core.step import PASS_ON, Ending, Step, attempt
 from ...local.sums import LocalSolver
-from ...presolve.bounds import HUGE, big_m_sizes, without_limits
+from ...presolve.denominator import floor_without_integers
 from ...presolve.scale import multiples_that_fit
-from ...presolve.scaling import choose_units, units_of_huge_bounds
+from ...presolve.scaling import units_of_huge_bounds
+from ...tree.chords import Chords, with_chords
 from ...tree.search import branch_and_bound
-from ..integer.general import LEAKY, solve_with_integers_at
+from ...tree.tiers import Formulation, Tiers
+from ..integer.step import branch
 from ..quadratic.subspace import solve_on_subspace
+from .bounds import conic_bound, suits_cones
+from .conic_form import denominator_floor, has_conic_shape, oriented
 from .convex_concave import find_point_by_tangents
-from .nodes import ConeNodes
 from .outer import solve_by_relaxations
-from .posing import denominator_floor, has_conic_shape, posed
-from .ratios import offer_repaired
+from .section import Scaling
 
 _MOST_COLUMNS = 1000  # on more, a cone program for each node is slower than the methods that keep structure
-_MOST_SUMMANDS = 3  # the tree splits each ratio's range, and with more the space of outcomes is faster
 
 
 class RelaxAndCheck(Step):
@@ -76,83 +77,73 @@ class ConvexTerms(Step):
             solve_by_relaxations(search)
 
 
-class _OnCones(Step):
-    """What it leaves open goes on to the more general methods."""
+class ConeSum(Step):
+    """A few continuous ratios. What it leaves open goes on to the more general methods."""
+
+    forms = (Form.SUM,)
+    needs: ClassVar[Collection[Fact]] = (Fact.POSITIVE_DENOMINATORS, Fact.CONTINUOUS, Fact.BOXED)
+
+    def accepts(self, search: Search) -> bool:
+        return (
+            not search.problem.is_affine
+            and search.problem.feasible.size <= _MOST_COLUMNS
+            and suits_cones(search)
+        )
+
+    def solve(self, search: Search) -> Ending:
+        search.expect_of_scip(is_helpful=True)
+        solve_on_cones(search)
+        if (
+            search.x is not None and Fact.BOXED in search.problem.facts
+        ):  # Newton's method gives the last digits
+            LocalSolver(search.problem, search.run).ascend(search, search.x)
+        return None if search.closed else PASS_ON
+
+
+class ConeSection(ConeSum):
+    """The same on a section of a cone, where a denominator may vanish together with its numerator."""
+
+    needs = (Fact.SCALE_FIXED,)
 
     def accepts(self, search: Search) -> bool:
         problem = search.problem
-        is_default = search.method == search.certificate == "auto"
-        is_small = problem.feasible.size <= _MOST_COLUMNS and (
-            problem.form is not Form.SUM or len(problem.ratios) <= _MOST_SUMMANDS
-        )
-        return is_default and is_small and self._suits(problem) and has_conic_shape(problem)
-
-    def solve(self, search: Search) -> Ending:
-        search.run.welcomes_help |= not search.auxiliary
-        solve_on_cones(search)
-        return None if search.closed else PASS_ON
-
-    def _suits(self, problem: Problem) -> bool:
-        return not problem.is_affine
-
-
-class ConeSection(_OnCones):
-    """A sum on a section of a cone, where a denominator may vanish together with its numerator."""
-
-    forms = (Form.SUM,)
-    needs = (Fact.SCALE_FIXED,)
-
-    def _suits(self, problem: Problem) -> bool:
-        return Fact.POSITIVE_DENOMINATORS not in problem.facts
-
-
-class ConeIntegers(_OnCones):
-    needs = (Fact.POSITIVE_DENOMINATORS, Fact.DEFINED)
-
-    def _suits(self, problem: Problem) -> bool:
-        feasible = problem.feasible
-        is_bounded = np.isfinite(feasible.upper - feasible.lower)[feasible.is_integer].all()
-        is_new = problem.facts.isdisjoint((Fact.CONTINUOUS, Fact.SAFE_FOR_BACKEND)) and not problem.is_affine
-        return is_new and bool(is_bounded) and largest(big_m_sizes(feasible)[2]) < LEAKY
-
-    def solve(self, search: Search) -> Ending:
-        ending = super().solve(search)
-        if (
-            search.x is not None and search.problem.form is Form.RATIO
-        ):  # an active-set method gives the last digits
-            solve_with_integers_at(search, search.problem.feasible, search.x)
-        return ending
-
-
-class ConeSum(_OnCones):
-    forms = (Form.SUM,)
-    needs = (Fact.POSITIVE_DENOMINATORS, Fact.CONTINUOUS, Fact.BOXED)
-
-    def solve(self, search: Search) -> Ending:
-        ending = super().solve(search)
-        if search.x is not None:  # Newton's method gives the last digits
-            LocalSolver(search.problem, search.run).ascend(search, search.x)
-        return ending
+        return problem.floors is None and problem.feasible.size <= _MOST_COLUMNS and suits_cones(search)
 
 
 def solve_on_cones(search: Search) -> None:
-    """Rough solves do not scale their data, so that is done here, as well as it can be."""
-    problem = search.problem
-    moderate = replace(problem, feasible=without_limits(problem.feasible, HUGE))
-    units, row_scales = choose_units(moderate, is_fine=True)
-    _in_units(search, units, row_scales)
+    """If the first try falls short, the cones of the atoms are balanced at its point."""
+    if (problem := oriented(search)) is None:
+        return
+    if problem.feasible.integers and problem.is_single and problem.floors is None:
+        problem = _with_floor(problem, search)
+    chords, size = Chords.none(problem.feasible.size), problem.feasible.size
+    if problem.feasible.nonconvex:
+        problem, chords = with_chords(problem, search.run)
+    formulation = Formulation(problem, chords)
+    own = search.reduced(problem, None if problem.feasible.size == size else lambda x: x[:size])
+    for scaling in _scalings(own):
+        if search.closed:
+            return
+        if scaling is None and problem.feasible.integers:
+            branch(own, formulation)
+            continue
+        branch_and_bound(own, partial(Tiers, formulation, [conic_bound(formulation, scaling)[0]]))
+
+
+def _with_floor(problem: Problem, search: Search) -> Problem:
+    """With a floor under its denominator if one is easily found, since the bounds on indicators need that."""
+    plain = replace(problem, feasible=problem.feasible.without_side_constraints(), norms={})
+    found = floor_without_integers(search.side_search(plain, search.gap), 0)
+    return problem if found is None else replace(problem, ratios=(found[0],), floors=(found[1],))
+
+
+def _scalings(search: Search) -> Iterator[Scaling | None]:
+    yield None
+    has_atoms, scaling = search.problem.feasible.atoms is not None, Scaling.fitted(search.problem)
+    if has_atoms and search.x is not None:
+        yield scaling._replace(centre=search.x)
     # A slowly growing term may be best at a huge bound, which was taken for none.
-    if not search.closed and (far := units_of_huge_bounds(problem.feasible, units)) is not None:
-        _in_units(search, *far)
-
-
-def _in_units(search: Search, units: Array, row_scales: Array) -> None:
-    scaled, centre = search.rescaled(units, row_scales), None
-    for _ in range(2):  # if the first try falls short, the cones are balanced at its point
-        if search.closed or (form := posed(scaled, centre)) is None:
-            return
-        branch_and_bound(scaled, partial(ConeNodes, form))
-        if scaled.x is not None:  # the tolerances differ with the units
-            offer_repaired(search, scaled.x * units)
-        if (centre := scaled.x) is None or search.problem.feasible.atoms is None:
-            return
+    if (far := units_of_huge_bounds(search.problem.feasible, scaling.units)) is not None:
+        yield Scaling(*far)
+        if has_atoms and search.x is not None:
+            yield Scaling(*far, search.x)

@@ -1,4 +1,4 @@
-"""Branch and bound on the integers (Land and Doig, 1960), for any shape.
+"""The bound of last resort for a tree on the integers (Land and Doig, 1960), which takes any shape.
 
 A node's bound is that of its continuous relaxation, solved as any other problem. Linear nodes go to
 HiGHS whole, and others to Gurobi on request, once the backend can be trusted: its tolerance lets a
@@ -9,7 +9,6 @@ is left out until its indicator is fixed, which only widens the set.
 import math
 from dataclasses import replace
 from fractions import Fraction
-from functools import partial
 
 import numpy as np
 
@@ -20,16 +19,16 @@ from ...core.problem import Fact, Form, Problem
 from ...core.rays import Ray
 from ...core.run import Run
 from ...core.search import Gap, Search, ValueMap, WorkBudget
-from ...core.step import Step, attempt
+from ...core.step import attempt
 from ...core.tolerances import BACKEND_TOLERANCE, DISTANCES, FEASIBILITY, INTEGRALITY
 from ...core.trust import Fidelity
 from ...presolve.bounds import HUGE, big_m_sizes, presolved
 from ...presolve.denominator import Indeterminate
 from ...presolve.scaling import solve_rescaled
-from ...tree.branching import Pseudocosts
-from ...tree.node import BoxNode, Split
-from ...tree.relaxation import Heuristic, SubproblemRelaxation
-from ...tree.search import branch_and_bound
+from ...tree.bound import SubproblemBound
+from ...tree.domain import Domain
+from ...tree.node import URGENT, Node, Split
+from ...tree.tiers import Formulation
 from .backend import find_integer_point, is_linear
 
 LEAKY = 1e4  # from here on a big-M times the backend's 1e-9 can show in the gap
@@ -37,69 +36,54 @@ _UNSAFE = 1e7  # from a big-M of this size on, the backend's bounds and claims o
 _LONGEST_PERIOD = 10**4  # the largest denominator tried when a ray is made whole
 
 
-class IntegerTree(Step):
-    needs = (Fact.POSITIVE_DENOMINATORS,)
-    gives = Fact.SAFE_FOR_BACKEND
-
-    def accepts(self, search: Search) -> bool:
-        problem = search.problem
-        if not problem.feasible.integers:
-            return False
-        return not (_has_backend(search) and is_safe(problem))
-
-    def solve(self, search: Search) -> None:
-        search.run.welcomes_help |= not (search.auxiliary or _has_backend(search))
-        branch_and_bound(search, partial(_IntegerNodes, search.problem.feasible))
-        if search.problem.apex is not None and search.x is None:
-            raise search.problem.apex
-
-
-class _IntegerNodes(SubproblemRelaxation[BoxNode]):
-    def __init__(self, feasible: FeasibleSet, run: Run) -> None:
+class WholeProblemBound(SubproblemBound):
+    def __init__(self, formulation: Formulation, run: Run) -> None:
         super().__init__(run)
-        self.node_bytes += 2 * feasible.lower.nbytes
-        self.branching = Pseudocosts()
-        self.heuristics = [Heuristic(self._round, period=10, first=10)]
-        self._feasible = feasible
         self._unboxed = 0
-        self._relaxed_point: tuple[FeasibleSet, Array] | None = None  # of the last node, with its set
 
-    def root(self, search: Search) -> BoxNode:
-        return BoxNode(self._feasible.lower, self._feasible.upper, is_root=True)
+    def solve(self, nodes: list[Node], search: Search) -> list[Node]:
+        for guess in (node for node in nodes if node.is_guess):
+            guess.x, is_whole = None, search.problem.feasible.is_integer
+            if (guess.domain.lower == guess.domain.upper)[is_whole].all():
+                near = np.clip(0.0, *guess.domain.box)
+                solve_with_integers_at(search, search.problem.feasible, near, flips=False)
+        if own := [node for node in nodes if not node.is_guess]:
+            super().solve(own, search)
+        return nodes
 
-    def visit(self, node: BoxNode, search: Search) -> tuple[Search, list[Split]]:
-        self._relaxed_point = None
-        before = search.value
-        feasible = _presolved(node, search)
+    def visit(self, node: Node, search: Search) -> tuple[Search, list[Split]]:
+        before, domain = search.value, node.domain
+        feasible = _presolved(domain, search)
+        domain.lower, domain.upper = np.where(
+            feasible.is_integer, [feasible.lower, feasible.upper], domain.box
+        )
         row, column, size = big_m_sizes(feasible)
         problem = _without_rows(replace(search.problem, feasible=feasible), row[size >= _UNSAFE])
         search.rejected = None
         piece = self._bound(problem, search, largest(size) >= _UNSAFE, node.is_root)
         if piece.bound <= search.level(search.limit) or search.limit == np.inf:
             return piece, []
+
+        def on(column: np.integer, x: Array, score: float) -> list[Split]:
+            return [Split(lambda: node.children(domain.split_integer(int(column), x[column])), score)]
+
         if search.rejected is not None:  # a backend's tolerance may have let a big-M leak
             leak = feasible.snapped(search.rejected)
             misses = np.maximum(feasible.misses(leak), 0.0)[row] * size * (size >= LEAKY)
             if misses.any():
                 solve_with_integers_at(search, feasible, leak)
                 if search.value > before == -np.inf:  # with a cutoff its big-Ms may shrink
-                    return piece, [Split(lambda: [BoxNode(node.lower, node.upper)])]
-                return piece, [_split(feasible, column[misses.argmax()], leak)]
+                    return piece, [Split(lambda: [Node(domain, memo=node.memo, tier=node.tier)], URGENT)]
+                return piece, on(column[misses.argmax()], leak, URGENT)
         x = feasible.snapped(np.zeros(feasible.size)) if piece.x is None else piece.x
         if largest(size) >= _UNSAFE:
-            return piece, [_split(feasible, column[size.argmax()], x)]
+            return piece, on(column[size.argmax()], x, URGENT)
         unfixed = feasible.is_integer & (feasible.lower < feasible.upper)
         # Without bounds a tree need not end.
         if piece.problem.feasible.integers or not unfixed.any() or self._unboxed > 2000:
             return piece, []
-        self._relaxed_point = feasible, feasible.snapped(x)
-        fractional = np.flatnonzero(unfixed & (np.abs(x - np.round(x)) > INTEGRALITY))
-        widest = np.where(unfixed, feasible.upper - feasible.lower, -1.0).argmax()
-        return piece, [_split(feasible, each, x) for each in fractional.tolist() or [int(widest)]]
-
-    def _round(self, _: list[BoxNode], search: Search) -> None:
-        if self._relaxed_point is not None:
-            solve_with_integers_at(search, *self._relaxed_point)
+        node.x, node.noise = piece.x, INTEGRALITY
+        return piece, on(np.where(unfixed, feasible.upper - feasible.lower, -1.0).argmax(), x, 0.0)
 
     def _bound(self, problem: Problem, search: Search, is_widened: bool, is_root: bool) -> Search:
         """By the backend where it can be trusted, and else by the continuous relaxation."""
@@ -107,8 +91,8 @@ class _IntegerNodes(SubproblemRelaxation[BoxNode]):
         known = search.value  # presolve may have cut off the points that are no better
         is_boxed = _is_boxed(problem)
         is_fixed = bool((feasible.lower == feasible.upper)[feasible.is_integer].all())
-        has_backend = _has_backend(search)
-        if is_fixed or not (is_boxed and has_backend):
+        is_for_backend = has_backend(search)
+        if is_fixed or not (is_boxed and is_for_backend):
             self._unboxed += not is_boxed
             piece = _relax(problem, search, is_fixed and not is_widened, is_root)
             if piece.ray is not None:
@@ -117,7 +101,7 @@ class _IntegerNodes(SubproblemRelaxation[BoxNode]):
                     return finder
                 _follow(piece.ray, feasible, search)
             is_pruned = piece.bound <= search.level(search.limit)
-            if is_boxed or is_pruned or not (has_backend and _is_convex(problem)):
+            if is_boxed or is_pruned or not (is_for_backend and _is_convex(problem)):
                 return piece
             if piece.ray is not None and problem.ratio.denominator.is_constant:
                 return piece
@@ -130,10 +114,10 @@ class _IntegerNodes(SubproblemRelaxation[BoxNode]):
         return piece
 
 
-def _presolved(box: BoxNode, search: Search) -> FeasibleSet:
+def _presolved(domain: Domain, search: Search) -> FeasibleSet:
     """Points that are worse than the best one may be lost, which bounds what the objective pays for."""
     problem = search.problem
-    feasible = replace(problem.feasible, lower=box.lower, upper=box.upper)
+    feasible = domain.restricted(problem.feasible)
     if search.x is None or not problem.is_quotient or not all(part.is_affine for part in problem.parts):
         return presolved(feasible)
     excess = problem.ratio.excess(search.value)
@@ -175,10 +159,10 @@ def _follow(ray: Ray, feasible: FeasibleSet, search: Search) -> None:
                     search.offer(whole.at(distance))
 
 
-def solve_with_integers_at(search: Search, feasible: FeasibleSet, x: Array) -> None:
-    """Fix the integers as at x, but for the indicators of the rows that it misses, and solve the rest."""
+def solve_with_integers_at(search: Search, feasible: FeasibleSet, x: Array, flips: bool = True) -> None:
+    """Fix the integers as at x, and solve the rest. It `flips` the indicators of the rows that x misses."""
     row, column, size = big_m_sizes(feasible)
-    flipped = column[(size >= LEAKY) & (feasible.misses(x) > 0)[row]]
+    flipped = column[(size >= LEAKY) & (feasible.misses(x) > 0)[row] & flips]
     x = x.copy()
     x[flipped] += np.where(x[flipped] < feasible.upper[flipped], 1.0, -1.0)
     rest = replace(search.problem, feasible=presolved(feasible.with_integers_at(x)).relaxed())
@@ -195,7 +179,7 @@ def is_safe(problem: Problem) -> bool:
     return largest(big_m_sizes(problem.feasible)[2]) < LEAKY and _is_boxed(problem)
 
 
-def _has_backend(search: Search) -> bool:
+def has_backend(search: Search) -> bool:
     problem = search.problem
     return problem.is_affine or (search.asks_for_gurobi and problem.form is not Form.MINIMUM)
 
@@ -221,23 +205,6 @@ def _without_rows(problem: Problem, rows: Array) -> Problem:
     row_lower[rows], row_upper[rows] = -np.inf, np.inf
     feasible = replace(problem.feasible, row_lower=row_lower, row_upper=row_upper)
     return problem.on(feasible)
-
-
-def _split(feasible: FeasibleSet, column: int | np.integer, x: Array) -> Split:
-    """Below and above x[column]; and at it, if it is whole."""
-    at = float(np.clip(x[column], feasible.lower[column], feasible.upper[column]))
-    ranges = [(-np.inf, math.floor(at)), (math.ceil(at), np.inf)]
-    distances: tuple[float, ...] = (at % 1, -at % 1)
-    if min(distances) <= INTEGRALITY:
-        ranges, distances = [(-np.inf, round(at) - 1), (round(at) + 1, np.inf), (round(at), round(at))], ()
-
-    def boxes() -> list[BoxNode]:
-        children = [BoxNode(feasible.lower.copy(), feasible.upper.copy()) for _ in ranges]
-        for box, (low, high) in zip(children, ranges, strict=True):
-            box.lower[column], box.upper[column] = max(box.lower[column], low), min(box.upper[column], high)
-        return [box for box in children if distances or box.lower[column] <= box.upper[column]]
-
-    return Split(boxes, key=int(column), distances=distances)
 
 
 def _in_whole_steps(direction: Array, whole: Array) -> Array:

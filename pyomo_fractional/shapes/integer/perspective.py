@@ -19,8 +19,10 @@ import numpy as np
 from ...convex.few_rows import Iterate
 from ...convex.tangency import TangencyProgram
 from ...core.arrays import Array, Box
+from ...core.effort import DUAL_NEWTON_STEP
 from ...core.run import Run
 from ...core.tolerances import NEGLIGIBLE
+from ...tree.bound import Unsuitable
 from .indicators import FREE, ON, IndicatorModel
 
 _LEAST_SHARE = 1e-7  # stands for 0, so that a variable which is left out still gets a score
@@ -50,6 +52,10 @@ class Scores:
     x: Array
     guess: Guess
 
+    def merits(self) -> Array:
+        """How much each indicator matters: its share, and among equal shares its score."""
+        return self.guess.shares * (1 + self.a**2 / self.value)
+
     def height(self, state: Array, picks: int) -> float:
         """The bound on the squared ratio, if the error is 0."""
         (picked,) = sum_of_largest(self.a[None] ** 2, state, picks)
@@ -65,25 +71,30 @@ def sum_of_largest(terms: Array, state: Array, picks: int) -> Array:
 
 
 class Perspective:
-    @classmethod
-    def of(cls, model: IndicatorModel, run: Run) -> Perspective | None:
-        """None unless the count is limited, and the denominator is convex with a diagonal to spare."""
+    @staticmethod
+    def effort(model: IndicatorModel) -> float:
+        """Of the scores for one vector. Infinite unless a count is limited, and the denominator is convex."""
         problem = model.relaxed
         denominator, count = problem.ratio.denominator, len(model.columns)
-        is_limited = model.picks(np.full(count, FREE)) < count
-        if not is_limited or problem.least_denominator <= 0:
-            return None
-        if denominator.linear.any() or denominator.is_affine:
-            return None
+        is_limited = model.picks(np.full(count, FREE)) < count and problem.least_denominator > 0
+        if not is_limited or denominator.linear.any() or denominator.is_affine:
+            return np.inf
         if not denominator.is_sum_of_squares or not denominator.term_sizes[model.columns].all():
-            return None
+            return np.inf
+        return _MOST_STEPS * DUAL_NEWTON_STEP(denominator.size)
+
+    @classmethod
+    def of(cls, model: IndicatorModel, run: Run) -> Perspective:
+        """For a model that has a finite `effort`. It is unsuitable without a diagonal to spare."""
+        problem, denominator = model.relaxed, model.relaxed.ratio.denominator
         program = TangencyProgram(denominator, problem.feasible, run, needs_newton=True)
         if program.newton is None:
-            return None
+            raise Unsuitable
         diagonal = program.newton.certain_diagonal(problem.feasible.size)[model.columns]
         # A small diagonal tightens the bound too little to pay for itself.
-        is_useful = diagonal.all() and np.median(diagonal / denominator.term_sizes[model.columns] ** 2) > 0.02
-        return cls(model, program, diagonal, run) if is_useful else None
+        if not diagonal.all() or np.median(diagonal / denominator.term_sizes[model.columns] ** 2) <= 0.02:
+            raise Unsuitable
+        return cls(model, program, diagonal, run)
 
     def __init__(self, model: IndicatorModel, program: TangencyProgram, diagonal: Array, run: Run) -> None:
         self._model, self._program, self.diagonal, self._run = model, program, diagonal, run

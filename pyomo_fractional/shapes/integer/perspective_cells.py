@@ -25,21 +25,23 @@ from ...core.run import Run
 from ...core.search import Search
 from ...core.tolerances import SUM_ROUNDING
 from ...local.ascent import Ascent
-from ...tree.node import Split
+from ...local.starts import first_point
+from ...tree.domain import Domain, halved
+from ...tree.node import Node
+from ...tree.tiers import Formulation
 from ..quadratic.cells.copositive import violations
 from ..quadratic.cells.geometry import (
     cell_bounds,
     edges_to_cut,
     error_share,
     frame_around,
-    halved,
     heights_with_errors,
     orthants,
 )
+from .indicator_bound import IndicatorBound
 from .indicators import FREE, OFF, ON, IndicatorModel
-from .nodes import IndicatorNode, IndicatorRelaxation
 from .perspective import Guess, Perspective, Scores, sum_of_largest
-from .perspective_nodes import doubts_of
+from .perspective_bound import promises_of
 
 MOST_RANK = 7  # each node has cells of its own, so they must stay few
 SLACK = 0.15  # the share of its distance from the level by which a vertex may miss its best bound
@@ -63,44 +65,43 @@ class OpenCells:
     worst: Scores | None = None
 
 
-class PerspectiveCells(IndicatorRelaxation):
+class PerspectiveCells(IndicatorBound):
     batch = 8
 
-    @classmethod
-    def suits(cls, model: IndicatorModel) -> bool:
-        return model.relaxed.is_quotient and few_squares(model.relaxed.ratio.numerator, MOST_RANK) is not None
+    @staticmethod
+    def effort(model: IndicatorModel) -> float:
+        factors = few_squares(model.relaxed.ratio.numerator, MOST_RANK) if model.relaxed.is_quotient else None
+        return np.inf if factors is None else Perspective.effort(model) * len(factors)
 
-    def __init__(self, model: IndicatorModel, start: Array | None, run: Run) -> None:
-        super().__init__(model, start, run)
+    def __init__(self, model: IndicatorModel, formulation: Formulation, run: Run) -> None:
+        super().__init__(model, formulation, run)
         factors = few_squares(model.relaxed.ratio.numerator, MOST_RANK)
-        perspective = Perspective.of(model, run)
-        assert factors is not None and perspective is not None
-        self._factors, self._perspective = factors, perspective
+        assert factors is not None
+        self._factors, self._perspective = factors, Perspective.of(model, run)
         self._tried: set[bytes] = set()  # the choices that a local solve has had
-        self.heuristics = []
         self.node_bytes += 100 * model.relaxed.feasible.lower.nbytes
 
-    def doubts(self, node: IndicatorNode) -> Array:
-        worst = node.warm_start and node.warm_start.worst
-        return np.ones(len(node.state)) if worst is None else doubts_of(self._model, worst)
+    def promises(self, node: Node) -> Array | None:
+        return None if node.memo is None else promises_of(self._model, node.memo.worst)
 
-    def candidates(self, node: IndicatorNode) -> list[Split]:
-        return super().candidates(node) if node.warm_start is not None else []
-
-    def relax(self, nodes: list[IndicatorNode], search: Search) -> None:
+    def relax(self, nodes: list[Node], search: Search) -> None:
         """The nodes refine their cells side by side, so that their vertices are solved in one batch."""
-        waiting: list[tuple[IndicatorNode, Refinement, Any]] = [
-            (node, self._refine(node, search), None) for node in nodes
+        waiting: list[tuple[Node, Refinement, Any]] = [
+            (node, self._refine(node, search), None) for node in nodes if not node.is_guess
         ]
+        for node in nodes:
+            node.x = self._local_solve(node.domain, node.x) if node.is_guess else None
+            node.estimate = -np.inf if node.is_guess else node.estimate
+        states = {node: self._model.state_in(node.domain) for node, *_ in waiting}
         while waiting:
             asking = []
             for node, refinement, answer in waiting:
                 with suppress(StopIteration):
                     asking.append((node, refinement, refinement.send(answer)))
-            requests = [(node.state, *request) for node, _, own in asking for request in own]
+            requests = [(states[node], *request) for node, _, own in asking for request in own]
             solved = iter(self._solved(requests, search))
             waiting = [(node, refinement, [next(solved) for _ in own]) for node, refinement, own in asking]
-            # A node with a program that fails keeps its bound, and is left to the next relaxation.
+            # A node with a program that fails keeps its bound, and is left to the next tier.
             waiting = [each for each in waiting if None not in each[2]]
 
     def _solved(self, requests: list[tuple[Array, Array, Guess]], search: Search) -> list[Scores | None]:
@@ -117,20 +118,20 @@ class PerspectiveCells(IndicatorRelaxation):
             found += self._perspective.solve(vectors, np.array(states), list(guesses), level, SLACK, most)
         return found
 
-    def _refine(self, node: IndicatorNode, search: Search) -> Refinement:
+    def _refine(self, node: Node, search: Search) -> Refinement:
         """Halve the node's cells until none fails, or a split on a variable would do more."""
-        known, node.warm_start = node.warm_start, None
+        known, node.memo, state = node.memo, None, self._model.state_in(node.domain)
         if known is None:
             known = yield from self._first_cells(node, search)
         if not search.level() > 0:
             return
         vertices, cells = list(known.vertices), known.cells
         middles: dict[tuple[int, int], int] = {}
-        fixed = np.flatnonzero(node.state != FREE)
+        fixed = np.flatnonzero(state != FREE)
         while True:
             level = search.level()
             heights, cosines = cell_heights(
-                self._model, vertices, cells, node.state, error_share(search.value, level), self._run
+                self._model, vertices, cells, state, error_share(search.value, level), self._run
             )
             failed, witness = violations(cosines - heights / level - SUM_ROUNDING)
             cells, heights, cosines = cells[failed], heights[failed], cosines[failed]
@@ -139,7 +140,7 @@ class PerspectiveCells(IndicatorRelaxation):
             if not len(cells):
                 return
             used = np.unique(cells).tolist()
-            settings = node.state[fixed] == ON
+            settings = state[fixed] == ON
             if stale := [
                 k for k in used if np.abs(vertices[k].scores.guess.shares[fixed] - settings).sum() > 1e-3
             ]:
@@ -149,9 +150,9 @@ class PerspectiveCells(IndicatorRelaxation):
                 continue
             own = np.einsum("cii->ci", heights)
             worst = vertices[cells.ravel()[own.argmax()]].scores
-            node.estimate, node.x = float(own.max()), worst.x
+            node.estimate, node.x = float(own.max()), self._model.widened(worst.x)
             if own.max() > level:
-                self._improve(worst, node.state, search)
+                self._improve(worst, node.domain, search)
                 if search.level() > level:
                     continue
             forms = (np.einsum("ci,cij,cj->c", witness, each, witness) for each in (heights, cosines))
@@ -159,26 +160,26 @@ class PerspectiveCells(IndicatorRelaxation):
             is_cut = can_cut & (np.divide(*forms) - level > 2 * (own.max() - level))
             if not is_cut.any():
                 renumbered = np.searchsorted(used, cells)
-                node.warm_start = OpenCells([vertices[k] for k in used], renumbered, worst)
+                node.memo = OpenCells([vertices[k] for k in used], renumbered, worst)
                 return
             halves, requests = bisected(vertices, cells[is_cut], edges[is_cut], middles)
             solved = yield requests
             vertices += [Vertex(u, scores) for (u, _), scores in zip(requests, solved, strict=True)]
             cells = np.vstack([cells[~is_cut], halves])
 
-    def _first_cells(
-        self, node: IndicatorNode, search: Search
-    ) -> Generator[list[Request], list[Scores], OpenCells]:
+    def _first_cells(self, node: Node, search: Search) -> Generator[list[Request], list[Scores], OpenCells]:
         """The orthants around the best direction that a local search finds."""
         relaxed = self._model.relaxed
-        assert node.x is not None
-        x = Ascent(relaxed, self._run).ascend(relaxed.feasible.snapped(node.x))
+        start = self._model.own_part(search.x)
+        if start is None and (start := first_point(search.side_search(relaxed, search.gap))) is None:
+            start = relaxed.feasible.snapped(np.ones(relaxed.feasible.size))
+        x = Ascent(relaxed, self._run).ascend(start)
         u = frame_around(self._factors @ np.append(x, 1.0))[0]
         guess = self._perspective.guess_at(u @ self._factors, x)
         for _ in range(10):
             (scores,) = yield [(u, guess)]
             before, guess = search.value, scores.guess
-            self._improve(scores, node.state, search)
+            self._improve(scores, node.domain, search)
             if search.x is None or not search.value > before:
                 break
             u = frame_around(self._factors @ np.append(search.x[self._model.kept], 1.0))[0]
@@ -187,20 +188,25 @@ class PerspectiveCells(IndicatorRelaxation):
         solved = yield [(u, guess) for u in directions]
         return OpenCells([*map(Vertex, directions, solved)], orthants(len(frame)))
 
-    def _improve(self, scores: Scores, state: Array, search: Search) -> None:
+    def _improve(self, scores: Scores, domain: Domain, search: Search) -> None:
         """Round the shares, and solve locally on the variables that this chooses."""
-        model = self._model
-        chosen = model.rounded(state, scores.guess.shares * (1 + scores.a**2 / scores.value))
-        if chosen is None or chosen.tobytes() in self._tried:
-            return
-        self._tried.add(chosen.tobytes())
-        problem, columns = model.problem_within(chosen)
-        if not len(columns) or not problem.ratio.denominator(scores.x[columns]) > 0:
-            return
-        ascent, start = Ascent(problem, self._run), problem.feasible.snapped(scores.x[columns])
-        x = np.zeros(len(scores.x))
-        x[columns] = ascent.follow(start, start)
-        search.offer(model.restored(x, chosen == ON))
+        chosen = self._integers.fixed_in_turn(domain, *self._model.preferring(scores.merits()))
+        if chosen is not None and (x := self._local_solve(chosen, self._model.widened(scores.x))) is not None:
+            search.offer(np.where(self._integers.is_whole, chosen.lower, x))
+
+    def _local_solve(self, domain: Domain, near: Array | None) -> Array | None:
+        """For a choice of all the indicators that has not been tried yet."""
+        model, state = self._model, self._model.state_in(domain)
+        if near is None or (state == FREE).any() or state.tobytes() in self._tried:
+            return None
+        self._tried.add(state.tobytes())
+        problem, columns = model.problem_within(state)
+        start = problem.feasible.snapped(near[model.kept[columns]])
+        if not len(columns) or not problem.ratio.denominator(start) > 0:
+            return None
+        x = np.zeros(len(model.kept))
+        x[columns] = Ascent(problem, self._run).follow(start, start)
+        return model.widened(x)
 
 
 def cell_heights(

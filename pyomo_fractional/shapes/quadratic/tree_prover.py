@@ -8,11 +8,11 @@ from ...core.arrays import Array
 from ...core.problem import Status
 from ...core.run import Run
 from ...core.search import Gap, LevelTest
-from ...tree.search import OwnRelaxation, Tree
+from ...tree.search import OwnBound, Tree
 from .protocol import Assignment, RecordingProver, Report
 
 
-class TreeProver(RecordingProver, Generic[OwnRelaxation]):
+class TreeProver(RecordingProver, Generic[OwnBound]):
     """Its relaxation gets a `LevelTest`, whose x is the best point, and adds to its suggestions."""
 
     most_stuck = 0.0  # nodes that can be neither pruned nor split, past which another prover should try
@@ -21,18 +21,18 @@ class TreeProver(RecordingProver, Generic[OwnRelaxation]):
         super().__init__(assignment)
         self._assignment = assignment
         self._test = LevelTest(assignment.problem, assignment.run, Gap(0.0))
-        self._tree: Tree[OwnRelaxation] | None = None
+        self._tree: Tree[OwnBound] | None = None
         self._most_open = 0
 
     @abstractmethod
-    def maker(self, level: float, incumbent: Array) -> Callable[[Run], OwnRelaxation]:
+    def maker(self, level: float, incumbent: Array) -> Callable[[Run], OwnBound]:
         """What builds the relaxation, here and in workers."""
 
-    def is_promising(self, tree: Tree[OwnRelaxation]) -> bool:
+    def is_promising(self, tree: Tree[OwnBound]) -> bool:
         """Whether the proof seems to be on its way to closing."""
         return tree.frontier.size < 0.9 * self._most_open
 
-    def due_suggestions(self, tree: Tree[OwnRelaxation]) -> list[Array]:
+    def due_suggestions(self, tree: Tree[OwnBound]) -> list[Array]:
         """The points that are worth a local solve now."""
         suggestions, self._test.suggestions = self._test.suggestions, []
         return [x for _, x in suggestions]

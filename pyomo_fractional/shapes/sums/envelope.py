@@ -7,32 +7,21 @@ sqrt(t * S) = sqrt(N). That is a convex condition, so one split for each ratio c
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.tolerances import NEGLIGIBLE
-from ...tree.node import Node
+from ...tree.domain import Domain
 
 NARROWEST = 1e-9  # of a range of size 1: the linear programs cannot resolve less
 _BLOCKS = 7  # of rows for each ratio
 
 
-@dataclass(eq=False, slots=True)
-class Region(Node):
-    """The wedges are held as angles, whose tangents are `least` and `most`."""
-
-    lower: Array
-    upper: Array
-    angles: Array
-
-    def copy(self) -> Region:
-        return Region(self.lower.copy(), self.upper.copy(), self.angles.copy())
-
-
 class Envelope:
-    """Its columns: the parts N and D, S = sqrt(D) for each root, the ratios t, each sqrt(N), and the goal."""
+    """Its columns: the parts N and D, S = sqrt(D) for each root, the ratios t, each sqrt(N), and the goal.
+
+    A domain's `ranges` hold the wedges as angles, whose tangents are `least` and `most`.
+    """
 
     def __init__(self, is_root: Array, bases: Array) -> None:
         """Each ratio stays above its base."""
@@ -73,11 +62,11 @@ class Envelope:
             found.append((row, at**2 * (1 + NEGLIGIBLE) + NEGLIGIBLE))
         return found
 
-    def propagate(self, region: Region, least_ratios: Array | float) -> bool:
+    def propagate(self, region: Domain, least_ratios: Array | float) -> bool:
         """Narrow the region by interval arithmetic. False if it is empty."""
-        lower = region.lower
-        upper = region.upper
-        angles = region.angles
+        assert region.ranges is not None
+        lower, upper = region.box
+        angles = region.ranges
         ratios = self.ratios
         divisors = self.divisors
         lower[ratios] = np.maximum(lower[ratios], least_ratios - NARROWEST)
@@ -100,11 +89,11 @@ class Envelope:
             tighten(end, self.angles_at(corner) + margin, out=end)
         return bool((angles[0] <= angles[1]).all())
 
-    def rows(self, region: Region) -> tuple[Array, Array]:
+    def rows(self, region: Domain) -> tuple[Array, Array]:
         """With their upper limits."""
         each = self._each
-        lower = region.lower
-        upper = region.upper
+        assert region.ranges is not None
+        lower, upper = region.box
         rows = np.zeros((_BLOCKS, len(each), self.size))
         limits = np.zeros((_BLOCKS, len(each)))
         t, s = (np.array([lower[columns], upper[columns]]) for columns in (self.ratios, self.divisors))
@@ -115,11 +104,11 @@ class Envelope:
         rows[:4, each, self.divisors] = t
         rows[:4, each, self.ratios] = sides * s
         limits[:4] = t * s
-        sines, cosines = np.sin(region.angles), np.cos(region.angles)
+        sines, cosines = np.sin(region.ranges), np.cos(region.ranges)
         of_ratio = np.array([-(cosines[0] ** 2), cosines[1] ** 2, cosines[0] * cosines[1]])
         rows[4:, each, self.ratios] = of_ratio
         rows[4:, each, self.divisors] = sines[0] ** 2, -(sines[1] ** 2), sines[0] * sines[1]
-        rows[-1, each, self.means] = -np.sin(region.angles.sum(axis=0))
+        rows[-1, each, self.means] = -np.sin(region.ranges.sum(axis=0))
         limits[4:] = of_ratio * self._bases
         root_rows, root_limits = self._root_rows(lower, upper)
         both = np.append(limits, root_limits)

@@ -154,8 +154,8 @@ class Hull:
         shares = best.x[:-1]
         return Mixture(np.array(self.points)[shares > 0], shares[shares > 0], -best.ineqlin.marginals @ view)
 
-    def halves(self, mixture: Mixture) -> list[Hull]:
-        """Across the direction in which mixing the points gains most, or else changes any part at all."""
+    def dividing_plane(self, mixture: Mixture) -> tuple[Array, Array] | None:
+        """A normal and a point. It cuts the direction in which mixing gains most, or changes any part."""
         parts = self.problem.parts
         forms = [
             combination(mixture.weights, parts),
@@ -169,16 +169,11 @@ class Hull:
             gains, axes = np.linalg.eigh(pulls @ spread.T)
             if gains[-1] > _FINE**2 * form.magnitude(mean):
                 normal = axes[:, -1] @ pulls
-                normal /= largest(normal)
-                at = float(normal @ mean)
-                sides = (
-                    self.problem.feasible.with_rows(normal[None], *ends)
-                    for ends in ((-np.inf, at), (at, np.inf))
-                )
-                return [self._within(side, mean) for side in sides]
-        return []
+                return normal / largest(normal), mean
+        return None
 
-    def _within(self, feasible: FeasibleSet, x: Array) -> Hull:
+    def within(self, feasible: FeasibleSet, x: Array) -> Hull:
+        """The hull of a part of the set, which holds x."""
         kept = [index for index, point in enumerate(self.points) if feasible.contains(point)]
         points, outcomes = ([each[index] for index in kept] for each in (self.points, self.outcomes))
         hull = Hull(replace(self.problem, feasible=feasible), points, outcomes, deepcopy(self.cuts))

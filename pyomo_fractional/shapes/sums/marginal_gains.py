@@ -5,9 +5,6 @@ than the sum of what each gains alone (Nemhauser and Wolsey, 1981). That linear 
 row by itself, as a continuous knapsack, whose reduced costs fix further binaries.
 """
 
-from dataclasses import dataclass
-from functools import partial
-
 import numpy as np
 
 from ...core.arrays import Array, dense
@@ -16,21 +13,16 @@ from ...core.feasible_set import FeasibleSet
 from ...core.run import Run
 from ...core.search import Search
 from ...core.tolerances import SUM_ROUNDING
+from ...tree.bound import Bound
 from ...tree.node import Node, Split
-from ...tree.relaxation import Relaxation
 from .concave_sum import ConcaveSum
 
 _MOST_ROWS = 8  # with more, a bound that sees one at a time is too weak
 
 
-@dataclass(eq=False, slots=True)
-class _Choice(Node):
-    is_on: Array
-    is_free: Array
-    favourite: int = 0  # the free binary that gains most
+class MarginalGains(Bound):
+    """A node's memo is the free binary that gains most."""
 
-
-class MarginalGains(Relaxation[_Choice]):
     batch = 16
     is_depth_first = True  # so the first leaf is the greedy choice
 
@@ -56,18 +48,15 @@ class MarginalGains(Relaxation[_Choice]):
         self._rows = np.vstack([rows, -rows])[limits < np.inf]
         self._limits = limits[limits < np.inf] + SUM_ROUNDING * np.abs(self._rows).sum(axis=1)
 
-    def root(self, search: Search) -> _Choice:
-        is_on = self._feasible.lower > 0
-        return _Choice(is_on, ~is_on & (self._feasible.upper == 1))
-
-    def solve(self, nodes: list[_Choice], search: Search) -> list[_Choice]:
+    def solve(self, nodes: list[Node], search: Search) -> list[Node]:
         self._run.spend(len(nodes) * INDICATOR_NODE(self._slopes.size / 20))
         for node in nodes:
             self._relax(node, search)
         return nodes
 
-    def _relax(self, node: _Choice, search: Search) -> None:
-        x, free = node.is_on.astype(float), np.flatnonzero(node.is_free)
+    def _relax(self, node: Node, search: Search) -> None:
+        x, free = node.domain.lower, np.flatnonzero(node.domain.lower < node.domain.upper)
+        node.memo = None
         denominators, room = self._bases + x @ self._slopes, self._limits - self._rows @ x
         fractions, slopes = self._weights / denominators, self._slopes[free]
         value = self._offset + self._rest(x) - fractions.sum()
@@ -83,18 +72,16 @@ class MarginalGains(Relaxation[_Choice]):
         node.tighten(bound, "submodular")
         node.estimate = bound
         if len(free) and bound > level:
-            node.favourite = int(free[reduced.argmax()])
-            if (is_useless := (bound + reduced <= level) & (free != node.favourite)).any():
-                node.is_free[free[is_useless]], node.cut_off = False, level
+            node.memo = int(free[reduced.argmax()])
+            if (is_useless := (bound + reduced <= level) & (free != node.memo)).any():
+                node.domain.upper[free[is_useless]], node.cut_off = 0.0, level
 
-    def candidates(self, node: _Choice) -> list[Split]:
-        return [Split(partial(_children, node))] if node.is_free.any() else []
-
-
-def _children(node: _Choice) -> list[_Choice]:
-    is_on, is_free = node.is_on.copy(), node.is_free.copy()
-    is_on[node.favourite], is_free[node.favourite] = True, False
-    return [_Choice(node.is_on, is_free), _Choice(is_on, is_free.copy())]
+    def splits(self, node: Node, search: Search) -> list[Split]:
+        return (
+            []
+            if node.memo is None
+            else [Split(lambda: node.children(node.domain.split_integer(node.memo, 0.0)))]
+        )
 
 
 def _knapsack(gains: Array, row: Array, limit: float) -> tuple[float, Array]:

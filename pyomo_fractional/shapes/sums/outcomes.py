@@ -6,6 +6,7 @@ cuts on their hull, as in the outcome-space methods of Benson (2002).
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -18,9 +19,10 @@ from ...core.run import Run
 from ...core.search import Search
 from ...core.tolerances import INTEGRALITY, NEGLIGIBLE
 from ...local.sums import LocalSolver
-from ...tree.node import Split
-from ...tree.relaxation import Relaxation
-from .envelope import NARROWEST, Envelope, Region
+from ...tree.bound import Bound
+from ...tree.domain import Domain
+from ...tree.node import Node, Split
+from .envelope import NARROWEST, Envelope
 from .hull import Hull, Mixture, Ranges
 
 _THINNEST = 1e-6  # a wedge or a range this thin has an error below rounding
@@ -29,7 +31,7 @@ _INTEGERS_FIRST = 0.5  # of the excess: where the envelopes' errors explain less
 _TANGENT_SHARE = 0.03  # of the excess, for the error of one square root
 
 
-class OutcomeNodes(Relaxation[Region]):
+class OutcomeBound(Bound):
     """Each node is a linear program. Its variables are those of the envelope, all near 1 at `best`, and x.
 
     Where the hull itself beats the level, a node is stuck, and `mixture` says how to split the set.
@@ -66,39 +68,39 @@ class OutcomeNodes(Relaxation[Region]):
         )
         is_wanted = np.append(np.ones(envelope.size), best)[: fixed.size] != 0
         self._lp = WarmLP(fixed, envelope.size, is_wanted, run)
-        self._root = Region(
+        self._root = Domain(
             fixed.lower.copy(), fixed.upper.copy(), np.outer([0.0, np.pi / 2], np.ones(len(bases)))
         )
         self._lp.add_rows(*envelope.rows(self._root))
         self.node_bytes = 600 + 2 * fixed.lower.nbytes
 
-    def root(self, search: Search) -> Region:
-        return self._root.copy()
+    def root(self, search: Search) -> Node:
+        return Node(self._root.copy())
 
-    def candidates(self, node: Region) -> list[Split]:
+    def splits(self, node: Node, search: Search) -> list[Split]:
         return self._splits
 
-    def solve(self, nodes: list[Region], search: Search) -> list[Region]:
-        (region,) = nodes
+    def solve(self, nodes: list[Node], search: Search) -> list[Node]:
+        (node,) = nodes
         self._splits = []
         for weights, limit in self._hull.cuts.since(self._cuts_taken):
             row = np.pad(weights * self._scales, (0, self._envelope.size - len(weights)))
             self._lp.add_rows(row[None] / np.abs(row).max(), np.array([limit / np.abs(row).max()]))
         self._cuts_taken = self._hull.cuts.added
         try:
-            if not self._bound(region, search):
-                region.tighten(search.level(), "outcomes")
+            if not self._bound(node, search):
+                node.tighten(search.level(), "outcomes")
         finally:
-            region.cut_off = search.level()  # propagation discards whatever cannot beat the level
+            node.cut_off = search.level()  # propagation discards whatever cannot beat the level
         return nodes
 
     def _scaled_level(self, search: Search) -> float:
         level = search.level() / self._unit
         return level - NEGLIGIBLE * abs(level)
 
-    def _bound(self, region: Region, search: Search) -> bool:
+    def _bound(self, node: Node, search: Search) -> bool:
         """Solve and narrow the region while that pays. False if no point of it beats the level."""
-        problem, envelope = self._problem, self._envelope
+        problem, envelope, region = self._problem, self._envelope, node.domain
         excess = np.inf
         while True:
             highest = region.upper[envelope.ratios]
@@ -107,7 +109,7 @@ class OutcomeNodes(Relaxation[Region]):
                 return False
             self._lp.set_rows(*envelope.rows(region))
             vertex = self._lp.maximize(envelope.goal, 1.0, region.lower, region.upper)
-            region.tighten(vertex.bound * self._unit, "outcomes")
+            node.tighten(vertex.bound * self._unit, "outcomes")
             if (z := vertex.z) is None:  # it is empty, or the linear program failed
                 return True
             outcome = z[: len(self._scales)] * self._scales
@@ -115,25 +117,25 @@ class OutcomeNodes(Relaxation[Region]):
             if problem.is_affine and problem.value_of(outcome) > search.value and search.offer(x):
                 self._local_solver.ascend(search, x, self._lp.columns[envelope.size :] - envelope.size)
             level = self._scaled_level(search)
-            if region.bound <= search.level():
+            if node.bound <= search.level():
                 return False
             if not problem.is_affine and problem.value_of(outcome) > search.level():
-                return self._cut_off(outcome, region, search)
+                return self._cut_off(outcome, node, search)
             errors = envelope.errors(z)
             tangents = envelope.tangents(z, max(_TANGENT_SHARE * errors.sum(), NARROWEST))
             if tangents:
                 self._lp.add_rows(*map(np.array, zip(*tangents, strict=True)))
             self._fix_by_costs(region, vertex, level)
-            before, excess = excess, region.bound / self._unit - level
+            before, excess = excess, node.bound / self._unit - level
             # Narrowing pays only where it lets reduced costs fix integers.
             if excess > _PROGRESS * before or not len(self._whole):
                 halves = self._halves(region, z, errors, excess)
-                self._splits = [Split(halves.copy)] if halves else []
+                self._splits = [Split(partial(node.children, halves))] if halves else []
                 return True
             if not self._narrow(region, errors, level):
                 return False
 
-    def _cut_off(self, outcome: Array, region: Region, search: Search) -> bool:
+    def _cut_off(self, outcome: Array, node: Node, search: Search) -> bool:
         """Add a cut, or find a better point; then the region is solved again. False if the set is empty."""
         level = search.level()
         found = improving(
@@ -142,10 +144,10 @@ class OutcomeNodes(Relaxation[Region]):
         if isinstance(found, Mixture) and not search.value > level:
             self.mixture = found
         else:
-            region.is_unfinished = True
+            node.is_unfinished = True
         return found != -np.inf
 
-    def _fix_by_costs(self, region: Region, vertex: Vertex, level: float) -> None:
+    def _fix_by_costs(self, region: Domain, vertex: Vertex, level: float) -> None:
         """No variable can move further from its bound than the excess pays for (Ryoo and Sahinidis, 1996)."""
         assert vertex.reduced is not None
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -158,7 +160,7 @@ class OutcomeNodes(Relaxation[Region]):
             )
         region.lower = lower
 
-    def _narrow(self, region: Region, errors: Array, level: float) -> bool:
+    def _narrow(self, region: Domain, errors: Array, level: float) -> bool:
         """The worst ratios' ranges, to the points that beat the level. False if there are none."""
         envelope = self._envelope
         lower = region.lower.copy()
@@ -176,30 +178,23 @@ class OutcomeNodes(Relaxation[Region]):
                     return False
         return True
 
-    def _halves(self, region: Region, z: Array, errors: Array, excess: float) -> list[Region]:
+    def _halves(self, region: Domain, z: Array, errors: Array, excess: float) -> list[Domain]:
         """Split an integer, or the worst ratio's wedge, or the range of its square root."""
-        first, second = region.copy(), region.copy()
+        assert region.ranges is not None
         widths = region.upper - region.lower
         fractions = np.abs(z[self._whole] - np.round(z[self._whole])) * (widths[self._whole] > 0)
         worst = int(errors.argmax())
         divisor = self._envelope.divisors[worst]
-        angles = region.angles[:, worst]
+        angles = region.ranges[:, worst]
         spread = widths[divisor] / region.upper[divisor] if worst in self._envelope.roots else 0.0
         if fractions.max(initial=0.0) > INTEGRALITY and errors.sum() < _INTEGERS_FIRST * excess:
             column = self._whole[fractions.argmax()]
-            first.upper[column] = np.clip(np.floor(z[column]), region.lower[column], region.upper[column] - 1)
-            second.lower[column] = first.upper[column] + 1
-        elif not errors.any() or max(spread, angles[1] - angles[0]) < _THINNEST:
+            return region.split_integer(column, z[column])
+        if not errors.any() or max(spread, angles[1] - angles[0]) < _THINNEST:
             return []
-        elif spread > 2 * (angles[1] - angles[0]):
-            first.upper[divisor] = second.lower[divisor] = _inside(
-                z[divisor], region.lower[divisor], region.upper[divisor]
-            )
-        else:
-            first.angles[1, worst] = second.angles[0, worst] = _inside(
-                self._envelope.angles_at(z)[worst], *angles
-            )
-        return [first, second]
+        if spread > 2 * (angles[1] - angles[0]):
+            return region.split_at(divisor, _inside(z[divisor], region.lower[divisor], region.upper[divisor]))
+        return region.split_range(worst, _inside(self._envelope.angles_at(z)[worst], *angles))
 
     def _fixed_set(self, lower: Array, upper: Array) -> FeasibleSet:
         problem = self._problem

@@ -20,8 +20,8 @@ from ...tree.cuts import CutPool
 from ...tree.search import branch_and_bound
 from ..paper.sums import require_suited_options
 from .hull import Hull, Ranges
-from .hull_nodes import HullNodes
-from .outcomes import OutcomeNodes
+from .hull_bound import HullBound
+from .outcomes import OutcomeBound
 
 _WIDE_GAP = 0.01  # for the range of one ratio, which the tree narrows anyway
 _UNBOUNDED = (
@@ -38,7 +38,7 @@ class OutcomeSpace(Step):
     def solve(self, search: Search) -> None:
         require_suited_options(search)
         problem = search.problem
-        search.run.welcomes_help |= not search.auxiliary
+        search.expect_of_scip(is_helpful=True)
         hull = Hull(problem, [], [], CutPool(len(problem.parts)))
         local_solver = LocalSolver(problem, search.run)
         highest = _highest_ratios(search, hull)
@@ -53,10 +53,10 @@ class OutcomeSpace(Step):
         if ranges is None:
             _within_reach(search, highest)
         elif problem.is_affine:
-            branch_and_bound(search, partial(OutcomeNodes, hull, ranges, search.x))
+            branch_and_bound(search, partial(OutcomeBound, hull, ranges, search.x))
             _follow_vertices(search, local_solver)
         else:
-            branch_and_bound(search, partial(HullNodes, hull, ranges))
+            branch_and_bound(search, partial(HullBound, hull, ranges))
 
 
 def _bound_of(search: Search, ratio: Ratio, floor: float) -> Search:

@@ -6,7 +6,6 @@ terms add up to one quadratic with the objective's slope, and the last is a prod
 """
 
 from contextlib import closing
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -20,8 +19,9 @@ from ...core.search import Search
 from ...core.step import PASS_ON, Ending, Step
 from ...core.tolerances import FEASIBILITY, SUM_ROUNDING
 from ...local.sums import LocalSolver
+from ...tree.bound import Bound
+from ...tree.domain import Domain
 from ...tree.node import Node, Split
-from ...tree.relaxation import Relaxation
 from ...tree.search import Tree
 from .concave_sum import ConcaveSum
 
@@ -47,20 +47,15 @@ class FewVariables(Step):
     def solve(self, search: Search) -> Ending:
         if not search.problem.feasible.integers and ConcaveSum.of(search) is not None:
             return PASS_ON  # one convex program
-        with closing(Tree(search, partial(_BoxNodes, search.problem))) as tree:
+        with closing(Tree(search, partial(_BoxBound, search.problem))) as tree:
             while tree.is_open and tree.frontier.size < _MOST_OPEN and not search.budget.is_spent:
                 tree.step()
         return None if search.closed else PASS_ON
 
 
-@dataclass(eq=False, slots=True)
-class _Box(Node):
-    lower: Array
-    upper: Array
-    widest: int = -1  # the variable whose range costs most; none if the box is a point
+class _BoxBound(Bound):
+    """A node's memo is the variable whose range costs most, or -1 if the box is a point."""
 
-
-class _BoxNodes(Relaxation[_Box]):
     batch = 256
 
     def __init__(self, problem: Problem, run: Run) -> None:
@@ -71,15 +66,18 @@ class _BoxNodes(Relaxation[_Box]):
         self._slopes = np.array([part.linear for part in problem.parts])
         self._curvatures = np.array([part.block(each, each) for part in problem.parts])
 
-    def root(self, search: Search) -> _Box:
+    def root(self, search: Search) -> Node:
         feasible = with_implied_bounds(self._problem.feasible)
         lower, upper, whole = feasible.lower, feasible.upper, feasible.is_integer
-        return _Box(np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper))
+        return Node(Domain(np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper)))
 
-    def solve(self, nodes: list[_Box], search: Search) -> list[_Box]:
+    def solve(self, nodes: list[Node], search: Search) -> list[Node]:
         self._run.spend(INDICATOR_NODE(len(nodes) * self._curvatures.size))
         feasible = self._problem.feasible
-        lower, upper = np.array([node.lower for node in nodes]), np.array([node.upper for node in nodes])
+        lower, upper = (
+            np.array([node.domain.lower for node in nodes]),
+            np.array([node.domain.upper for node in nodes]),
+        )
         centres, radii = (lower + upper) / 2, (upper - lower) / 2
         bounds, values, costs = self._bounds(centres, radii)
         activity, reach = centres @ self._rows.T, radii @ np.abs(self._rows).T
@@ -96,7 +94,7 @@ class _BoxNodes(Relaxation[_Box]):
         widest = np.where(can_split.any(axis=1), np.where(can_split, costs, -1.0).argmax(axis=1), -1)
         for node, bound, column in zip(nodes, bounds.tolist(), widest.tolist(), strict=True):
             node.tighten(bound, "boxes")
-            node.widest = column
+            node.memo = column
         return nodes
 
     def _bounds(self, centres: Array, radii: Array) -> tuple[Array, Array, Array]:
@@ -135,18 +133,14 @@ class _BoxNodes(Relaxation[_Box]):
         costs = ((np.abs(excess_slopes) + bends * radius) / bases[..., None]).sum(axis=1) * radii
         return np.fmin(by_ranges, by_expansion), ratios.sum(axis=1), costs + SUM_ROUNDING * radii
 
-    def candidates(self, node: _Box) -> list[Split]:
-        return [Split(partial(self._halves, node))] if node.widest >= 0 else []
-
-    def _halves(self, node: _Box) -> list[_Box]:
-        column = node.widest
-        below, above = _Box(node.lower, node.upper.copy()), _Box(node.lower.copy(), node.upper)
-        middle = (node.lower[column] + node.upper[column]) / 2
-        is_whole = self._problem.feasible.is_integer[column]
-        below.upper[column], above.lower[column] = (
-            (middle // 1, middle // 1 + 1) if is_whole else (middle, middle)
-        )
-        return [below, above]
+    def splits(self, node: Node, search: Search) -> list[Split]:
+        if (column := node.memo) < 0:
+            return []
+        domain = node.domain
+        split = domain.split_integer if self._problem.feasible.is_integer[column] else domain.split_at
+        return [
+            Split(lambda: node.children(split(column, (domain.lower[column] + domain.upper[column]) / 2)))
+        ]
 
 
 def _most(slopes: Array, curvatures: Array, radii: Array) -> Array:

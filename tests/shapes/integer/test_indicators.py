@@ -13,8 +13,8 @@ from scipy import linalg, optimize
 from benchmarks import markets
 from benchmarks.instances import by_name
 from pyomo_fractional import QuadraticForm
-from pyomo_fractional.shapes.integer import general, nodes
-from pyomo_fractional.tree import search
+from pyomo_fractional.shapes.integer import general
+from pyomo_fractional.tree import heuristics, race, search
 
 from ...support.helpers import assert_proved, condition, dot, market, point, portfolio, solve, typed_model
 from ...support.trials import draw_trial, run_trial
@@ -47,7 +47,7 @@ def sharpe(link=lambda x, z: x <= z, count=lambda z: sum(z) <= 2):
 @pytest.fixture
 def no_general_tree(monkeypatch):
     monkeypatch.setattr(
-        general, "branch_and_bound", lambda *_: pytest.fail("the switches were not recognised")
+        general.WholeProblemBound, "visit", lambda *_: pytest.fail("the last resort was needed")
     )
 
 
@@ -143,9 +143,11 @@ def test_subtrees_run_on_the_executor(monkeypatch):
     assert sent
 
 
-def test_a_linear_ratio_with_switches_stays_on_highs():
-    results = solve(markets.switched_plant(240))
-    assert (condition(results), results.solver.prover) == ("optimal", "highs")
+def test_a_linear_ratio_with_switches_goes_to_highs_when_our_tree_stalls(monkeypatch):
+    ours = solve(markets.switched_plant(48))
+    monkeypatch.setattr(race.Race, "has_stalled", property(lambda _: True, lambda *_: None))
+    assert_proved(m := markets.switched_plant(48), results := solve(m), ours.problem.upper_bound)
+    assert (ours.solver.prover, results.solver.prover) == ("convex", "highs")
 
 
 def test_drawn_holdings_against_enumeration():
@@ -168,6 +170,6 @@ def test_exchanges_improve_the_point_of_a_stopped_tree(monkeypatch):
         return np.array([solve(m, node_limit=12).problem.lower_bound for m in models])
 
     plain = values()
-    monkeypatch.setattr(nodes, "EXCHANGE_PERIOD", 12)
+    monkeypatch.setattr(heuristics, "SWAP_PERIOD", 12)
     gains = values() / plain - 1
     assert gains.min() > -1e-9 and gains.max() > 1e-3

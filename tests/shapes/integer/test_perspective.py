@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks import markets
 from pyomo_fractional import QuadraticForm
-from pyomo_fractional.shapes.integer import indicator_step, perspective
+from pyomo_fractional.shapes.integer import perspective, step
 from pyomo_fractional.shapes.integer.indicators import FREE, OFF, ON
 from pyomo_fractional.tree import search
 
@@ -26,7 +26,7 @@ def test_drawn_holdings_against_enumeration(seed):
 
 
 def test_the_drawn_holdings_do_reach_the_perspective(monkeypatch):
-    monkeypatch.setattr(indicator_step, "FEWEST_FOR_PERSPECTIVE", 0)
+    monkeypatch.setattr(step, "PATIENCE", 0.0)
     cases = [draw_holdings(seed) for seed in range(24)]
     proved = [case for case in cases if solve(case.model()).solver.prover == "perspective"]
     assert {len(case.W) for case in proved} == {1, 2, 3}

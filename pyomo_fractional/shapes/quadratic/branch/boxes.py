@@ -24,9 +24,10 @@ from ....core.run import Run
 from ....core.search import LevelTest, Search
 from ....core.tolerances import NEGLIGIBLE
 from ....proofs.check.tree import Branch, Proof, Tangent
+from ....tree.bound import Bound
 from ....tree.cuts import CutPool
+from ....tree.domain import Domain
 from ....tree.node import Node
-from ....tree.relaxation import Relaxation
 
 _ROUNDING = 4e-15  # of a node's terms: about twenty roundings
 _RANGE_MARGIN = 1e-9  # of a factor's range, so that rounding cannot cut a point off
@@ -36,23 +37,21 @@ _TRIM = 0.999  # of a cut's radius, so that the checker's rounding has room
 
 
 @dataclass(eq=False, slots=True)
-class Box(Node):
-    """low <= factors @ x <= high. Its `estimate` is a bound on N - level * D there."""
-
-    low: Array
-    high: Array
-    columns: Array | None = None  # the working set of its parent's convex program
-    failures: int = 0
-    record: Branch | None = None
-    image: Array | None = None  # factors @ x at the solution, once it is known to be worth splitting
+class _Memo:
+    columns: Array | None  # the working set of its parent's convex program
+    failures: int
+    record: Branch | None
 
 
 def is_pruned(excess: Array) -> Array:
     return excess <= 0
 
 
-class BoxNodes(Relaxation[Box]):
-    """A cut with these slopes and this base says N - level * D <= base + |y|^2 - slopes @ y on the set."""
+class SecantBound(Bound):
+    """A cut with these slopes and this base says N - level * D <= base + |y|^2 - slopes @ y on the set.
+
+    A domain and a node's x are in the space of y, and its `estimate` is a bound on N - level * D.
+    """
 
     batch = 48  # more would only delay the cuts that they give each other
 
@@ -74,10 +73,10 @@ class BoxNodes(Relaxation[Box]):
     def proof(self) -> Proof:
         return Proof(self._record, self._split.factors, self._split.penalties)
 
-    def rank(self, node: Box) -> float:
+    def rank(self, node: Node) -> float:
         return -node.estimate
 
-    def root(self, search: Search) -> Box:
+    def root(self, search: Search) -> Node:
         """The range of each factor: by intervals, then by linear programs."""
         assert search.x is not None
         feasible = self._problem.feasible
@@ -85,13 +84,15 @@ class BoxNodes(Relaxation[Box]):
         low, high = linear_range(factors, feasible.lower, feasible.upper)
         margin = _RANGE_MARGIN * np.nan_to_num(np.maximum(np.abs(low), np.abs(high)), posinf=0.0)
         record = None if self.is_portable else self._record
-        node = Box(low - margin, high + margin, self._program.columns_of(search.x), 0, record)
+        node = Node(
+            Domain(low - margin, high + margin), memo=_Memo(self._program.columns_of(search.x), 0, record)
+        )
         linear = ConvexProgram(feasible, None, self._run)
         widths = high - low
         # A narrow range is not worth two linear programs.
         for index in np.flatnonzero(widths > 1e-5 * largest(widths[np.isfinite(widths)])).tolist():
             factor = factors[index]
-            for sign, limits in ((1.0, node.high), (-1.0, node.low)):
+            for sign, limits in ((1.0, node.domain.upper), (-1.0, node.domain.lower)):
                 solution = linear.maximize(sign * factor)
                 reach = (
                     solution.dual_bound
@@ -105,16 +106,21 @@ class BoxNodes(Relaxation[Box]):
                     _record_trim(node, index, sign * reach, sign > 0, witness)
         return node
 
-    def solve(self, nodes: list[Box], search: LevelTest) -> list[Box]:
+    def solve(self, nodes: list[Node], search: LevelTest) -> list[Node]:
         if search.level() > self._split.level:
             self._use(self._split.raised(search.level(), self._problem.ratio.denominator))
         split = self._split
-        low, high = np.array([node.low for node in nodes]), np.array([node.high for node in nodes])
+        low, high = (
+            np.array([node.domain.lower for node in nodes]),
+            np.array([node.domain.upper for node in nodes]),
+        )
         if not np.isfinite(high - low).all():  # a factor has no bound, so the root is stuck
             return nodes
         self._run.work += len(nodes) * BOX_NODE(self._problem.feasible.size)
         linear_terms = split.linear + (low + high) @ split.factors
-        solutions = self._program.maximize_many(linear_terms, low, high, [node.columns for node in nodes])
+        solutions = self._program.maximize_many(
+            linear_terms, low, high, [node.memo.columns for node in nodes]
+        )
         images = np.array([solution.point for solution in solutions]) @ split.factors.T
         slopes = low + high - np.array([solution.box_dual for solution in solutions])
         bases = split.constant + np.array([solution.dual_bound for solution in solutions])
@@ -131,46 +137,49 @@ class BoxNodes(Relaxation[Box]):
         pruned = is_pruned(excess)
         secant_room = ((high - low) ** 2).sum(axis=1) / 4
         for index, (node, solution) in enumerate(zip(nodes, solutions, strict=True)):
-            witness = None if node.record is None else _witness(solution, slopes[index])
+            witness = None if node.memo.record is None else _witness(solution, slopes[index])
             if not solution.empty and np.isfinite(bases[index]):
                 self._cuts.add(slopes[index], bases[index], witness)
-            node.image = None
+            node.x = None
             if solution.empty or pruned[index]:
                 node.bound = split.level
-                if node.record is not None:
-                    node.record.witness = witness
+                if node.memo.record is not None:
+                    node.memo.record.witness = witness
                 continue
             self._limit(node, float(excess[index]))
-            node.failures = 0 if solution.accurate else node.failures + 1
+            node.memo.failures = 0 if solution.accurate else node.memo.failures + 1
             if solution.columns is not None:
-                node.columns = solution.columns
+                node.memo.columns = solution.columns
             least_room = max(rounding[index], _FUTILE * excess[index]) if solution.accurate else 0
             # After many inaccurate solves down one path, halving will not help.
-            if secant_room[index] > least_room and node.failures <= 12:
-                node.image = images[index]
+            if secant_room[index] > least_room and node.memo.failures <= 12:
+                node.x = images[index]
         return nodes
 
-    def branch(self, nodes: list[Box], search: Search) -> list[list[Box] | None]:
-        parents = [node for node in nodes if node.image is not None]
+    def branch(self, nodes: list[Node], search: Search) -> list[list[Node] | None]:
+        parents = [node for node in nodes if node.x is not None]
         halves = _halves(parents) if parents else []
         pairs = zip(halves, self._trim(halves) if halves else (), strict=True)
         for parent in parents:
             parent.cut_off = self._split.level
         return [
-            None if node.image is None else [half for half, is_open in islice(pairs, 2) if is_open]
+            None if node.x is None else [half for half, is_open in islice(pairs, 2) if is_open]
             for node in nodes
         ]
 
-    def _limit(self, node: Box, excess: float) -> None:
+    def _limit(self, node: Node, excess: float) -> None:
         """Record a positive bound on N - level * D. Rounding must not close a node that has no witness."""
         if excess < node.estimate:
             level = self._split.level
             node.estimate = excess
             node.tighten(max(self._problem.bound_from(level, excess), math.nextafter(level, math.inf)), None)
 
-    def _trim(self, nodes: list[Box]) -> list[bool]:
+    def _trim(self, nodes: list[Node]) -> list[bool]:
         """Prune or shrink boxes with the nearest cuts, at no cost in convex programs. Returns which stay."""
-        low, high = np.array([node.low for node in nodes]), np.array([node.high for node in nodes])
+        low, high = (
+            np.array([node.domain.lower for node in nodes]),
+            np.array([node.domain.upper for node in nodes]),
+        )
         least = np.full(len(nodes), np.inf)
         alive = np.ones(len(nodes), dtype=bool)
         for chosen in self._cuts.tightest_at((low + high) / 2, 12):  # further cuts seldom trim a box
@@ -187,16 +196,16 @@ class BoxNodes(Relaxation[Box]):
             )
             trim_low, trim_high = np.abs(low - centre) < radius, np.abs(high - centre) < radius
             low, high = np.where(trim_low, centre + radius, low), np.where(trim_high, centre - radius, high)
-            if nodes[0].record is None:
+            if nodes[0].memo.record is None:
                 continue
             for index in np.flatnonzero(pruned):
-                nodes[index].record.witness = self._cuts.witnesses[chosen[index]]  # type: ignore[union-attr]
+                nodes[index].memo.record.witness = self._cuts.witnesses[chosen[index]]
             for index, side in zip(*np.nonzero((trim_low | trim_high) & alive[:, None]), strict=True):
                 above = trim_high[index, side]
                 at = (high if above else low)[index, side]
                 _record_trim(nodes[index], side, at, above, self._cuts.witnesses[chosen[index]])
         for index in np.flatnonzero(alive):
-            nodes[index].low, nodes[index].high = low[index].copy(), high[index].copy()
+            nodes[index].domain.lower, nodes[index].domain.upper = low[index].copy(), high[index].copy()
             self._limit(nodes[index], float(least[index]))
         return alive.tolist()
 
@@ -206,18 +215,20 @@ def _ends(low: Array, high: Array, slopes: Array) -> Array:
     return np.maximum(low * (low - slopes), high * (high - slopes))
 
 
-def _halves(parents: list[Box]) -> list[Box]:
+def _halves(parents: list[Node]) -> list[Node]:
     """Halve the side whose secant is worst, at the node's point and in general."""
-    low, high = np.array([node.low for node in parents]), np.array([node.high for node in parents])
-    images = np.clip(np.array([node.image for node in parents]), low, high)
+    low, high = (
+        np.array([node.domain.lower for node in parents]),
+        np.array([node.domain.upper for node in parents]),
+    )
+    images = np.clip(np.array([node.x for node in parents]), low, high)
     sides = ((high - images) * (images - low) + (high - low) ** 2 / 2).argmax(axis=1)
     children = []
     for parent, side in zip(parents, sides, strict=True):
-        upper, lower = parent.high.copy(), parent.low.copy()
-        upper[side] = lower[side] = (upper[side] + lower[side]) / 2
-        below, above = (None, None) if parent.record is None else parent.record.split(side, upper[side])
-        children.append(Box(parent.low, upper, parent.columns, parent.failures, below))
-        children.append(Box(lower, parent.high, parent.columns, parent.failures, above))
+        memo, at = parent.memo, (parent.domain.lower[side] + parent.domain.upper[side]) / 2
+        records = (None, None) if memo.record is None else memo.record.split(side, at)
+        for domain, record in zip(parent.domain.split_at(side, at), records, strict=True):
+            children.append(Node(domain, memo=_Memo(memo.columns, memo.failures, record)))
     return children
 
 
@@ -227,8 +238,8 @@ def _witness(solution: Solution, slopes: Array) -> Tangent:
     return Tangent(1.0, solution.point, solution.multipliers, slopes)
 
 
-def _record_trim(node: Box, direction: int, at: float, above: bool, witness: Tangent | None) -> None:
-    if node.record is not None:
-        below_side, above_side = node.record.split(direction, at)
-        node.record, cut_off = (below_side, above_side) if above else (above_side, below_side)
+def _record_trim(node: Node, direction: int, at: float, above: bool, witness: Tangent | None) -> None:
+    if node.memo.record is not None:
+        below_side, above_side = node.memo.record.split(direction, at)
+        node.memo.record, cut_off = (below_side, above_side) if above else (above_side, below_side)
         cut_off.witness = witness

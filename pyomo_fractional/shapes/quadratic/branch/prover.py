@@ -14,7 +14,7 @@ from ....proofs.check.tree import Proof
 from ....tree.search import Tree
 from ..protocol import Assignment, Report, dense_delay, dense_obstacle
 from ..tree_prover import TreeProver
-from .boxes import BoxNodes
+from .boxes import SecantBound
 
 _SHORTEST_WAIT = 0.1  # nominal seconds, in which an easy semidefinite proof ends
 _LONGEST_WAIT = 5.0  # nominal seconds, after which a hard semidefinite proof should have company
@@ -22,7 +22,7 @@ _NODES_PER_ORTHANT = 10  # typical of the benchmark families
 _HOPELESS_RANK = 60  # keeps the estimate finite
 
 
-class BranchProver(TreeProver[BoxNodes]):
+class BranchProver(TreeProver[SecantBound]):
     option = "branch"
     most_stuck = 200
 
@@ -40,7 +40,7 @@ class BranchProver(TreeProver[BoxNodes]):
         nonzeros += int(np.sum(~problem.used)) ** 2 * (not problem.ratio.denominator.is_affine)
         self._interior_effort = CLARABEL(nonzeros) if problem.feasible.cones or nonzeros > 400 else 0.0
         self._solved = 0
-        self._next_suggestion = BoxNodes.batch
+        self._next_suggestion = SecantBound.batch
 
     def expected_effort(self) -> float:
         node = 2 * BOX_NODE(self._problem.feasible.size) + self._interior_effort
@@ -53,13 +53,15 @@ class BranchProver(TreeProver[BoxNodes]):
         wait = min(self.expected_effort(), 2 * least + _SHORTEST_WAIT, _LONGEST_WAIT)
         return wait + dense_delay(self._problem) + 4 * self._rank * self._interior_effort
 
-    def maker(self, level: float, incumbent: Array) -> Callable[[Run], BoxNodes]:
+    def maker(self, level: float, incumbent: Array) -> Callable[[Run], SecantBound]:
         self._run.spend(CHOLESKY(self._problem.feasible.size))
-        return partial(BoxNodes, self._problem, split_at(self._problem, level), self._assignment.is_recorded)
+        return partial(
+            SecantBound, self._problem, split_at(self._problem, level), self._assignment.is_recorded
+        )
 
     def advance(self, level: float, incumbent: Array) -> Report:
         """Pruned boxes stay pruned as the level rises. But a new split is closer, and D may need one."""
-        is_kept = self._solved >= 4 * BoxNodes.batch and self._problem.ratio.denominator.is_convex
+        is_kept = self._solved >= 4 * SecantBound.batch and self._problem.ratio.denominator.is_convex
         if level > self._test.target:
             self._test.suggestions.clear()
             if not is_kept:
@@ -69,7 +71,7 @@ class BranchProver(TreeProver[BoxNodes]):
         self._solved += self._run.nodes - nodes
         return report
 
-    def due_suggestions(self, tree: Tree[BoxNodes]) -> list[Array]:
+    def due_suggestions(self, tree: Tree[SecantBound]) -> list[Array]:
         """A point that beats the level at once; otherwise the best one each time the tree doubles."""
         test = self._test
         test.suggestions = sorted(test.suggestions, key=lambda each: each[0])[-1:]
@@ -80,4 +82,4 @@ class BranchProver(TreeProver[BoxNodes]):
 
     def proof(self) -> Proof:
         assert self._tree is not None
-        return self._tree.relaxation.proof()
+        return self._tree.plugin.proof()

@@ -13,7 +13,8 @@ Bundfuss and Duer, "Algorithmic copositivity detection by simplicial partition",
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -25,15 +26,15 @@ from ....core.run import Run
 from ....core.search import LevelTest
 from ....core.tolerances import SUM_ROUNDING
 from ....proofs.check.tree import Cells
+from ....tree.bound import Bound
+from ....tree.domain import Domain, halved
 from ....tree.node import Node
-from ....tree.relaxation import Relaxation
 from .copositive import violations
 from .geometry import (
     cell_bounds,
     edges_to_cut,
     error_share,
     frame_around,
-    halved,
     heights_with_errors,
     orthants,
 )
@@ -41,6 +42,7 @@ from .record import Record, unconvincing
 from .vertices import Solved, Vertices
 
 _BLOCK_ENTRIES = 2**17  # of the vertices that are solved together, so that their vectors stay in the cache
+_NO_VARIABLES = Domain(np.zeros(0), np.zeros(0))  # a block holds its cells itself
 _LEAST_BLOCK = 4  # vertices, which still share the passes over the factors
 _PROBE = 1e-3  # the turn that measures the curvature at the best direction, mostly without leaving its face
 
@@ -49,6 +51,7 @@ _PROBE = 1e-3  # the turn that measures the curvature at the best direction, mos
 class Block(Node):
     """Many cells as one node, since each takes only microseconds. A row of `cells` numbers its vertices."""
 
+    _: KW_ONLY
     cells: Array
     bounds: Array
     vertices: Solved | None = None  # those that it numbers, while the block is away from its relaxation
@@ -66,7 +69,11 @@ class Block(Node):
         return last, rest
 
 
-class CellNodes(Relaxation[Block]):
+def _block(cells: Array, bounds: Array, **others: Any) -> Block:
+    return Block(_NO_VARIABLES, cells=cells, bounds=bounds, **others)
+
+
+class CellBound(Bound):
     is_depth_first = True
 
     def __init__(
@@ -113,7 +120,7 @@ class CellNodes(Relaxation[Block]):
             frame[1:] = np.linalg.eigh(bend + bend.T)[1].T @ frame[1:]
         self._add_vertices(np.vstack([frame, -frame]), [start] * (2 * rank), np.full(2 * rank, scale))
         self._suggest(search)
-        return Block(orthants(rank), np.full(2**rank, np.inf))
+        return _block(orthants(rank), np.full(2**rank, np.inf))
 
     def solve(self, nodes: list[Block], search: LevelTest) -> list[Block]:
         """Test all the cells at once. Returns those that fail: the ones that can be cut, and the others."""
@@ -143,8 +150,8 @@ class CellNodes(Relaxation[Block]):
         edges, can_cut = edges_to_cut(cosines[failed], witness)
         self._suggest(search)
         return [
-            Block(cells[can_cut], bounds[can_cut], edges=edges[can_cut], cut_off=level),
-            Block(cells[~can_cut], bounds[~can_cut]),
+            _block(cells[can_cut], bounds[can_cut], edges=edges[can_cut], cut_off=level),
+            _block(cells[~can_cut], bounds[~can_cut]),
         ]
 
     def branch(self, nodes: list[Block], search: LevelTest) -> list[list[Block] | None]:
@@ -183,7 +190,7 @@ class CellNodes(Relaxation[Block]):
         middles = self._middles(block.cells[each, first], block.cells[each, second])
         if self._record is not None:
             self._record.add_cuts(block.cells, first, second)
-        return Block(halved(block.cells, edges, middles), np.repeat(block.bounds, 2))
+        return _block(halved(block.cells, edges, middles), np.repeat(block.bounds, 2))
 
     def _middles(self, first: Array, second: Array) -> Array:
         """The vertex in the middle of each edge. Neighbouring cells share it."""

@@ -50,10 +50,3 @@ def edges_to_cut(cosines: Array, witness: Array) -> tuple[Array, Array]:
     scores = np.where(lengths > SUM_ROUNDING, lengths, 0.0) * witness[:, :, None] * witness[:, None, :]
     scores = scores.reshape(count, rank**2)
     return np.column_stack(np.divmod(scores.argmax(axis=1), rank)), scores.max(axis=1) > 0
-
-
-def halved(cells: Array, edges: Array, middles: Array) -> Array:
-    """Each cell twice, with the middle of its edge in the place of either end."""
-    halves, each = np.repeat(cells, 2, axis=0), np.arange(len(cells))
-    halves[2 * each, edges[:, 0]] = halves[2 * each + 1, edges[:, 1]] = middles
-    return halves

@@ -14,12 +14,12 @@ from ....proofs.check.tree import Cells
 from ....tree.search import Tree
 from ..protocol import Assignment, Report
 from ..tree_prover import TreeProver
-from .cones import CellNodes
+from .cones import CellBound
 
 MOST_RANK = 12  # the test takes 2^rank eliminations, and the cells grow faster still
 
 
-class CellsProver(TreeProver[CellNodes]):
+class CellsProver(TreeProver[CellBound]):
     option = "cells"
     leaves_room = True
     most_stuck = np.inf  # the other cells still lower the bound
@@ -50,10 +50,10 @@ class CellsProver(TreeProver[CellNodes]):
         )
         return 50 * 2**self._rank * one_round + CELL_TEST(10.0**self._rank)
 
-    def maker(self, level: float, incumbent: Array) -> Callable[[Run], CellNodes]:
-        return partial(CellNodes, self._problem, self._factors, incumbent, self._assignment.is_recorded)
+    def maker(self, level: float, incumbent: Array) -> Callable[[Run], CellBound]:
+        return partial(CellBound, self._problem, self._factors, incumbent, self._assignment.is_recorded)
 
-    def is_promising(self, tree: Tree[CellNodes]) -> bool:
+    def is_promising(self, tree: Tree[CellBound]) -> bool:
         return 2 * tree.frontier.size < self._most_open
 
     def advance(self, level: float, incumbent: Array) -> Report:
@@ -61,4 +61,4 @@ class CellsProver(TreeProver[CellNodes]):
 
     def proof(self) -> Cells:
         assert self._tree is not None
-        return self._tree.relaxation.proof()
+        return self._tree.plugin.proof()

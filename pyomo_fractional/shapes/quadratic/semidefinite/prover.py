@@ -14,10 +14,10 @@ from ....proofs.check.tree import Proof
 from ....tree.search import Tree
 from ..protocol import Report, dense_delay, dense_obstacle
 from ..tree_prover import TreeProver
-from .regions import SemidefiniteNodes
+from .regions import SemidefiniteBound
 
 
-class SemidefiniteProver(TreeProver[SemidefiniteNodes]):
+class SemidefiniteProver(TreeProver[SemidefiniteBound]):
     """It splits the set only if it was not asked for alone."""
 
     option = "semidefinite"
@@ -29,7 +29,7 @@ class SemidefiniteProver(TreeProver[SemidefiniteNodes]):
 
     @property
     def name(self) -> str:
-        has_split = self._tree is not None and len(self._tree.relaxation.directions)
+        has_split = self._tree is not None and len(self._tree.plugin.directions)
         return "semidefinite+branch" if has_split else "semidefinite"
 
     def expected_effort(self) -> float:
@@ -40,18 +40,18 @@ class SemidefiniteProver(TreeProver[SemidefiniteNodes]):
         )  # the column of an abs() brings its rows
         return (30 if problem.feasible.cones else 80) * SEMIDEFINITE_STEP(rows) + dense_delay(problem)
 
-    def maker(self, level: float, incumbent: Array) -> Callable[[Run], SemidefiniteNodes]:
+    def maker(self, level: float, incumbent: Array) -> Callable[[Run], SemidefiniteBound]:
         assignment = self._assignment
-        return partial(SemidefiniteNodes, self._problem, not assignment.is_alone, assignment.is_recorded)
+        return partial(SemidefiniteBound, self._problem, not assignment.is_alone, assignment.is_recorded)
 
-    def is_promising(self, tree: Tree[SemidefiniteNodes]) -> bool:
-        return not tree.relaxation.stalls and not len(tree.relaxation.directions)
+    def is_promising(self, tree: Tree[SemidefiniteBound]) -> bool:
+        return not tree.plugin.stalls and not len(tree.plugin.directions)
 
     def advance(self, level: float, incumbent: Array) -> Report:
         report = super().advance(level, incumbent)
         assert self._tree is not None
-        return replace(report, gave_up=self._tree.relaxation.refusal or report.gave_up)
+        return replace(report, gave_up=self._tree.plugin.refusal or report.gave_up)
 
     def proof(self) -> Proof:
         assert self._tree is not None
-        return self._tree.relaxation.proof()
+        return self._tree.plugin.proof()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from ....core.run import Run
 from ....core.search import LevelTest, Search
 from ....core.tolerances import TINY
 from ....proofs.check.tree import Branch, Proof
+from ....tree.bound import Bound
+from ....tree.domain import Domain
 from ....tree.node import Node, Split
-from ....tree.relaxation import Relaxation
 from .inequalities import Inequalities
 from .splitting import Iteration
 
@@ -32,14 +34,13 @@ _NO_MASS = 1e-18  # of the squared moments: all the weight is at infinity
 _NO_SPREAD = 1e-7  # of the moments: the relaxation sits at one point, and no split can help
 
 
-@dataclass(eq=False, slots=True)
-class Region(Node):
+class _Memo(NamedTuple):
     inequalities: Inequalities
-    cuts: list[int]  # the numbers of those that came from splits
+    numbers: list[int]  # of those that stand for the domain's cuts
     record: Branch
 
 
-class SemidefiniteNodes(Relaxation[Region]):
+class SemidefiniteBound(Bound):
     """A region starts with the inequalities near the best point, and takes in others when progress slows.
 
     When it stalls with all that it needs, the relaxation has a gap. If it `may_split`, the region is then
@@ -58,20 +59,23 @@ class SemidefiniteNodes(Relaxation[Region]):
         self._may_split = may_split
         self._record = Branch()
         self._splits: list[Split] = []
-        self._current: tuple[Region, Iteration] | None = None
+        self._current: tuple[Node, Iteration] | None = None
         self._steps = self._next_review = 0
         self._reviewed = self._least = np.inf
 
     def proof(self) -> Proof:
         return Proof(self._record, self.directions, np.zeros(len(self._problem.feasible.equalities)))
 
-    def root(self, search: Search) -> Region:
-        return Region(Inequalities.of(self._problem.feasible), [], self._record)
+    def root(self, search: Search) -> Node:
+        return Node(
+            Domain.of(self._problem.feasible),
+            memo=_Memo(Inequalities.of(self._problem.feasible), [], self._record),
+        )
 
-    def candidates(self, node: Region) -> list[Split]:
+    def splits(self, node: Node, search: Search) -> list[Split]:
         return self._splits
 
-    def solve(self, nodes: list[Region], search: LevelTest) -> list[Region]:
+    def solve(self, nodes: list[Node], search: LevelTest) -> list[Node]:
         (region,) = nodes
         assert search.x is not None
         self._splits = []
@@ -79,7 +83,9 @@ class SemidefiniteNodes(Relaxation[Region]):
         least = search.level() - 0.05 * (search.level() - self._problem(search.x))
         if self._current is None or self._current[0] is not region or self._current[1].level < least:
             self._begin(
-                region, np.union1d(region.inequalities.near(search.x), region.cuts).astype(int), search
+                region,
+                np.union1d(region.memo.inequalities.near(search.x), region.memo.numbers).astype(int),
+                search,
             )
         if self._current is None:
             return nodes
@@ -94,7 +100,7 @@ class SemidefiniteNodes(Relaxation[Region]):
             self._least = min(self._least, iteration.residual)
             if self._steps % (3 + 3 * (self._steps // 50)) == 0 and iteration.proves():
                 region.bound = iteration.level
-                region.record.witness = None if self.is_portable else iteration.witness()
+                region.memo.record.witness = None if self.is_portable else iteration.witness()
                 self._current = None
                 return nodes
         region.is_unfinished = True
@@ -103,7 +109,7 @@ class SemidefiniteNodes(Relaxation[Region]):
             region.is_unfinished = self._review(region, iteration, search)
         return nodes
 
-    def _begin(self, region: Region, numbers: Array, search: Search, warm: Iteration | None = None) -> None:
+    def _begin(self, region: Node, numbers: Array, search: Search, warm: Iteration | None = None) -> None:
         assert search.x is not None
         size = max(len(numbers), self._problem.feasible.size + 1)
         matrices = int(self._run.settings.memory_bytes / 2 / (8 * size**2))
@@ -119,12 +125,12 @@ class SemidefiniteNodes(Relaxation[Region]):
             problem = _with_priced_cones(self._problem, level, search.x, self._run)
             self._current = (
                 region,
-                Iteration(problem, region.inequalities, numbers, level, search.x, memory, warm),
+                Iteration(problem, region.memo.inequalities, numbers, level, search.x, memory, warm),
             )
             self._steps, self._next_review, self.stalls = 0, _FIRST_REVIEW, 0
             self._reviewed = self._least = np.inf
 
-    def _review(self, region: Region, iteration: Iteration, search: LevelTest) -> bool:
+    def _review(self, region: Node, iteration: Iteration, search: LevelTest) -> bool:
         """Judge the progress, each time the step count grows by half. Returns whether to go on."""
         progress = 1.0 if iteration.hopeless else self._least / max(self._reviewed, TINY)
         self._reviewed = self._least
@@ -162,7 +168,7 @@ class SemidefiniteNodes(Relaxation[Region]):
         chosen = self._run.random.choice(len(points), min(len(points), 8), replace=False)
         return [points[0], max(points[chosen], key=self._problem)]
 
-    def _halves(self, region: Region, iteration: Iteration) -> list[Region]:
+    def _halves(self, region: Node, iteration: Iteration) -> list[Node]:
         """Split at the mean of the relaxation's point, across the axis of its largest variance."""
         moments = iteration.moments()
         factors = split_at(self._problem, iteration.level).factors
@@ -181,12 +187,20 @@ class SemidefiniteNodes(Relaxation[Region]):
         direction /= np.linalg.norm(direction)
         self.directions = np.vstack([self.directions, direction])
         # A proof file numbers the directions across the whole tree.
-        own = np.vstack([region.inequalities.directions, direction]) if self.is_portable else self.directions
+        own = (
+            np.vstack([region.memo.inequalities.directions, direction])
+            if self.is_portable
+            else self.directions
+        )
         at = float(direction @ mean)
         halves = []
-        for side, record in zip((1, 0), region.record.split(len(own) - 1, at), strict=True):
-            inequalities, number = region.inequalities.cut(own, side, at)
-            halves.append(Region(inequalities, [*region.cuts, number], record))
+        domains, records = (
+            region.domain.split_across(direction, at),
+            region.memo.record.split(len(own) - 1, at),
+        )
+        for side, domain, record in zip((1, 0), domains, records, strict=True):
+            inequalities, number = region.memo.inequalities.cut(own, side, at)
+            halves.append(Node(domain, memo=_Memo(inequalities, [*region.memo.numbers, number], record)))
         return halves
 
 

@@ -1,7 +1,6 @@
 """Parts of the feasible set of nonlinear ratios. Each is split until its hull no longer beats the level."""
 
 from contextlib import closing
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,31 +10,27 @@ from ...core.run import Run
 from ...core.search import LevelTest, Search
 from ...core.trust import Fidelity
 from ...local.sums import LocalSolver
+from ...tree.bound import SubproblemBound
+from ...tree.domain import Domain
 from ...tree.node import Node, Split
-from ...tree.relaxation import SubproblemRelaxation
 from ...tree.search import Tree
 from .hull import Hull, Mixture, Ranges
-from .outcomes import OutcomeNodes, improving
+from .outcomes import OutcomeBound, improving
 
 _NARROW = 0.01  # a relative gap below which a part is only split
 
 
-@dataclass(eq=False, slots=True)
-class _HullNode(Node):
-    hull: Hull
-
-
-class HullNodes(SubproblemRelaxation[_HullNode]):
+class HullBound(SubproblemBound):
     def __init__(self, hull: Hull, ranges: Ranges, run: Run) -> None:
         super().__init__(run)
         self._whole = hull
         self._ranges = ranges
 
-    def root(self, search: Search) -> _HullNode:
-        return _HullNode(self._whole)
+    def root(self, search: Search) -> Node:
+        return Node(Domain.of(self._whole.problem.feasible), memo=self._whole)
 
-    def visit(self, node: _HullNode, search: Search) -> tuple[Search, list[Split]]:
-        hull = node.hull
+    def visit(self, node: Node, search: Search) -> tuple[Search, list[Split]]:
+        hull: Hull = node.memo
         piece = search.reduced(
             hull.problem, fidelity=Fidelity.EXACT if hull is self._whole else Fidelity.RESTRICTION
         )
@@ -49,16 +44,21 @@ class HullNodes(SubproblemRelaxation[_HullNode]):
         if mixture is None:
             return piece, []
         piece.value = -np.inf
-        halves = [_HullNode(half) for half in hull.halves(mixture)]
-        return piece, [Split(halves.copy)] if halves else []
+        if (plane := hull.dividing_plane(mixture)) is None:
+            return piece, []
+        normal, mean = plane
+        whole, domains = self._whole.problem.feasible, node.domain.split_across(normal, float(normal @ mean))
+        return piece, [
+            Split(lambda: [Node(each, memo=hull.within(each.restricted(whole), mean)) for each in domains])
+        ]
 
 
 def _by_outcomes(search: Search, hull: Hull, ranges: Ranges) -> Mixture | None:
     assert search.x is not None
-    with closing(Tree(search, partial(OutcomeNodes, hull, ranges, search.x))) as tree:
-        while tree.is_open and tree.relaxation.mixture is None and not search.budget.is_spent:
+    with closing(Tree(search, partial(OutcomeBound, hull, ranges, search.x))) as tree:
+        while tree.is_open and tree.plugin.mixture is None and not search.budget.is_spent:
             tree.step()
-        return tree.relaxation.mixture
+        return tree.plugin.mixture
 
 
 def _by_one_cut(search: Search, hull: Hull) -> Mixture | None:

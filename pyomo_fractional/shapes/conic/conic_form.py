@@ -14,28 +14,23 @@ import numpy as np
 from ...convex.cones import with_at_most_zero
 from ...convex.extent import with_implied_bounds
 from ...core.arrays import Array, largest
-from ...core.atoms import Atoms
 from ...core.feasible_set import FeasibleSet
 from ...core.problem import Form, Problem, Ratio
 from ...core.quadratic import Quadratic, few_squares
-from ...core.ranges import linear_range, quadratic_range
+from ...core.ranges import quadratic_range
 from ...core.search import Gap, Search
 from ...core.step import attempt
 from ...core.tolerances import INTERIOR_NOISE, NEGLIGIBLE
 from ...presolve.bounds import HUGE, without_limits
-from .chords import Chords, with_chords
 
 _MOST_FACTORS = 4  # the cells of their space multiply with the nodes of the integers
 
 
 @dataclass(frozen=True, eq=False)
-class Posed:
+class ConicForm:
     """The objective is offset + scale * the sum of the distinct columns `ratios`, each at most its n / d."""
 
-    size: int  # of the problem, whose variables come first
-    feasible: FeasibleSet
-    atoms: Atoms | None
-    chords: Chords
+    feasible: FeasibleSet  # the problem's variables come first
     centre: Array
     numerators: Array
     denominators: Array
@@ -44,8 +39,7 @@ class Posed:
     scale: float
     offset: float
     is_sum: bool
-    is_curved: Array  # which variables the objective or a nonlinear constraint holds
-    factors: Array | None  # W on (x, 1), for a convex numerator |Wz|^2; n then stands for its root
+    denominator_units: Array  # of each d
 
     @property
     def unit(self) -> int:
@@ -53,7 +47,6 @@ class Posed:
         return int(self.denominators[0])
 
     def value(self, scaled: float) -> float:
-        scaled = scaled if self.factors is None else scaled * abs(scaled)
         return self.offset + self.scale * scaled
 
 
@@ -61,10 +54,10 @@ def has_conic_shape(problem: Problem) -> bool:
     is_concave = all(
         ratio.numerator.negated.is_convex and _side(ratio) is not None for ratio in problem.ratios
     )
-    return not problem.penalties and (is_concave or _few_factors(problem) is not None)
+    return not problem.penalties and (is_concave or few_factors(problem) is not None)
 
 
-def _few_factors(problem: Problem) -> Array | None:
+def few_factors(problem: Problem) -> Array | None:
     """Those of a convex numerator over a sum of squares, whose root is a norm in a few dimensions."""
     if not problem.is_quotient or problem.ratio.numerator.negated.is_convex:
         return None
@@ -72,22 +65,23 @@ def _few_factors(problem: Problem) -> Array | None:
     return few_squares(numerator, _MOST_FACTORS) if denominator.is_sum_of_squares else None
 
 
-def posed(search: Search, centre: Array | None = None) -> Posed | None:
-    """None unless the problem has that shape, with denominators that are shown not to be negative."""
+def oriented(search: Search) -> Problem | None:
+    """The problem, with denominators that are shown not to be negative. None unless it has a conic shape."""
     problem = search.problem
-    oriented = [_oriented(ratio, search) for ratio in problem.ratios]
-    if (factors := _few_factors(problem)) is not None:
-        oriented = [
-            Ratio(Quadratic.affine(np.zeros(problem.feasible.size)), problem.ratio.denominator, root=True)
-        ]
-    ratios = [ratio for ratio in oriented if ratio is not None and ratio.numerator.negated.is_convex]
-    if len(ratios) < len(problem.ratios):
-        return None
-    size, count = problem.feasible.size, len(ratios)
+    if not has_conic_shape(problem) or few_factors(problem) is not None:
+        return problem if has_conic_shape(problem) else None
+    found = (_oriented(ratio, search) for ratio in problem.ratios)
+    ratios = tuple(ratio for ratio in found if ratio is not None and ratio.numerator.negated.is_convex)
+    return replace(problem, ratios=ratios) if len(ratios) == len(problem.ratios) else None
+
+
+def conic_form(problem: Problem, centre: Array | None = None) -> ConicForm | None:
+    """Of an `oriented` problem whose numerators are concave. Huge limits are taken for none."""
+    ratios, size, count = problem.ratios, problem.feasible.size, len(problem.ratios)
     is_sum = problem.form is not Form.MINIMUM
-    moderate = replace(problem, feasible=without_limits(problem.feasible, HUGE))
-    feasible, chords = with_chords(moderate, 2 * count + (count - 1 if is_sum else 1), search.run)
-    added = feasible.size - size
+    added = 2 * count + (count - 1 if is_sum else 1)
+    feasible = replace(without_limits(problem.feasible, HUGE), nonconvex=())
+    feasible = feasible.with_columns(np.full(added, -np.inf), np.full(added, np.inf))
     numerators, denominators = size + np.arange(2 * count).reshape(2, count)
     values = (
         np.append(size, size + 2 * count + np.arange(count - 1))
@@ -95,46 +89,26 @@ def posed(search: Search, centre: Array | None = None) -> Posed | None:
         else np.full(count, size + 2 * count)
     )
     centre = _typical_point(problem) if centre is None else centre
-    heights = [_size_at(ratio.denominator, centre) ** ratio.power or 1.0 for ratio in ratios]
-    scale = (
-        max(_size_at(r.numerator, centre) / height for r, height in zip(ratios, heights, strict=True)) or 1.0
-    )
-    if factors is not None:
-        length = _size_at(problem.ratio.numerator, centre) ** 0.5
-        factors, scale = np.insert(factors, [size] * added, 0.0, axis=1) / length, (length / heights[0]) ** 2
+    units = [_size_at(ratio.denominator, centre) ** ratio.power or 1.0 for ratio in ratios]
+    scale = max(_size_at(r.numerator, centre) / unit for r, unit in zip(ratios, units, strict=True)) or 1.0
     lower, upper, boxed = feasible.lower.copy(), feasible.upper.copy(), with_implied_bounds(feasible)
-    for ratio, n, d, height in zip(ratios, numerators, denominators, heights, strict=True):
-        numerator = ratio.numerator.padded(added).times(1 / (scale * height))
-        denominator = ratio.denominator.padded(added).times(height ** (-1 / ratio.power))
-        narrower = _tied(feasible, n, numerator, -1.0, False) if factors is None else feasible
+    for ratio, n, d, unit in zip(ratios, numerators, denominators, units, strict=True):
+        numerator = ratio.numerator.padded(added).times(1 / (scale * unit))
+        denominator = ratio.denominator.padded(added).times(unit ** (-1 / ratio.power))
+        narrower = _tied(feasible, n, numerator, -1.0, False)
         narrower = narrower and _tied(narrower, d, denominator, _side(ratio) or 0.0, ratio.root)
         if narrower is None:
             return None
         feasible = narrower
         evident = quadratic_range(ratio.denominator, problem.feasible.lower, problem.feasible.upper)[0]
         lower[n], upper[n] = quadratic_range(numerator, boxed.lower, boxed.upper)
-        lower[d] = max(evident, denominator_floor(problem, ratio.denominator)) ** ratio.power / height
-    if factors is not None:  # a length is at most the sum of the entries' sizes
-        low, high = linear_range(factors, np.append(boxed.lower, 1.0), np.append(boxed.upper, 1.0))
-        lower[size], upper[size] = 0.0, 2 * np.maximum(-low, high).sum()
+        lower[d] = max(evident, denominator_floor(problem, ratio.denominator)) ** ratio.power / unit
     if not is_sum:
         feasible = feasible.with_rows(
             (_axis(feasible, values[0]) - _axis(feasible, size))[None], -np.inf, 0.0
         )
-    is_curved = np.pad(problem.used, (0, added))
-    for rows in (
-        *feasible.cones,
-        *([problem.feasible.atoms.first, problem.feasible.atoms.second] if problem.feasible.atoms else []),
-    ):
-        is_curved[:size] |= abs(rows).sum(axis=0)[:size] > 0
-    for limit in problem.feasible.nonconvex:
-        is_curved[:size] |= limit.function.used
-    is_curved |= np.isin(np.arange(feasible.size), chords.columns) | chords.affine[:, :-1].any(axis=0)
-    return Posed(
-        size,
+    return ConicForm(
         replace(feasible, lower=lower, upper=upper),
-        problem.feasible.atoms and problem.feasible.atoms.padded(added),
-        chords,
         np.pad(centre, (0, added)),
         numerators,
         denominators,
@@ -143,8 +117,7 @@ def posed(search: Search, centre: Array | None = None) -> Posed | None:
         scale,
         problem.offset,
         is_sum,
-        is_curved,
-        factors,
+        np.array(units),
     )
 
 

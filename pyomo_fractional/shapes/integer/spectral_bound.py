@@ -1,4 +1,4 @@
-"""Nodes of a ratio that ignores scale, as in sparse PCA and best-subset regression.
+"""The bound for a ratio that ignores scale, as in sparse PCA and best-subset regression.
 
 The limits on the variables then say nothing, and the best ratio on a set of variables is the largest
 eigenvalue of the pencil (N, D) there, or a least-squares fit if N is one square: Moghaddam, Weiss and
@@ -14,18 +14,22 @@ from ...core.factorisations import cholesky
 from ...core.run import Run
 from ...core.search import Search
 from ...core.tolerances import LAST_DIGITS
+from ...tree.node import Node
+from ...tree.tiers import Formulation
+from .indicator_bound import IndicatorBound
 from .indicators import FREE, OFF, ON, IndicatorModel
 from .last_pick import LastPick
-from .nodes import IndicatorNode, IndicatorRelaxation
 
 _MARGIN = 1e-7  # of the largest ratio, which covers those
 _MOST_VARIABLES = 2000  # each node is dense
 _WORTH_AN_EIGENVALUE = 4  # times the number to choose: on more variables it is far above the row sums
 
 
-class SpectralNodes(IndicatorRelaxation):
-    @classmethod
-    def suits(cls, model: IndicatorModel) -> bool:
+class SpectralBound(IndicatorBound):
+    """A node's memo has a merit for each variable."""
+
+    @staticmethod
+    def effort(model: IndicatorModel) -> float:
         problem = model.relaxed
         feasible = problem.feasible
         lower, upper = model.box(np.full((1, len(model.columns)), ON))
@@ -34,16 +38,16 @@ class SpectralNodes(IndicatorRelaxation):
         )
         is_homogeneous = problem.ratio.ignores_scale and problem.ratio.numerator.homogeneous_degree == 2
         if not (problem.is_quotient and is_open and is_homogeneous and feasible.size <= _MOST_VARIABLES):
-            return False
+            return np.inf
         denominator = problem.ratio.denominator.curvature
         # The bounds then lose at most eight digits.
-        return (
-            bool((denominator.diagonal() > 0).all())
-            and cholesky(denominator, -1e-8 * denominator.diagonal()) is not None
-        )
+        is_definite = (denominator.diagonal() > 0).all() and cholesky(
+            denominator, -1e-8 * denominator.diagonal()
+        ) is not None
+        return PIVOT(0) if is_definite else np.inf
 
-    def __init__(self, model: IndicatorModel, start: Array | None, run: Run) -> None:
-        super().__init__(model, start, run)
+    def __init__(self, model: IndicatorModel, formulation: Formulation, run: Run) -> None:
+        super().__init__(model, formulation, run)
         numerator, denominator = model.relaxed.parts
         self._units = denominator.curvature.diagonal() ** -0.5
         self._numerator, self._denominator = (
@@ -56,22 +60,23 @@ class SpectralNodes(IndicatorRelaxation):
             self._square = numerator.factored.factors[0] * self._units
             self._last_pick = LastPick(model, np.append(numerator.factored.factors[0], 0.0), denominator)
 
-    def relax(self, nodes: list[IndicatorNode], search: Search) -> None:
+    def relax(self, nodes: list[Node], search: Search) -> None:
         for node in nodes:
             self._solve(node, search.level())
 
-    def scores(self, node: IndicatorNode) -> Array:
-        return node.warm_start[self._model.columns]
+    def merits(self, node: Node) -> Array:
+        return super().merits(node) if node.memo is None else node.memo[self._model.columns]
 
-    def _solve(self, node: IndicatorNode, level: float) -> None:
-        model = self._model
-        picks = model.picks(node.state)
+    def _solve(self, node: Node, level: float) -> None:
+        model, state = self._model, self._model.state_in(node.domain)
+        picks, node.x, node.memo = model.picks(state), None, None
         if picks == 1 and self._square is not None:
-            is_useless = self._last_pick.heights(node.state, is_signed=False) <= level
-            node.state[np.flatnonzero(node.state == FREE)[is_useless]] = OFF
+            is_useless = self._last_pick.heights(state, is_signed=False) <= level
+            state[useless := np.flatnonzero(state == FREE)[is_useless]] = OFF
+            model.fix(node.domain, useless, OFF)
             node.cut_off = level if is_useless.any() else -np.inf
         states = np.full(len(self._numerator), ON)
-        states[model.columns] = node.state
+        states[model.columns] = state
         used = np.flatnonzero(states != OFF)
         if not len(used):  # choosing nothing is 0 / 0
             node.bound = -np.inf
@@ -90,12 +95,13 @@ class SpectralNodes(IndicatorRelaxation):
                 bound = min(bound, eigenvalue)
             scores = np.abs(vector)
         node.tighten(bound, "eigenvalue")
-        node.estimate = node.bound
-        node.x, node.warm_start = np.zeros((2, len(states)))
-        node.warm_start[used] = scores
+        node.estimate = bound
+        whole, node.memo = np.zeros((2, len(states)))
+        node.memo[used] = scores
         x = vector * self._units[used]
-        lower, upper = (limits[0, used] for limits in model.box(np.full((1, len(node.state)), ON)))
-        node.x[used] = x / max(largest(x / np.where(x > 0, upper, lower)), largest(x))
+        lower, upper = (limits[0, used] for limits in model.box(np.full((1, len(state)), ON)))
+        whole[used] = x / max(largest(x / np.where(x > 0, upper, lower)), largest(x))
+        node.x = model.widened(whole)
 
     def _by_eigenvalue(self, used: Array) -> tuple[float, Array]:
         self._run.spend(SEMIDEFINITE_STEP(len(used)))

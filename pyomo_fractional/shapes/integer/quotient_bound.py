@@ -1,4 +1,4 @@
-"""Nodes of any other quotient: ascend, and prove only if the ascent does not beat the best point.
+"""The bound for any quotient with indicators: ascend, and prove only if that does not beat the best point.
 
 A node's relaxation has the indicators projected out. For each cap on them it gets the row
 sum_j count_j |x_j| / limit_j <= room over the free ones. A free variable of either sign is split into its
@@ -11,33 +11,41 @@ import numpy as np
 
 from ...core.arrays import Array, as_rows, scaled
 from ...core.effort import RATIO_NODE
+from ...core.errors import DenominatorError
 from ...core.factorisations import eigenvalues
 from ...core.problem import Fact, Problem, Status
 from ...core.run import Run, Stopped
 from ...core.search import Search, WorkBudget
-from ...core.tolerances import LAST_DIGITS, TINY
+from ...core.tolerances import DATA_ROUNDING, LAST_DIGITS, TINY
 from ...core.trust import Fidelity
 from ...local.ascent import Ascent
 from ...local.starts import Multistart, first_point
+from ...presolve.denominator import make_positive
+from ...tree.bound import Look, Unsuitable
+from ...tree.domain import Domain
+from ...tree.node import Node
+from ...tree.tiers import Formulation
 from ..convex.concave import is_concave, solve_concave
 from ..quadratic.default import prove
+from .indicator_bound import IndicatorBound
 from .indicators import FREE, ON, IndicatorModel
-from .nodes import IndicatorNode, IndicatorRelaxation
+
+_TYPICAL_ROOT = 0.5  # nominal seconds, for a whole proof of the continuous problem
+_NODE_PROOF = 0.1  # nominal seconds, for the provers at one node
 
 
-class RatioNodes(IndicatorRelaxation):
-    @classmethod
-    def suits(cls, model: IndicatorModel) -> bool:
+class QuotientBound(IndicatorBound):
+    @staticmethod
+    def effort(model: IndicatorModel) -> float:
         problem = model.relaxed
         is_bounded = np.isfinite(problem.feasible.upper - problem.feasible.lower)[problem.used].all()
-        return (
-            problem.is_quotient
-            and problem.least_denominator > 0
-            and (bool(is_bounded) or is_concave(problem))
+        is_suited = (
+            problem.is_quotient and problem.least_denominator > 0 and (is_bounded or is_concave(problem))
         )
+        return _TYPICAL_ROOT + RATIO_NODE(problem.feasible.size) if is_suited else np.inf
 
-    def __init__(self, model: IndicatorModel, start: Array | None, run: Run) -> None:
-        super().__init__(model, start, run)
+    def __init__(self, model: IndicatorModel, formulation: Formulation, run: Run) -> None:
+        super().__init__(model, formulation, run)
         self._is_signed = (model.low < 0) & (model.high > 0)
         numerator, denominator = model.relaxed.parts
         self._coupling = 0.0
@@ -52,20 +60,27 @@ class RatioNodes(IndicatorRelaxation):
             # Below twice the least eigenvalue D stays convex, and near once it is best conditioned.
             self._coupling = 0.9 * max(eigenvalues(denominator.curvature)[0], 0.0)
 
-    def root(self, search: Search) -> IndicatorNode:
+    def prepare(self, root: Node, search: Search, look_around: Look) -> None:
+        try:  # the denominator's floor may rest on the integers, and the ascent needs one without them
+            found = make_positive(
+                search.side_search(replace(self._model.relaxed, floors=None), search.gap), 0
+            )
+        except DenominatorError:
+            raise Unsuitable from None
+        if found is None or not found[1] > 0:
+            raise Unsuitable
         self._root_due = self._run.work + 0.8  # a tree that ends sooner has no use for a bound on the way
-        return super().root(search)
 
-    def relax(self, nodes: list[IndicatorNode], search: Search) -> None:
+    def relax(self, nodes: list[Node], search: Search) -> None:
         for node in nodes:
             self._attempt(node, search)
         if self._run.work > self._root_due:  # a proof at the root makes the reported bound a good one
             self._root_due = np.inf
-            root = IndicatorNode(np.zeros(len(self._is_signed), dtype=np.int8))
+            root = Node(Domain.of(search.problem.feasible))
             self._attempt(root, search, must_prove=True)
             search.tighten(root.bound, root.prover)
 
-    def _attempt(self, node: IndicatorNode, search: Search, must_prove: bool = False) -> None:
+    def _attempt(self, node: Node, search: Search, must_prove: bool = False) -> None:
         try:
             self._solve(node, search, must_prove)
         except Stopped as stop:
@@ -73,24 +88,24 @@ class RatioNodes(IndicatorRelaxation):
                 raise
             node.x = None
 
-    def _solve(self, node: IndicatorNode, search: Search, must_prove: bool) -> None:
-        model = self._model
-        problem, columns, signs = self._problem_of(node.state)
+    def _solve(self, node: Node, search: Search, must_prove: bool) -> None:
+        model, state = self._model, self._model.state_in(node.domain)
+        problem, columns, signs = self._problem_of(state)
         self._run.spend(RATIO_NODE(len(columns)))
 
         def restored(y: Array) -> Array:
-            return np.bincount(columns, signs * y, model.relaxed.feasible.size)
+            return model.widened(np.bincount(columns, signs * y, model.relaxed.feasible.size))
 
         def offered(y: Array) -> Array | None:
-            on = model.completed(node.state, restored(y))
-            return None if on is None else model.restored(restored(y), on)
+            rounding = self._integers.rounded(restored(y), node.domain, node.noise)
+            return rounding.point if rounding.is_whole else None
 
         piece = search.reduced(problem, offered, fidelity=Fidelity.POINTS)
         piece.auxiliary = True
         if is_concave(problem):
             solve_concave(piece)
         elif node.x is not None:
-            start = problem.feasible.snapped(node.x[columns] * signs)
+            start = problem.feasible.snapped(node.x[model.kept[columns]] * signs)
             if problem.ratio.denominator(start) > 0:
                 piece.offer(Ascent(problem, self._run).step(start))
         must_split = piece.x is not None and piece.value > search.level() and offered(piece.x) is None
@@ -102,8 +117,10 @@ class RatioNodes(IndicatorRelaxation):
                 or piece.value >= search.value * (1 - np.sign(search.value) * LAST_DIGITS)
             ):
                 multistart.begin()
-            if (node.state == FREE).any():
-                piece.budget = WorkBudget(0.1, lambda: piece.value > search.level() and not must_prove)
+            if (state == FREE).any():
+                piece.budget = WorkBudget(
+                    _NODE_PROOF, lambda: piece.value > search.level() and not must_prove
+                )
             if not (node.is_guess or piece.budget.is_spent):
                 prove(piece, multistart)
         node.tighten(piece.bound, piece.prover)
@@ -116,7 +133,7 @@ class RatioNodes(IndicatorRelaxation):
         relaxed = model.relaxed
         feasible = model.relaxed.feasible
         (lower,), (upper,) = model.box(state[None])
-        caps, limits = model.caps
+        caps, limits = model.counts, model.most + DATA_ROUNDING
         counts = caps * (state == FREE)
         room = limits - caps @ (state == ON)
         is_tight = counts.sum(axis=1) > room

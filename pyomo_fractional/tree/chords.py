@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...convex.cones import with_at_most_zero
-from ...convex.extent import bounded, with_implied_bounds
-from ...core.arrays import Array, dense, entries, largest_in_groups, stack
-from ...core.feasible_set import FeasibleSet
-from ...core.matrices import DENSE_UP_TO
-from ...core.problem import Problem
-from ...core.quadratic import Quadratic
-from ...core.run import Run
-from ...core.tolerances import DATA_ROUNDING, SUM_ROUNDING
+from ..convex.cones import with_at_most_zero
+from ..convex.extent import bounded, with_implied_bounds
+from ..core.arrays import Array, dense, entries, largest_in_groups, stack
+from ..core.feasible_set import FeasibleSet
+from ..core.matrices import DENSE_UP_TO
+from ..core.problem import Problem
+from ..core.quadratic import Quadratic
+from ..core.run import Run
+from ..core.tolerances import DATA_ROUNDING, SUM_ROUNDING
 
 _MOST_SQUARES = 10  # in one limit; the chords of more are too weak to help, so such a limit is only checked
 
@@ -40,6 +40,12 @@ class Chords:
     weights: Array
     powers: Array
     indicators: Array  # for each term a binary that is 0 only if the term is, or else the column of the 1
+
+    @classmethod
+    def none(cls, size: int) -> Chords:
+        """For a set of this many variables that has no nonconvex limit."""
+        whole = np.zeros(0, dtype=int)
+        return cls(np.zeros((0, size + 1)), whole, whole, np.zeros(0), np.zeros(0), whole)
 
     def relaxation(self, lower: Array, upper: Array) -> Array:
         """Rows on (x, 1) that are not negative wherever the limits hold within the box."""
@@ -85,8 +91,8 @@ class Chords:
         return np.bincount(self.owners, self.weights * terms, len(self.affine))
 
 
-def with_chords(problem: Problem, count: int, run: Run) -> tuple[FeasibleSet, Chords]:
-    """The set with `count` more free columns, and then those that the terms of the nonconvex limits need."""
+def with_chords(problem: Problem, run: Run) -> tuple[Problem, Chords]:
+    """The same problem, with the further columns that the terms of its nonconvex limits need."""
     size = problem.feasible.size
     directions, owners, powers = [sparse.csr_array((0, size + 1))], [], []
     concave: list[Quadratic] = []
@@ -112,10 +118,10 @@ def with_chords(problem: Problem, count: int, run: Run) -> tuple[FeasibleSet, Ch
         largest_in_groups(row, column, len(owners)) < size
     )
     columns = np.where(
-        is_own, largest_in_groups(row, column, len(owners)), size + count + np.cumsum(~is_own) - 1
+        is_own, largest_in_groups(row, column, len(owners)), size + np.cumsum(~is_own) - 1
     ).astype(int)
     curved = [index for index, part in enumerate(concave) if not part.is_affine]
-    added = count + int((~is_own).sum()) + len(curved)
+    added = int((~is_own).sum()) + len(curved)
     feasible = problem.feasible.with_columns(np.full(added, -np.inf), np.full(added, np.inf))
     if not is_own.all():
         lines = np.insert(dense(stack(directions)[~is_own]), [size] * added, 0.0, axis=1)
@@ -139,7 +145,8 @@ def with_chords(problem: Problem, count: int, run: Run) -> tuple[FeasibleSet, Ch
         is_squared = np.isin(np.arange(feasible.size), columns[np.array(powers) == 2])
         feasible = (is_squared.sum() <= 2 * _MOST_SQUARES and bounded(feasible, is_squared, run)) or feasible
     indicators = np.where(np.array(powers) == 1, _indicators(feasible)[columns], -1) if owners else columns
-    return feasible, Chords(
+    wider = problem.with_parts([part.padded(added) for part in problem.parts]) if added else problem
+    return replace(wider, feasible=feasible), Chords(
         affine,
         np.array(owners, dtype=int),
         columns,

@@ -1,0 +1,108 @@
+"""One concave numerator over one convex denominator, set up once for a tree and solved warm at each node.
+
+That covers quadratic programs, scenarios, kinks and cones. The caller does not know which engine answers.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...convex.engines import DinkelbachEngine, Engine, Relaxed, Request, SchaibleEngine, TangencyEngine
+from ...core.arrays import largest
+from ...core.effort import CLARABEL
+from ...core.problem import Problem
+from ...core.quadratic import Quadratic
+from ...core.run import Run
+from ...core.tolerances import FINEST_GAP
+from .section import Scaling, Section
+
+
+class ConeEngine(Engine):
+    """Any such ratio as one cone program (Charnes and Cooper, 1962). It starts cold each time."""
+
+    def __init__(self, problem: Problem, run: Run, scaling: Scaling | None = None) -> None:
+        super().__init__(problem, run)
+        self._section = Section.of(problem, run, scaling)
+        self._solves = 0
+
+    @staticmethod
+    def effort(problem: Problem) -> float:
+        entries = sum((rows != 0).sum() for rows in (problem.feasible.rows, *problem.feasible.cones))
+        entries += sum(np.count_nonzero(part.term_sizes) * _rank(part) for part in problem.parts)
+        return CLARABEL(float(entries))
+
+    def maximize(self, request: Request) -> Relaxed | None:
+        if (section := self._section) is None:
+            return None
+        form, feasible = section.form, self._problem.feasible
+        self._solves += 1
+        if self._solves == 3:  # a tree, so rough solves will pay
+            section.enclose((feasible.lower, feasible.upper), request.rows[:0])
+        cost, unit = section.cost, form.scale
+        if request.gain is not None:
+            (cost,) = section.rows_of(request.gain[None])
+            unit = (length := largest(cost) or 1.0) / form.denominator_units[0]
+            cost = cost / length
+        cutoff = (request.cutoff - form.offset) / unit
+        found, noise = section.maximize(
+            cost, request._replace(rows=section.rows_of(request.rows), cutoff=cutoff)
+        )
+        bound = form.offset + unit * found.bound
+        if found.z is None:
+            return Relaxed(bound)
+        return Relaxed(bound, form.offset + unit * float(cost @ found.z), section.point(found.z), noise)
+
+
+def _rank(part: Quadratic) -> int:
+    return len(part.signs) + (0 if part.matrix is None else part.matrix.size // part.size)
+
+
+_WARM_ENGINES: list[type[Engine]] = [SchaibleEngine, DinkelbachEngine, TangencyEngine]
+
+
+class ConvexOracle:
+    """The engine with the least expected work goes first. The cone program settles what it leaves open."""
+
+    def __init__(self, problem: Problem, run: Run, scaling: Scaling | None = None) -> None:
+        self._problem, self._run, self._scaling = problem, run, scaling
+        efforts = {engine: engine.effort(problem) for engine in _WARM_ENGINES}
+        quickest = min(efforts, key=efforts.__getitem__)
+        is_warm = efforts[quickest] < ConeEngine.effort(problem) and not problem.offset and scaling is None
+        warm = quickest(problem, run) if is_warm else None
+        self._warm = warm if warm is not None and warm.is_ready else None
+
+    @staticmethod
+    def effort(problem: Problem) -> float:
+        """The nominal seconds of one solve."""
+        return min(ConeEngine.effort(problem), *(engine.effort(problem) for engine in _WARM_ENGINES))
+
+    @cached_property
+    def _cones(self) -> ConeEngine:
+        return ConeEngine(self._problem, self._run, self._scaling)
+
+    def maximize(self, request: Request) -> Relaxed:
+        self._run.iterations += self._warm is not None
+        first = (self._warm and self._warm.maximize(request)) or Relaxed(np.inf)
+        if _is_decisive(first, request):
+            return first
+        self._run.fallbacks += self._warm is not None
+        second = self._cones.maximize(request) or Relaxed(np.inf)
+        better = (
+            second
+            if first.x is None or (second.x is not None and first.estimate <= request.cutoff)
+            else first
+        )
+        return better._replace(bound=min(first.bound, second.bound))
+
+
+def _is_decisive(answer: Relaxed, request: Request) -> bool:
+    """Whether it closes the node, or shows that a better solve would not."""
+    if answer.bound <= request.cutoff:
+        return True
+    if (
+        request.is_precise
+        and not request.is_guess
+        and answer.bound - answer.estimate > FINEST_GAP * abs(answer.bound)
+    ):
+        return False
+    return answer.x is not None and (request.is_guess or answer.estimate > request.cutoff)
