@@ -13,7 +13,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_fractional
 from pyomo_fractional import plot
-from pyomo_fractional.solver.options import RegionCheckConfig
+from pyomo_fractional.solver.options import declared_config
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -61,14 +61,14 @@ def test_links(page):
 
 
 def test_every_option_is_documented():
-    ours = set(RegionCheckConfig()) - set(SolverConfig())
+    ours = set(declared_config()) - set(SolverConfig())
     assert ours <= set(re.findall(r"^\| `(\w+)` \|", PAGES[ROOT / "docs" / "options.md"], re.M))
 
 
 @pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory])
 def test_help_describes_our_solve(factory):
     text = pydoc.render_doc(factory("regioncheck").solve)
-    assert all(f"{name}: " in text for name in set(RegionCheckConfig()) - set(SolverConfig()))
+    assert all(f"{name}: " in text for name in set(declared_config()) - set(SolverConfig()))
     assert "OptionError" in text
 
 

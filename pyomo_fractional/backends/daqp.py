@@ -38,6 +38,7 @@ class WarmSolver:
         self._rows = np.ascontiguousarray(rows)
         self._kinds = kinds
         self._model: Any = None
+        self.steps = 0  # changes of the active set, in all solves
         self._has_new_rows = False
         self._soft: tuple[Array, Array, Array] | None = None
         self._has_new_weights = False
@@ -72,6 +73,7 @@ class WarmSolver:
         if seconds < np.inf:
             model.settings = {"time_limit": _limit(seconds)}
         x, _, flag, details = model.solve()
+        self.steps += details["iterations"]
         if flag <= 0 or not np.isfinite(x.sum()):
             return None
         self._model = model

@@ -233,7 +233,7 @@ class ConeProgram:
         row = np.append(self._row, own_row + self._count)
         column = np.append(self._column, own_column)
         value = np.append(self._value, rows[own_row, own_column])
-        self._run.spend(CLARABEL(len(value)) / 4)
+        self._run.spend(CLARABEL(len(value)) / (3 if is_rough else 2))
         if (
             solved := self._solved(cost, unit, box, (row, column, value), self._count + len(rows), is_rough)
         ) is None:

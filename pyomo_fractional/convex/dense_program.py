@@ -20,7 +20,7 @@ from ..core.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING
 _PLAY = 1e-10  # between equal limits, which DAQP would otherwise keep as an equality in later solves
 _PROXIMAL = 1e-2  # of a linear penalty; with much less, DAQP loses the miss in rounding
 _MOST_PROXIMAL_STEPS = 6  # the second mostly confirms the first
-_TYPICAL_STEPS = 15  # changes of the active set from one node to the next
+_TYPICAL_STEPS = 30  # changes of the active set from one node to the next
 
 
 class DenseProgram:
@@ -43,7 +43,7 @@ class DenseProgram:
         kinds[len(columns) + self._soft] = daqp.ELASTIC
         own = hessian[columns][:, columns] * (2 / (self._curvature or 1.0))
         self._solver = daqp.WarmSolver(own, self._rows, kinds)
-        self._effort = effort_of_solve(*self._rows.shape)
+        self._step_effort = DAQP_STEP(len(columns) * len(kinds))
         run.spend(DAQP_SETUP(len(columns)))
 
     def replace_rows(self, first: int, rows: Array) -> None:
@@ -61,11 +61,12 @@ class DenseProgram:
         )
         upper = np.where(self._is_equality, upper, np.maximum(upper, lower + _PLAY))
         solve = partial(self._solver.solve, cost[columns] / -unit, lower, upper, run.remaining())
-        run.work += self._effort
+        steps = self._solver.steps
         prices = cost[self._slacks] / np.abs(self._pivots) / -unit
         found = (
             self._with_penalties(solve, prices, 2 * self._bends / unit, row_limits) if len(soft) else solve()
         )
+        run.work += (self._solver.steps - steps) * self._step_effort
         if found is None:
             return None
         x, multipliers = np.zeros(len(cost)), found[1]

@@ -312,7 +312,10 @@ class TangencyEngine(Engine):
 
     @staticmethod
     def effort(problem: Problem) -> float:
-        if not (is_sharpe(problem) and problem.least_denominator > 0):
+        has_own_rows = (
+            problem.ratio.numerator.is_constant or problem.feasible.nonconvex
+        )  # as cells and chords bring
+        if has_own_rows or not (is_sharpe(problem) and problem.least_denominator > 0):
             return np.inf
         denominator, size = problem.ratio.denominator, problem.feasible.size
         one_round = FACTOR_PASS(size * (len(denominator.signs) if denominator.is_structured else size / 4))

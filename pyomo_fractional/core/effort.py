@@ -26,7 +26,7 @@ NEWTON_STEP = Effort(square=1e-7, cube=1e-10)  # on this many free variables
 PIVOT = Effort(1.5e-4, square=5e-9, cube=1.5e-11)  # one round of block pivoting on this many
 DAQP_SETUP = Effort(cube=2.3e-9)  # it factorises without BLAS
 DAQP_WARM = Effort(square=3e-8)  # a solve with the factors kept
-DAQP_STEP = Effort(3e-6, 1e-9)  # one change of the active set, by the entries of the rows
+DAQP_STEP = Effort(3e-6, 4e-10)  # one change of the active set, by the entries of the rows
 CLARABEL = Effort(2e-3, 2e-6)  # by the Hessian's nonzeros
 CLARABEL_SETUP = Effort(linear=1e-6)  # by all nonzeros; nothing else can run meanwhile
 GUROBI_SETUP = Effort(square=2e-7)  # to pass it the matrices

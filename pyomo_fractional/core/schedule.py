@@ -9,7 +9,6 @@ from typing import Generic, TypeVar
 
 Method = TypeVar("Method")
 _CLOSING = 0.8  # a gap that shrinks to this share while the work doubles is still closing
-_REMEMBERED = 3  # doublings, over which the rate of progress is measured
 
 
 class Schedule(Generic[Method]):
@@ -31,31 +30,13 @@ class Schedule(Generic[Method]):
 
 
 class Progress:
-    """What a method has left to close, noted each time that its work has doubled."""
+    """Watches a gap, each time that the work on it has doubled."""
 
     def __init__(self, first_review: float) -> None:
         self.next_review = first_review
-        self._notes: list[tuple[float, float]] = []
+        self._last_gap = math.inf
 
-    def note(self, work: float, left: float) -> None:
-        self._notes = [*self._notes[-_REMEMBERED:], (work, left)]
-        self.next_review = 2 * work
-
-    @property
-    def is_closing(self) -> bool:
-        """For notes of a gap."""
-        *_, before, now = math.inf, math.inf, *(left for _, left in self._notes)
-        return now < _CLOSING * before
-
-    @property
-    def rate(self) -> float:
-        """How much was closed while the work grew e-fold. A tree's bound falls about evenly on that scale."""
-        known = [(work, left) for work, left in self._notes if math.isfinite(left)]
-        if len(known) < 2:
-            return 0.0
-        return (known[0][1] - known[-1][1]) / math.log(known[-1][0] / known[0][0])
-
-    def log_of_work_to(self, goal: float, rate: float) -> float:
-        """The logarithm of the work at which it would reach the goal, at this rate."""
-        work, left = self._notes[-1]
-        return math.log(work) + (max(left - goal, 0.0) / rate if rate > 0 else math.inf)
+    def is_closing(self, work: float, gap: float) -> bool:
+        """Since the last review. This is the next one."""
+        before, self._last_gap, self.next_review = self._last_gap, gap, 2 * work
+        return gap < _CLOSING * before

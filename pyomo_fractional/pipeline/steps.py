@@ -22,7 +22,6 @@ from ..shapes.convex.linear_fractional import LinearFractional, LinearOnCone
 from ..shapes.convex.rank_one import RankOne
 from ..shapes.convex.sharpe import Sharpe
 from ..shapes.integer.backend import IntegerRatio
-from ..shapes.integer.few_squares import FewSquares
 from ..shapes.integer.step import IntegersAroundOrigin, IntegerTree
 from ..shapes.paper.sums import SumByRegions
 from ..shapes.quadratic.projective import CrossSection
@@ -35,7 +34,7 @@ from ..shapes.sums.step import OutcomeSpace
 from ..shapes.sums.tangents import ConcaveIntegers
 from ..shapes.sums.variable_boxes import FewVariables
 
-# The problem as typed becomes one that tolerances can be applied to.
+# These steps take out what would upset the tolerances or hide the shape: penalties, abs(), huge limits.
 PREPARE: list[Step] = [
     CrossedLimits(),
     RelaxAndCheck(),
@@ -48,7 +47,8 @@ PREPARE: list[Step] = [
     CommonDenominator(),
     RoundedMatrices(),
 ]
-# It gets positive denominators, no integers and finite bounds. A shape that needs less leaves on the way.
+# These make the denominators positive, branch on the integers and bound the variables.
+# Convex shapes need only some of that, so their steps come early.
 REFORMULATE: list[Step] = [
     ScaleFree(),
     ConeSection(),
@@ -60,7 +60,6 @@ REFORMULATE: list[Step] = [
     PositiveDenominators(),
     ConcaveIntegers(),
     FewVariables(),
-    FewSquares(),
     IntegerTree(),
     IntegerRatio(),
     LinearFractional(),

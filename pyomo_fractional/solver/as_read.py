@@ -28,7 +28,7 @@ from ..reading.penalties import with_penalties_apart
 from ..rewrites.ratio_limits import multiplied_out, require_defined
 from ..shapes.quadratic import registry
 from . import description
-from .options import RegionCheckConfig
+from .options import Options
 from .progress import Monitor
 from .request import cannot_run, check_request
 from .subsolver import SubsolverLoop
@@ -42,7 +42,7 @@ Listener = Callable[[Reading, Outcome], None]  # gets the best point and bound s
 
 
 def solve_as_read(
-    model: Any, statement: Statement, config: RegionCheckConfig, run: Run, monitor: Monitor, listen: Listener
+    model: Any, statement: Statement, config: Options, run: Run, monitor: Monitor, listen: Listener
 ) -> tuple[Reading, Outcome]:
     """The outcome, and the reading in whose columns it is given. A rewrite's statement has no `model`."""
     reading = read_model(statement, run.check)
@@ -75,7 +75,7 @@ def _solve_reading(
     model: Any,
     statement: Statement,
     plain: Reading,
-    config: RegionCheckConfig,
+    config: Options,
     run: Run,
     monitor: Monitor,
     listen: Listener,

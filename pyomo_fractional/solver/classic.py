@@ -15,7 +15,7 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, Ter
 from ..core.problem import Status
 from ..graph.building import without_garbage_collection
 from .engine import Solved, run_solver
-from .options import documented, merged, parse_options_string
+from .options import chosen, documented, parse_options_string
 from .regioncheck import RegionCheck
 
 _STATUSES = {
@@ -88,7 +88,7 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
     ) -> SolverResults:
         clock = time.perf_counter()
         options = {name: value for name, value in options.items() if name not in _WITHOUT_EFFECT}
-        config = merged(self.config, self._initial, self.options, options)
+        config = chosen(self.config, self._initial, self.options, options)
         model = self._model_or_instance(model)
         solved = run_solver(model, config, self, suffixes or ())
         results = self._results(model, solved)
@@ -111,8 +111,7 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
         results = SolverResults()
         reading = solved.reading
         outcome = solved.outcome
-        solver = results.solver
-        problem = results.problem
+        solver, problem = results.solver.add(), results.problem.add()
         solver.name = self.name
         solver.termination_condition, solver.status, _ = _STATUSES[outcome.status]
         solver.message = solver.termination_message = solved.message

@@ -26,7 +26,7 @@ from ..modeling.walking import free_variables, nodes_in
 from ..pipeline import steps
 from ..presolve.scaling import conditioned
 from ..reading.model import Reading
-from .options import RegionCheckConfig, merged
+from .options import Options, chosen, declared_config
 from .progress import Monitor
 from .routes import Router
 
@@ -76,9 +76,7 @@ class _Certificate(NamedTuple):
     bounds: list[_Bound] | None
 
 
-def find_conflict(
-    components: Components, reading: Reading, config: RegionCheckConfig, solve: Run
-) -> Conflict | None:
+def find_conflict(components: Components, reading: Reading, config: Options, solve: Run) -> Conflict | None:
     """None if no set is confirmed in time, or if it is the objective that is nowhere defined."""
     if crossed := _crossed_bounds(reading):
         return crossed
@@ -90,9 +88,9 @@ def find_conflict(
 class _Filter:
     """A deletion filter (Chinneck and Dravnieks, 1991). Each set that it names was solved alone."""
 
-    def __init__(self, components: Components, config: RegionCheckConfig, solve: Run) -> None:
+    def __init__(self, components: Components, config: Options, solve: Run) -> None:
         self._components, self._solve = components, solve
-        self._config = merged(RegionCheckConfig(), {"fallback": config.fallback})
+        self._config = chosen(declared_config(), {"fallback": config.fallback})
         self._allowed = max(_LEAST_EFFORT, solve.effort)
         settings = Settings(
             time_limit=solve.remaining(),

@@ -25,7 +25,7 @@ from ..reading.model import Reading
 from . import description
 from .conflicts import find_conflict
 from .loader import RatioSolutionLoader
-from .options import RegionCheckConfig, settings_from
+from .options import Options, settings_from
 from .progress import Monitor, figure, relative_gap
 from .routes import Router
 
@@ -43,7 +43,7 @@ class Solved:
     details: dict[str, Any]
 
 
-def run_solver(model: Any, config: RegionCheckConfig, solver: Any, suffixes: Collection[str] = ()) -> Solved:
+def run_solver(model: Any, config: Options, solver: Any, suffixes: Collection[str] = ()) -> Solved:
     run = Run(settings_from(config), steps.solve)
     with ExitStack() as stack:
         stack.enter_context(highs.threads_released())

@@ -5,9 +5,10 @@ import os
 import re
 import shlex
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import fields
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 from pyomo.common.config import Bool, ConfigValue
@@ -138,17 +139,20 @@ _DECLARED: dict[str, tuple[Any, str]] = {
 _DEFAULTS = vars(Settings()) | {"warmstart": False, "keepfiles": False, "fallback": "scip"}
 
 
-class RegionCheckConfig(BranchAndBoundConfig):
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, **options)
-        for name, (domain, description) in _DECLARED.items():
-            if name in self:
-                del self[name]
-            self.declare(
-                name, ConfigValue(default=_DEFAULTS.get(name), domain=domain, description=description)
-            )
-        # The persistent interface's switches. They have no effect, since every solve finds every change.
-        self.declare("auto_updates", AutoUpdateConfig())
+def declared_config() -> BranchAndBoundConfig:
+    """A subclass would declare every option again in each copy, which takes as long as a small solve."""
+    config = BranchAndBoundConfig()
+    for name, (domain, description) in _DECLARED.items():
+        if name in config:
+            del config[name]
+        config.declare(name, ConfigValue(default=_DEFAULTS.get(name), domain=domain, description=description))
+    # The persistent interface's switches. They have no effect, since every solve finds every change.
+    config.declare("auto_updates", AutoUpdateConfig())
+    return config
+
+
+class Options(SimpleNamespace):
+    """The checked value of each option, for one solve."""
 
 
 def documented(returns: str) -> Callable[[Solve], Solve]:
@@ -167,21 +171,37 @@ def documented(returns: str) -> Callable[[Solve], Solve]:
     return decorate
 
 
-def merged(base: RegionCheckConfig, *layers: Mapping[str, Any]) -> RegionCheckConfig:
-    """A copy of `base` with its own solver_options and then each layer applied. `base` is untouched."""
-    config = base()
-    for layer in (base.solver_options, *layers):
-        _apply(config, layer)
-    for name in _DECLARED:
-        if config[name] is None and _DEFAULTS.get(name) is not None:  # as after `config.rel_gap = None`
-            config[name] = _DEFAULTS[name]
-    if config.certificate == "gurobi" and not config.use_gurobi:
-        raise OptionError("certificate='gurobi' contradicts use_gurobi=False; drop one of them.")
+def chosen(base: BranchAndBoundConfig, *layers: Mapping[str, Any]) -> Options:
+    """The values of `base`, with its own solver_options and then each layer applied."""
+    return _completed(dict(base.items()) | _changes(base, layers))
+
+
+def merged(base: BranchAndBoundConfig, *layers: Mapping[str, Any]) -> BranchAndBoundConfig:
+    """The same as a copy of `base`, which is untouched."""
+    config, changes = base(), _changes(base, layers)
+    for name, value in vars(_completed(dict(base.items()) | changes)).items():
+        if name in changes or (name in _DECLARED and base[name] is None):
+            config[name] = value
     return config
 
 
-def settings_from(config: RegionCheckConfig) -> Settings:
-    return Settings(**{field.name: config[field.name] for field in fields(Settings)})
+def _changes(base: BranchAndBoundConfig, layers: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+    changes: dict[str, Any] = {}
+    for layer in (base.solver_options, *layers):
+        _apply(base, layer, changes)
+    return changes
+
+
+def _completed(values: dict[str, Any]) -> Options:
+    # An option may have been set to None, as in `config.rel_gap = None`.
+    options = Options(**values | {name: _DEFAULTS.get(name) for name in _DECLARED if values[name] is None})
+    if options.certificate == "gurobi" and not options.use_gurobi:
+        raise OptionError("certificate='gurobi' contradicts use_gurobi=False; drop one of them.")
+    return options
+
+
+def settings_from(config: Options) -> Settings:
+    return Settings(**{field.name: getattr(config, field.name) for field in fields(Settings)})
 
 
 def parse_options_string(text: str) -> dict[str, str]:
@@ -192,14 +212,14 @@ def parse_options_string(text: str) -> dict[str, str]:
     return {name: value for name, _, value in pairs}
 
 
-def _apply(config: RegionCheckConfig, layer: Any) -> None:
+def _apply(config: BranchAndBoundConfig, layer: Any, changes: dict[str, Any]) -> None:
     if isinstance(layer, str):
         layer = parse_options_string(layer)
     if not isinstance(layer, Mapping):
         raise OptionError(f"Options must be a dict of names and values, not {type(layer).__name__}.")
     for nested in ("options", "solver_options", "options_string"):
         if layer.get(nested):
-            _apply(config, layer[nested])
+            _apply(config, layer[nested], changes)
     for given, value in layer.items():
         name = _ALIASES.get(given, given)
         if name in ("options", "solver_options", "options_string") or (value is None and given in _ALIASES):
@@ -207,7 +227,7 @@ def _apply(config: RegionCheckConfig, layer: Any) -> None:
         if not isinstance(name, str) or name not in config:
             raise unknown_option(given, [*config, "options", "options_string"])
         try:
-            config[name] = value
+            changes[name] = config.get(name)(value).value()
         except ValueError as error:
             cause = str(error).splitlines()[-1].strip()
             raise OptionError(f"Option {given}={value!r} is invalid: {cause}.") from None

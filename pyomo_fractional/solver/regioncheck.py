@@ -6,6 +6,7 @@ from typing import Any
 
 from pyomo.common.config import ConfigValue
 from pyomo.contrib.solver.common.base import Availability
+from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
@@ -13,7 +14,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from ..core.problem import Status
 from ..core.version import __version__
 from .engine import run_solver
-from .options import RegionCheckConfig, documented, merged
+from .options import chosen, declared_config, documented, merged
 from .persistent import Persistent
 
 _CONDITIONS = {
@@ -34,8 +35,8 @@ _CONDITIONS = {
 class RegionCheck(Persistent):
     """Finds the global optimum of a ratio. Only `solution_status == optimal` says that it is proved."""
 
-    CONFIG = RegionCheckConfig()
-    config: RegionCheckConfig
+    CONFIG = declared_config()
+    config: BranchAndBoundConfig
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**({"name": options.pop("name")} if "name" in options else {}))
@@ -86,7 +87,7 @@ class RegionCheck(Persistent):
         clock = time.perf_counter()
         config = merged(self.config, options)
         model = self._model_or_instance(model)
-        solved = run_solver(model, config, self)
+        solved = run_solver(model, chosen(self.config, options), self)
         outcome = solved.outcome
         sign = solved.reading.sign
 

@@ -6,10 +6,10 @@ from ..modeling.constants import brief
 from ..proofs.check.claims import uncovered
 from ..reading.model import Reading
 from ..shapes.quadratic import registry
-from .options import RegionCheckConfig
+from .options import Options
 
 
-def check_request(reading: Reading, config: RegionCheckConfig, run: Run) -> None:
+def check_request(reading: Reading, config: Options, run: Run) -> None:
     opaque = next((summand for summand in reading.summands if summand.opaque), None)
     if opaque is not None and config.subsolver is None:
         raise UnsupportedError(

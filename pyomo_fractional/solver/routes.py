@@ -26,13 +26,13 @@ from ..rewrites.contract import Rewriting
 from ..rewrites.registry import REWRITES
 from .as_read import Listener, solve_as_read
 from .fallback import ScipRoute
-from .options import RegionCheckConfig
+from .options import Options
 from .progress import Monitor
 from .turns import SMALL, Turn, turns_for_scip
 
 
 class Router:
-    def __init__(self, model: Any, config: RegionCheckConfig, run: Run, monitor: Monitor) -> None:
+    def __init__(self, model: Any, config: Options, run: Run, monitor: Monitor) -> None:
         self._model = model
         self._config = config
         self._run = run

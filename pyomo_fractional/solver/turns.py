@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from ..core.run import Run
+from ..core.schedule import Progress
 from .progress import relative_gap
 
 FIRST_TURN = 1.5  # nominal seconds of our own, before SCIP has a turn on a small model
@@ -17,7 +18,6 @@ _FIRST_ON_LARGE = 5.0  # likewise on any other model
 _WITHOUT_GAP = 0.2  # of the time limit: a route that has no point or no bound by then is paused sooner
 _TURN = 0.7  # of our own work so far
 _SHORTEST_TURN = 1.0  # nominal seconds
-_CLOSING = 0.8  # a gap that shrinks to this share while the work doubles is still closing
 _NARROW = 0.01  # SCIP is unlikely to beat a route with a smaller gap
 
 
@@ -25,16 +25,13 @@ class Turn:
     """SCIP has its allowance of work. It goes on while its bound is the better one and its gap is closing."""
 
     def __init__(self, allowance: float, rival_bound: float) -> None:
-        self._next_review = allowance / 2
+        self._progress = Progress(allowance / 2)
         self._allowance, self._rival_bound = allowance, rival_bound
-        self._last_gap = math.inf
 
     def is_over(self, work: float, value: float, bound: float) -> bool:
-        if work < self._next_review:
+        if work < self._progress.next_review:
             return False
-        gap = relative_gap(value, bound)
-        is_ahead = bound < self._rival_bound and gap < _CLOSING * self._last_gap
-        self._next_review, self._last_gap = 2 * work, gap
+        is_ahead = self._progress.is_closing(work, relative_gap(value, bound)) and bound < self._rival_bound
         return work >= self._allowance and not is_ahead
 
 
@@ -46,22 +43,22 @@ def turns_for_scip(
 
     `standing` tells the best value and bound, or None while SCIP's help is not wanted.
     """
-    start, last_gap = run.effort, math.inf
+    start = run.effort
     patience = FIRST_TURN if size <= SMALL else _FIRST_ON_LARGE
     patience_without_gap = min(patience, _WITHOUT_GAP * (run.settings.time_limit or math.inf))
 
     def review() -> None:
-        nonlocal last_gap, patience, patience_without_gap
+        nonlocal patience, patience_without_gap
         work, known = run.effort - start, standing()
         gap = math.inf if known is None else relative_gap(*known)
         is_due = work >= (patience if gap < math.inf else patience_without_gap)
-        if known is not None and is_due and gap > _NARROW and not gap < _CLOSING * last_gap:
+        if not progress.is_closing(work, gap) and known is not None and is_due and gap > _NARROW:
             give(Turn(max(_TURN * work, _SHORTEST_TURN), known[1]))
             patience = patience_without_gap = 4 * work  # each turn starts SCIP afresh, so they must be few
-        last_gap = gap
-        run.alarm = start + 2 * work, review
+        run.alarm = start + progress.next_review, review
 
-    run.alarm = start + patience / 8, review
+    progress = Progress(patience / 8)
+    run.alarm = start + progress.next_review, review
     try:
         yield
     finally:

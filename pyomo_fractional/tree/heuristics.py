@@ -29,7 +29,7 @@ class Heuristics:
         self._swapped_at = -np.inf
         # Points that miss a nonconvex limit are polished ever more seldom, while that finds nothing.
         self._far_points, self._next_far_point = 0, 0.0
-        self._nodes = self._next_round = 0
+        self._nodes, self._next_round = 0, 2  # by then the race has seen the root
 
     def schedule(self) -> list[Heuristic]:
         if not (self._integers.is_whole.any() or len(self._chords.columns)):
@@ -37,8 +37,10 @@ class Heuristics:
         return [Heuristic(self.round_first, period=1), Heuristic(self.swap, SWAP_PERIOD)]
 
     def look_around(self, nodes: list[Node], search: Search) -> None:
+        before = search.value
         self.round(nodes, search)
-        self.swap(nodes, search)
+        if search.value > before and any(node.bound > search.level() for node in nodes):
+            self.swap(nodes, search)
 
     def round_first(self, nodes: list[Node], search: Search) -> None:
         """Often at first, and then seldom."""

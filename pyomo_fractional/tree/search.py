@@ -45,8 +45,8 @@ class Tree(Generic[OwnBound]):
 
     @property
     def estimate(self) -> float:
-        """The highest value of a relaxation that is still open."""
-        return max((min(node.estimate, node.bound) for node in self._waiting()), default=-math.inf)
+        """The highest value of a relaxation that is still open. Other trees' bounds play no part in it."""
+        return max((node.estimate for node in self._waiting()), default=-math.inf)
 
     def step(self) -> None:
         run = self._search.run

@@ -5,7 +5,6 @@ It is the same for every bound. A node that one bound can neither close nor spli
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,15 +31,14 @@ class Formulation:
 
     problem: Problem
     chords: Chords
+    integers: Integers
+    screen: Callable[[Node, float], None] | None = (
+        None  # narrows a node for a cutoff, more cheaply than any bound
+    )
 
     @classmethod
-    def of(cls, problem: Problem) -> "Formulation":
-        """For a problem without nonconvex limits."""
-        return cls(problem, Chords.none(problem.feasible.size))
-
-    @cached_property
-    def integers(self) -> Integers:
-        return Integers(self.problem)
+    def of(cls, problem: Problem, chords: Chords | None = None) -> "Formulation":
+        return cls(problem, chords or Chords.none(problem.feasible.size), Integers(problem))
 
 
 MakeBound = Callable[[Formulation, Run], Bound]
@@ -61,6 +59,9 @@ class Tiers(Bound):
         self._finders = Heuristics(self._integers, self._chords, first, self.solve)
         self.heuristics = self._finders.schedule()
         self._spatial = 0
+        self.likely_nodes = (
+            1.0  # a rough guess from the root, which doubles with every two fractional integers
+        )
         self.has_noisy_point = False  # whether the best point came from an interior-point solver
 
     def root(self, search: Search) -> Node:
@@ -77,8 +78,8 @@ class Tiers(Bound):
         due: dict[int, list[Node]] = {}
         for node in nodes:
             node.rounding = None
-            if not self._integers.propagate(node.domain):
-                node.tighten(-np.inf, "interval")
+            if not self._narrow(node, search):
+                node.tighten(node.cut_off, "interval" if node.cut_off == -np.inf else "convex")
                 node.x = None
             elif not self._keeps_its_point(node):
                 node.may_inherit = False
@@ -92,6 +93,8 @@ class Tiers(Bound):
             if node.bound < search.value and _holds_best_point(node, search):
                 search.audit(node.bound)
             self._round(node, search)
+            if node.is_root and node.rounding is not None:
+                self.likely_nodes = 2.0 ** min(np.count_nonzero(node.rounding.fractionality) / 2, 100)
         return nodes
 
     def branch(self, nodes: list[Node], search: Search) -> list[Sequence[Node] | None]:
@@ -100,6 +103,16 @@ class Tiers(Bound):
             for child in children or ():
                 child.noise = node.noise
         return families
+
+    def _narrow(self, node: Node, search: Search) -> bool:
+        """False if no point is left that matters."""
+        screen, propagate = self._formulation.screen, self._integers.propagate
+        if not propagate(node.domain):
+            return False
+        if screen is None or node.is_guess:
+            return True
+        screen(node, search.level())
+        return node.cut_off == -np.inf or (node.bound > search.level() and propagate(node.domain))
 
     def _look_around(self, nodes: list[Node], search: Search) -> None:
         for node in nodes:
@@ -143,7 +156,7 @@ class Tiers(Bound):
         again = Node(node.domain, node.x, node.memo, tier=node.tier, is_precise=node.is_precise)
         if node.stale_from < search.level() or node.may_inherit:
             return [again]
-        if node.rounding is not None and not node.rounding.is_outside:
+        if node.rounding is not None and not node.rounding.is_outside and bound.priorities(node) is None:
             if not node.is_precise:
                 again.is_precise = True
                 return [again]
@@ -162,10 +175,17 @@ class Tiers(Bound):
         if rounding is not None and rounding.is_outside:
             return None
         if (priorities := bound.priorities(node)) is not None:
+            # Such a bound sees only the integers, so a whole point that misses a limit is beyond it.
             is_open = self._integers.is_whole & (domain.lower < domain.upper)
-            if is_open.any():
-                column = int(np.where(is_open, priorities, -1.0).argmax())
-                return node.children(domain.split_integer(column, domain.lower[column]))
+            is_beyond = (
+                rounding is not None
+                and rounding.is_whole
+                and (self._chords.misses(rounding.point) > POINT_GAIN).any()
+            )
+            if is_beyond or not is_open.any():
+                return None
+            column = int(np.where(is_open, priorities, -1.0).argmax())
+            return node.children(domain.split_integer(column, domain.lower[column]))
         if rounding is None:
             return None
         if rounding.fractionality.any():
@@ -175,6 +195,8 @@ class Tiers(Bound):
             return None
         self._spatial += term.is_square
         halves = node.children(domain.split_at(term.column, term.place))
+        for half in halves:
+            half.tier = node.tier
         # A limit on abs() terms is most easily met by changing a sign, so that child comes last.
         return halves if rounding.relaxed[term.column] < term.place else halves[::-1]
 

@@ -15,7 +15,7 @@ from ...core.run import Run
 from ...core.tolerances import BACKEND_TOLERANCE
 from ...shapes.quadratic import registry
 from ...shapes.quadratic.protocol import Assignment, RecordingProver, Report
-from ...shapes.quadratic.schedule import Schedule
+from ...shapes.quadratic.schedule import Provers
 from ..check.choices import check_leaf
 from ..check.claims import Claim
 from ..check.switches import Holdings
@@ -56,7 +56,7 @@ def prove_claim(
             )
             for make, problem in zip(makes, problems, strict=True)
         ]
-        with closing(Schedule(provers, run)) as schedule:
+        with closing(Provers(provers, run)) as schedule:
             while (turn := schedule.advance(claim.level, x)) and turn[1].bound > claim.level:
                 if is_moot(turn[1]):
                     return None

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...convex.engines import Relaxed, Request
 from ...core.arrays import Array, unit_rows
+from ...core.effort import BETWEEN_CHECKS
 from ...core.problem import Problem, Ratio
 from ...core.quadratic import Quadratic
 from ...core.run import Run
@@ -26,6 +27,8 @@ from .oracle import ConvexOracle
 from .section import Scaling
 
 _TIGHTER = 1e-3  # of the root's value: what the rows of the switches must cut off to earn their cost
+_DIVE = 20  # programs, until there is a first point
+_CELLS_PER_ORTHANT = 8  # typical of a continuous proof
 MOST_ASCENTS = 6  # steps of a precise guess; the tree goes on from there
 
 
@@ -59,8 +62,12 @@ class ConvexBound(Bound):
 
     @staticmethod
     def effort(formulation: Formulation) -> float:
-        """The nominal seconds of a node."""
-        return ConvexOracle.effort(_program_of(formulation, formulation.integers.is_switch)[0])
+        """The nominal seconds of the root, with its first dive or its first cells."""
+        factors = few_factors(formulation.problem)
+        one = (
+            ConvexOracle.effort(_program_of(formulation, formulation.integers.is_switch)[0]) + BETWEEN_CHECKS
+        )
+        return one * (_DIVE if factors is None else _CELLS_PER_ORTHANT * 2 ** len(factors))
 
     def _use(self, is_dropped: Array, scaling: Scaling | None) -> None:
         problem, self._kept = _program_of(self._formulation, is_dropped)

@@ -29,7 +29,7 @@ class ConeEngine(Engine):
     def effort(problem: Problem) -> float:
         entries = sum((rows != 0).sum() for rows in (problem.feasible.rows, *problem.feasible.cones))
         entries += sum(np.count_nonzero(part.term_sizes) * _rank(part) for part in problem.parts)
-        return CLARABEL(float(entries))
+        return CLARABEL(float(entries)) / 2  # most solves are rough
 
     def maximize(self, request: Request) -> Relaxed | None:
         if (section := self._section) is None:
@@ -57,6 +57,7 @@ def _rank(part: Quadratic) -> int:
     return len(part.signs) + (0 if part.matrix is None else part.matrix.size // part.size)
 
 
+_TRIAL = 20  # cone programs, whose work a warm engine may lose while it starts
 _WARM_ENGINES: list[type[Engine]] = [SchaibleEngine, DinkelbachEngine, TangencyEngine]
 
 
@@ -67,7 +68,9 @@ class ConvexOracle:
         self._problem, self._run, self._scaling = problem, run, scaling
         efforts = {engine: engine.effort(problem) for engine in _WARM_ENGINES}
         quickest = min(efforts, key=efforts.__getitem__)
-        is_warm = efforts[quickest] < ConeEngine.effort(problem) and not problem.offset and scaling is None
+        self._cold_effort = ConeEngine.effort(problem)
+        self._savings = _TRIAL * self._cold_effort  # of the warm engine, which is dropped if they run out
+        is_warm = efforts[quickest] < self._cold_effort and not problem.offset and scaling is None
         warm = quickest(problem, run) if is_warm else None
         self._warm = warm if warm is not None and warm.is_ready else None
 
@@ -82,7 +85,11 @@ class ConvexOracle:
 
     def maximize(self, request: Request) -> Relaxed:
         self._run.iterations += self._warm is not None
+        before = self._run.work
         first = (self._warm and self._warm.maximize(request)) or Relaxed(np.inf)
+        self._savings += self._cold_effort - (self._run.work - before)
+        if self._savings < 0:
+            self._warm = None
         if _is_decisive(first, request):
             return first
         self._run.fallbacks += self._warm is not None

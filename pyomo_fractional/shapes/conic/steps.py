@@ -119,7 +119,7 @@ def solve_on_cones(search: Search) -> None:
     chords, size = Chords.none(problem.feasible.size), problem.feasible.size
     if problem.feasible.nonconvex:
         problem, chords = with_chords(problem, search.run)
-    formulation = Formulation(problem, chords)
+    formulation = Formulation.of(problem, chords)
     own = search.reduced(problem, None if problem.feasible.size == size else lambda x: x[:size])
     for scaling in _scalings(own):
         if search.closed:

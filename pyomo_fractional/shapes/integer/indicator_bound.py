@@ -19,6 +19,8 @@ from .indicators import IndicatorModel
 
 
 class IndicatorBound(Bound):
+    sees_counts = True  # whether a limit on the number of holdings lowers it at the root
+
     def __init__(self, model: IndicatorModel, formulation: Formulation, run: Run) -> None:
         super().__init__(run)
         self._model, self._integers = model, formulation.integers

@@ -10,7 +10,8 @@ from scipy import linalg
 from ...core.arrays import Array
 from ...core.factorisations import cholesky
 from ...core.quadratic import Quadratic
-from .indicators import FREE, ON, IndicatorModel
+from ...tree.node import Node
+from .indicators import FREE, OFF, ON, IndicatorModel
 
 _MOST_CHOSEN = 100  # with more, the factorisation costs more than the nodes that it saves
 _DEFINITE = 1e-7  # of the diagonal: a smaller pivot would cost more digits than the margin covers
@@ -18,8 +19,9 @@ _MARGIN = 1 + 1e-8  # for the rounding of the bound
 
 
 class LastPick:
-    def __init__(self, model: IndicatorModel, g: Array, denominator: Quadratic) -> None:
-        """`g` has an entry for the constant term too."""
+    def __init__(self, model: IndicatorModel, g: Array, denominator: Quadratic, is_sharpe: bool) -> None:
+        """For the square of g @ (x, 1) over the denominator, or for its signed root."""
+        self._is_sharpe = is_sharpe
         self._model = model
         self._g = g
         self._form = form = denominator.homogenized
@@ -30,11 +32,20 @@ class LastPick:
         is_always[model.columns] = False
         self._always = np.flatnonzero(is_always & ((g != 0) | (self._diagonal != 0)))
 
-    def heights(self, state: Array, is_signed: bool) -> Array:
-        """For each free indicator, a bound on the squared ratio if it alone is added.
+    def __call__(self, node: Node, cutoff: float) -> None:
+        """Turn off the indicators that cannot beat the cutoff as the last pick."""
+        state = self._model.state_in(node.domain)
+        if cutoff <= 0 or self._model.picks(state) != 1:
+            return
+        is_useless = self._squared_ratios(state) <= (cutoff**2 if self._is_sharpe else cutoff)
+        if is_useless.any():
+            self._model.fix(node.domain, np.flatnonzero(state == FREE)[is_useless], OFF)
+            node.cut_off = cutoff
+        if is_useless.all():
+            node.tighten(cutoff, "convex" if self._is_sharpe else "eigenvalue")
 
-        If the ratio `is_signed`, a variable that cannot be negative adds nothing by being so.
-        """
+    def _squared_ratios(self, state: Array) -> Array:
+        """For each free indicator, a bound if it alone is added."""
         model = self._model
         chosen = np.append(model.columns[state == ON], self._always)
         free = model.columns[state == FREE]
@@ -57,7 +68,7 @@ class LastPick:
             residual = residual - fit @ across
             height = fit @ fit
             pivots = pivots - np.einsum("ij,ij->j", across, across)
-        if is_signed:
+        if self._is_sharpe:  # a variable that cannot be negative adds nothing by being so
             residual = np.where(model.low[state == FREE] >= 0, np.maximum(residual, 0.0), residual)
         is_clear = pivots > _DEFINITE * self._diagonal[free]
         return np.where(is_clear, (height + residual**2 / np.where(is_clear, pivots, 1.0)) * _MARGIN, np.inf)

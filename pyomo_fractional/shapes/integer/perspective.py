@@ -73,7 +73,7 @@ def sum_of_largest(terms: Array, state: Array, picks: int) -> Array:
 class Perspective:
     @staticmethod
     def effort(model: IndicatorModel) -> float:
-        """Of the scores for one vector. Infinite unless a count is limited, and the denominator is convex."""
+        """Of the root for one vector. Infinite unless a count is limited, and the denominator is convex."""
         problem = model.relaxed
         denominator, count = problem.ratio.denominator, len(model.columns)
         is_limited = model.picks(np.full(count, FREE)) < count and problem.least_denominator > 0
@@ -81,7 +81,8 @@ class Perspective:
             return np.inf
         if not denominator.is_sum_of_squares or not denominator.term_sizes[model.columns].all():
             return np.inf
-        return _MOST_STEPS * DUAL_NEWTON_STEP(denominator.size)
+        # A factor model has a large diagonal, whose bound mostly needs no restart.
+        return (1 if denominator.is_structured else 3) * _MOST_STEPS * DUAL_NEWTON_STEP(denominator.size)
 
     @classmethod
     def of(cls, model: IndicatorModel, run: Run) -> Perspective:

@@ -71,7 +71,7 @@ class PerspectiveCells(IndicatorBound):
     @staticmethod
     def effort(model: IndicatorModel) -> float:
         factors = few_squares(model.relaxed.ratio.numerator, MOST_RANK) if model.relaxed.is_quotient else None
-        return np.inf if factors is None else Perspective.effort(model) * len(factors)
+        return np.inf if factors is None else Perspective.effort(model) * 2 ** (len(factors) - 2)
 
     def __init__(self, model: IndicatorModel, formulation: Formulation, run: Run) -> None:
         super().__init__(model, formulation, run)

@@ -30,11 +30,12 @@ from ..quadratic.default import prove
 from .indicator_bound import IndicatorBound
 from .indicators import FREE, ON, IndicatorModel
 
-_TYPICAL_ROOT = 0.5  # nominal seconds, for a whole proof of the continuous problem
 _NODE_PROOF = 0.1  # nominal seconds, for the provers at one node
 
 
 class QuotientBound(IndicatorBound):
+    sees_counts = False
+
     @staticmethod
     def effort(model: IndicatorModel) -> float:
         problem = model.relaxed
@@ -42,7 +43,9 @@ class QuotientBound(IndicatorBound):
         is_suited = (
             problem.is_quotient and problem.least_denominator > 0 and (is_bounded or is_concave(problem))
         )
-        return _TYPICAL_ROOT + RATIO_NODE(problem.feasible.size) if is_suited else np.inf
+        # The provers are slow with cones, and with the columns of abs() terms.
+        is_slow = bool(problem.feasible.cones) or not problem.used.all()
+        return RATIO_NODE(problem.feasible.size) * (100 if is_slow else 10) if is_suited else np.inf
 
     def __init__(self, model: IndicatorModel, formulation: Formulation, run: Run) -> None:
         super().__init__(model, formulation, run)

@@ -58,7 +58,9 @@ class SpectralBound(IndicatorBound):
         self._square: Array | None = None
         if numerator.factored.signs.tolist() == [1.0]:
             self._square = numerator.factored.factors[0] * self._units
-            self._last_pick = LastPick(model, np.append(numerator.factored.factors[0], 0.0), denominator)
+            self._last_pick = LastPick(
+                model, np.append(numerator.factored.factors[0], 0.0), denominator, False
+            )
 
     def relax(self, nodes: list[Node], search: Search) -> None:
         for node in nodes:
@@ -68,13 +70,10 @@ class SpectralBound(IndicatorBound):
         return super().merits(node) if node.memo is None else node.memo[self._model.columns]
 
     def _solve(self, node: Node, level: float) -> None:
+        if self._square is not None and not node.is_guess:
+            self._last_pick(node, level)
         model, state = self._model, self._model.state_in(node.domain)
         picks, node.x, node.memo = model.picks(state), None, None
-        if picks == 1 and self._square is not None:
-            is_useless = self._last_pick.heights(state, is_signed=False) <= level
-            state[useless := np.flatnonzero(state == FREE)[is_useless]] = OFF
-            model.fix(node.domain, useless, OFF)
-            node.cut_off = level if is_useless.any() else -np.inf
         states = np.full(len(self._numerator), ON)
         states[model.columns] = state
         used = np.flatnonzero(states != OFF)

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ...convex.engines import is_sharpe
 from ...core.arrays import Array, largest
 from ...core.problem import Fact, Form
 from ...core.search import Search, ValueMap
@@ -20,12 +21,12 @@ from ..conic.bounds import conic_bound, suits_cones
 from .general import LEAKY, WholeProblemBound, has_backend, is_safe, solve_with_integers_at
 from .indicator_bound import IndicatorBound
 from .indicators import recognised
+from .last_pick import LastPick
 from .perspective_bound import PerspectiveBound
 from .perspective_cells import PerspectiveCells
 from .quotient_bound import QuotientBound
 from .spectral_bound import SpectralBound
 
-# The strongest come first, and go first where the root is cheap beside the work that the solve has done.
 INDICATOR_BOUNDS: list[type[IndicatorBound]] = [
     SpectralBound,
     PerspectiveBound,
@@ -33,7 +34,7 @@ INDICATOR_BOUNDS: list[type[IndicatorBound]] = [
     QuotientBound,
 ]
 
-PATIENCE = 6.0  # times the work of its root: what the solve does before a further bound is tried
+PATIENCE = 6.0  # times the work of its root: what the race does before a further bound is tried
 _RESTART = 0.8  # of the variables: if no more are left after the root, the tree starts again on those
 
 
@@ -146,16 +147,21 @@ def _entrants(
     if not is_plain or (is_tame and suits_cones(search)):
         make, effort = conic_bound(formulation)
         behind, wait = [make, *behind], PATIENCE * effort
-    entrants = []
+    entrants, screened = [], formulation
     has_indicators = problem.form is Form.RATIO and not (
         search.asks_for_gurobi or problem.is_affine or problem.offset
     )
     if has_indicators and feasible.atoms is None and (model := recognised(problem)) is not None:
+        if is_sharpe(model.relaxed):
+            numerator, denominator = model.relaxed.parts
+            gain = np.append(numerator.linear, numerator.constant)
+            screened = replace(formulation, screen=LastPick(model, gain, denominator, is_sharpe=True))
         for kind in INDICATOR_BOUNDS:
             if (effort := kind.effort(model)) < np.inf:
                 make_tiers = partial(Tiers, formulation, [partial(kind, model), *behind])
-                entrants.append(Entrant(kind, make_tiers, 0.0 if kind is favourite else PATIENCE * effort))
-    return entrants + [Entrant(None, partial(Tiers, formulation, behind), wait)] * bool(behind)
+                own_wait = 0.0 if kind is favourite else PATIENCE * effort
+                entrants.append(Entrant(kind, make_tiers, own_wait, kind.sees_counts))
+    return entrants + [Entrant(None, partial(Tiers, screened, behind), wait)] * bool(behind)
 
 
 def _without_fixed(search: Search, integers: Integers, root: Node) -> Search | None:

@@ -16,7 +16,7 @@ from ...local.starts import Multistart
 from ...presolve.intervals import holds_by_signs
 from ..paper.decomposition import labelling_factors
 from ..paper.regions import record_region, signs_at
-from .schedule import schedule_for
+from .schedule import provers_for
 
 _RESTARTS = 0.1  # the share of the effort that goes to random starts
 _FOLLOWING = 0.4  # the most that goes to candidates which are not better as they stand
@@ -40,7 +40,7 @@ def solve_default(search: Search) -> None:
 
 def prove(search: Search, multistart: Multistart, outside_first: bool = False) -> None:
     """Close the gap of a standard-form problem that has a point, or find that no prover can."""
-    with closing(schedule_for(search, outside_first)) as schedule:
+    with closing(provers_for(search, outside_first)) as schedule:
         head_start = multistart.effort
         last_chances = 3
         tried = None

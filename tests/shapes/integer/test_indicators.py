@@ -169,7 +169,8 @@ def test_exchanges_improve_the_point_of_a_stopped_tree(monkeypatch):
         models = (markets.at_most(instance.model(), 6, -0.3, 0.3) for instance in instances)
         return np.array([solve(m, node_limit=12).problem.lower_bound for m in models])
 
-    plain = values()
-    monkeypatch.setattr(heuristics, "SWAP_PERIOD", 12)
-    gains = values() / plain - 1
+    monkeypatch.setattr(heuristics, "SWAP_PERIOD", 4)
+    swapped = values()
+    monkeypatch.setattr(heuristics.Heuristics, "swap", lambda *_: None)
+    gains = swapped / values() - 1
     assert gains.min() > -1e-9 and gains.max() > 1e-3

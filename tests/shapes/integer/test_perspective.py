@@ -80,7 +80,7 @@ def test_workers_and_early_stops_agree_with_the_whole_tree(kind, monkeypatch):
 
     whole = solve(model())
     optimum, stopped = whole.problem.lower_bound, solve(model(), node_limit=2).problem
-    assert whole.solver.prover == "perspective"
+    assert whole.solver.prover in ("perspective", "convex")
     assert stopped.lower_bound <= whole.problem.upper_bound and optimum <= stopped.upper_bound
     monkeypatch.setattr(search, "WORKERS_AFTER", 0.0)
     with ThreadPoolExecutor(2) as executor:
