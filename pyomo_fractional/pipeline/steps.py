@@ -8,7 +8,6 @@ from ..presolve.absolute_values import AbsoluteValues
 from ..presolve.common_denominator import CommonDenominator
 from ..presolve.crossed_limits import CrossedLimits
 from ..presolve.denominator import PositiveDenominators
-from ..presolve.dust import Dust
 from ..presolve.enclosure import Enclosure
 from ..presolve.loose_limits import LooseLimits
 from ..presolve.offset import Offset
@@ -27,7 +26,7 @@ from ..shapes.paper.sums import SumByRegions
 from ..shapes.quadratic.projective import CrossSection
 from ..shapes.quadratic.step import StandardForm
 from ..shapes.quadratic.subspace import Subspace
-from ..shapes.quadratic.unbounded import ConcaveInPlace, Unbounded
+from ..shapes.quadratic.unbounded import Unbounded
 from ..shapes.sums.concave_fractions import ConcaveFractions
 from ..shapes.sums.max_min import WorstCase
 from ..shapes.sums.step import OutcomeSpace
@@ -41,7 +40,6 @@ PREPARE: list[Step] = [
     ConvexTerms(),
     Penalties(),
     AbsoluteValues(),
-    Dust(),
     LooseLimits(),
     Offset(),
     CommonDenominator(),
@@ -67,7 +65,7 @@ REFORMULATE: list[Step] = [
     RankOne(),
     Enclosure(),
 ]
-# What is left goes to a global method. The last three are for sets that have no box.
+# What is left goes to a global method. The last two are for sets that have no box.
 SOLVE: list[Step] = [
     ConcaveFractions(),
     WorstCase(),
@@ -75,7 +73,6 @@ SOLVE: list[Step] = [
     SumByRegions(),
     OutcomeSpace(),
     StandardForm(),
-    ConcaveInPlace(),
     CrossSection(),
     Unbounded(),
 ]

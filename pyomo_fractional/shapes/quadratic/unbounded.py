@@ -6,40 +6,15 @@ Our provers hold on any set, but an ascent that runs away has found no maximum.
 import numpy as np
 
 from ...core.arrays import largest
-from ...core.problem import Fact, Form, Problem
+from ...core.problem import Fact, Problem
 from ...core.rays import Ray, limit_along
 from ...core.search import Search
-from ...core.step import PASS_ON, Ending, Step
+from ...core.step import Step
 from ...core.tolerances import FAR_OUT, NEGLIGIBLE
 from ...core.trust import Fidelity
-from ...local.ascent import Ascent
 from ..convex import concave
 from ..paper.region_check import solve_local
 from .default import solve_default
-
-
-class ConcaveInPlace(Step):
-    """When N - level * D is concave, a local maximum at a finite point is proved by one convex program."""
-
-    forms = (Form.RATIO,)
-    needs = (Fact.POSITIVE_DENOMINATORS, Fact.DEFINED)
-
-    def accepts(self, search: Search) -> bool:
-        problem = search.problem
-        if search.method != "auto" or Fact.SECTION in problem.facts:
-            return False
-        return problem.ratio.numerator.negated.is_convex and problem.ratio.denominator.is_convex
-
-    def solve(self, search: Search) -> Ending:
-        assert search.x is not None
-        x = Ascent(search.problem, search.run).ascend(search.x)
-        if largest(x) >= FAR_OUT or not (
-            search.problem.ratio.denominator.is_affine or search.problem(x) >= 0
-        ):
-            return PASS_ON
-        search.offer(x)
-        _search_in_place(search)
-        return None if search.closed else PASS_ON
 
 
 class Unbounded(Step):

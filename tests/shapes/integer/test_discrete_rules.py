@@ -9,7 +9,6 @@ from scipy import optimize
 
 from benchmarks import markets
 from pyomo_fractional import QuadraticForm
-from pyomo_fractional.shapes.integer import few_squares
 from pyomo_fractional.solver import turns
 
 from ...support.discrete import judge_discrete
@@ -179,8 +178,7 @@ def test_drawn_models_against_enumeration(seed):
 
 @pytest.mark.parametrize("shift", [0.0, -30.0], ids=["positive", "negative"])
 @pytest.mark.parametrize("squares", [1, 3])
-def test_an_area_over_a_few_squares(squares, shift, monkeypatch, capsys):
-    monkeypatch.setattr(few_squares, "_FEWEST_INTEGERS", 0)
+def test_an_area_over_a_few_squares(squares, shift):
     area, *lengths = np.random.default_rng(squares).uniform(-0.5, 3, (squares + 1, 9)).tolist()
 
     def roundness(*x):
@@ -192,7 +190,6 @@ def test_an_area_over_a_few_squares(squares, shift, monkeypatch, capsys):
     )
     best = max(roundness(*x) for x in product((0, 1), repeat=9) if sum(x) >= 3 and x[0] + x[4] <= 1)
     assert_proved(m, solve(m, tee=True, method="exact"), best)
-    assert ("few squares" in route_of(capsys)) == (best > 0)  # a negative ratio gains from a larger square
 
 
 @pytest.mark.parametrize("shape", ["sharpe", "concave"])

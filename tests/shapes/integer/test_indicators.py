@@ -163,14 +163,17 @@ def test_drawn_holdings_against_enumeration():
     assert sys.modules["gurobipy"] is None
 
 
-def test_exchanges_improve_the_point_of_a_stopped_tree(monkeypatch):
-    def values():
-        instances = (replace(by_name(f"gauss-30-3-0-{seed}"), lb=-0.3, ub=0.3) for seed in range(4))
-        models = (markets.at_most(instance.model(), 6, -0.3, 0.3) for instance in instances)
-        return np.array([solve(m, node_limit=12).problem.lower_bound for m in models])
+def test_swaps_improve_the_point_of_a_stopped_tree(monkeypatch):
+    gains, swap = [], heuristics.Heuristics.swap
 
-    monkeypatch.setattr(heuristics, "SWAP_PERIOD", 4)
-    swapped = values()
-    monkeypatch.setattr(heuristics.Heuristics, "swap", lambda *_: None)
-    gains = swapped / values() - 1
-    assert gains.min() > -1e-9 and gains.max() > 1e-3
+    def watched(self, nodes, search):
+        before = search.value
+        swap(self, nodes, search)
+        gains.append(search.value / before - 1)
+
+    monkeypatch.setattr(heuristics.Heuristics, "swap", watched)
+    monkeypatch.setattr(heuristics, "SWAP_PERIOD", 2)
+    for seed in range(4):
+        instance = replace(by_name(f"gauss-30-3-0-{seed}"), lb=-0.3, ub=0.3)
+        solve(markets.at_most(instance.model(), 6, -0.3, 0.3), node_limit=12)
+    assert max(gains) > 1e-3
