@@ -12,7 +12,7 @@ import numpy as np
 from ..backends import clarabel, highs
 from ..backends.answer import Answer
 from ..core.arrays import Array, Box, dense, largest, row_products
-from ..core.effort import CLARABEL
+from ..core.effort import CLARABEL, COLD_LP
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, symmetric_times
 from ..core.run import Run, Stopped
@@ -183,6 +183,7 @@ class ConvexProgram:
 
     @cached_property
     def _linear_solver(self) -> highs.LinearSolver:
+        self._run.expect(COLD_LP(self._extended.rows.size))
         return highs.LinearSolver(self._extended, self._run.keep_going)
 
     def _by_daqp(

@@ -37,5 +37,8 @@ FACTOR_PASS = Effort(1e-4, 2e-9)  # a Newton step on factors and rows with this 
 DUAL_NEWTON_STEP = Effort(6e-4, 3e-8)  # the work around its linear system, by the pieces of a batch
 CELL_TEST = Effort(3e-4, 6e-8)  # a batch of tests of copositivity, by its eliminations
 INDICATOR_NODE = Effort(1e-4, 2e-7)  # the work around its relaxation, by the indicators
+COLD_LP = Effort(linear=5e-7)  # by the entries of its matrix
 WARM_LP = Effort(2e-4, 5e-8)  # a solve from the last basis, by the entries of its matrix
 RATIO_NODE = Effort(2e-3, 2e-5)  # to set up a node's problem, its ascent and its provers, by the variables
+TAPE_PASS = Effort(4e-5, 1e-8)  # the values of a tape, by its entries
+LOCAL_STEP = Effort(4e-4, 5e-10)  # the Python and the derivatives of such a step, by entries times columns

@@ -299,3 +299,4 @@ class Outcome:
     far: Array | None = None  # a point far along the ray on which the objective tends to `limit`
     far_value: float = -np.inf  # what its route says of the objective there
     fault: DenominatorError | None = None  # raised once its points are confirmed
+    relaxed: Array | None = None  # while the search runs, the latest point that missed a constraint

@@ -1,11 +1,13 @@
 """What every phase of one solve shares: the settings, the clock and the counters."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 
+from .arrays import Array
 from .effort import BETWEEN_CHECKS, GRAPH_NODE
 from .problem import Status
 from .settings import Settings
@@ -48,7 +50,8 @@ class Run:
         self.welcomes_help: bool | None = None
         self.has_invalid_bound = False  # on the present route
         self.observer: Callable[[], None] | None = None
-        self.alarm: tuple[float, Callable[[], None]] | None = None  # an effort, and what to call then
+        self.alarms: dict[object, tuple[float, Callable[[], None]]] = {}  # an effort, and what to call then
+        self.offer: Callable[[Array], object] | None = None  # takes a point for the search that is at work
         self.kept: dict[str, Any] = {}  # hints from the last solve of the same model, which prove nothing
         self._resources: dict[Any, Any] = {}
 
@@ -76,15 +79,32 @@ class Run:
     def check(self) -> None:
         """`poll`, from code that is at work. Each call counts towards the `effort`."""
         self.checks += 1
-        if self.alarm is not None and self.effort >= self.alarm[0]:
-            _, call = self.alarm
-            self.alarm = None
-            call()
+        self.ring_alarms()
         self.poll()
 
-    def check_at_node(self) -> None:
-        """`check`, from a pass over the expression graph, which does little at each node."""
-        self.checks += GRAPH_NODE / BETWEEN_CHECKS - 1
+    def ring_alarms(self) -> None:
+        for owner, (effort, call) in [*self.alarms.items()] if self.alarms else ():
+            if self.effort >= effort:
+                del self.alarms[owner]
+                call()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Another method has a turn. Its work is taken back afterwards, since each route budgets its own."""
+        state = self.observer, self.notes, self.alarms, self.work, self.checks, self.fallbacks
+        self.observer, self.notes, self.alarms = None, [], {}
+        try:
+            yield
+        finally:
+            self.observer, self.notes, self.alarms, self.work, self.checks, self.fallbacks = state
+
+    def check_at_node(self, count: float = 1.0) -> None:
+        """`check`, from a pass over this many nodes of the expression graph, which does little at each."""
+        self.expect(count * GRAPH_NODE)
+
+    def expect(self, effort: float) -> None:
+        """`check`, with these nominal seconds counted in the `effort`, but in no prover's budget."""
+        self.checks += effort / BETWEEN_CHECKS - 1
         self.check()
 
     def poll(self) -> None:

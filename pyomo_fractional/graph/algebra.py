@@ -93,7 +93,7 @@ class Algebra:
         if not isinstance(expression, Sum):
             return ([], expression) if is_constant(expression) else ([(1.0, expression)], 0.0)
         if expression not in self._summands:
-            self.run.check_at_node()
+            self.run.check_at_node(1 + (len(expression.linear) + len(expression.products)) / 10)
             weights: dict[Node, float] = {}
             constant = 0.0
             for weight, node in flattened(expression):
@@ -193,7 +193,7 @@ class Algebra:
         for count, node in enumerate(bottom_up(root, operands=operands, done=memo), 1):
             memo[node] = rule(node)
             if count % 1000 == 0:
-                self.run.check_at_node()
+                self.run.check_at_node(200)
         return memo[root]
 
     def _range(self, node: Node) -> Range:

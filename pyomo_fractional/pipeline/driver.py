@@ -39,20 +39,22 @@ def maximize(
     search.starts = [scaled.feasible.snapped(start / units) for start in starts]
     next_review = run.nodes + run.iterations + 300  # by then the best point has mostly been found
     so_far = Outcome(Status.UNPROVED, None, -np.inf, np.inf)
+    rejected = None
 
     def watch() -> None:
-        nonlocal next_review, so_far
+        nonlocal next_review, so_far, rejected
         bound = np.inf if run.has_invalid_bound else search.bound
-        if (search.value, bound) != (so_far.value, so_far.bound):
-            x = None if search.x is None else search.x * units
-            so_far = Outcome(Status.UNPROVED, x, search.value, bound, units=units)
+        if (search.value, bound) != (so_far.value, so_far.bound) or search.rejected is not rejected:
+            rejected = search.rejected
+            x, relaxed = (None if each is None else each * units for each in (search.x, rejected))
+            so_far = Outcome(Status.UNPROVED, x, search.value, bound, units=units, relaxed=relaxed)
         observe(so_far)
         if run.nodes + run.iterations >= next_review and search.x is not None:
             next_review *= 2
             if is_hopeless(search.x * units):
                 search.budget.left = -1.0
 
-    run.observer = watch
+    run.observer, run.offer = watch, lambda x: search.offer(x / units)
     stopped = None
     fault = None
     try:
@@ -76,7 +78,7 @@ def maximize(
         search.prover = None
         error.move(lambda x: _without_noise(scaled, x) * units)
     stopped = check_witnesses(search) or stopped
-    run.observer = None
+    run.observer = run.offer = None
     return _outcome(search, problem, lifts, units, stopped, fault)
 
 

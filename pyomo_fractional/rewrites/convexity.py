@@ -7,6 +7,7 @@ which still gives a bound, and the optimum if the best point happens to meet it.
 from collections.abc import Iterator
 from typing import Any
 
+from ..core.quadratic import Quadratic
 from ..graph.algebra import Algebra
 from ..graph.curvature import CONCAVE, CONVEX, Curvature, Curvatures, Kind
 from ..graph.nodes import Expression, degree_of, exponent_of, name_of, total
@@ -41,9 +42,7 @@ def without_hard_limits(statement: Statement, algebra: Algebra) -> Rewriting | N
 class _Restating:
     def __init__(self, statement: Statement, algebra: Algebra) -> None:
         self._statement, self._algebra = statement, algebra
-        self._curvatures = Curvatures(
-            algebra, lambda expression: quadratic_of(expression, algebra.run.check_at_node)
-        )
+        self._curvatures = Curvatures(algebra, self._quadratic)
         self._epigraphs = epigraphs = Epigraphs(self._curvatures)
         self.left_out: list[Any] = []
         self._limits: list[Limit] = []
@@ -75,6 +74,12 @@ class _Restating:
         restated = Statement(goal, self._limits + epigraphs.limits)
         text = ", and ".join(words) or "constraints are stated by their curvature"
         return Rewriting(text, restated, is_last=True, obstacle=obstacle)
+
+    def _quadratic(self, expression: Expression) -> Quadratic:
+        run = self._algebra.run
+        quadratic = quadratic_of(expression, run.check_at_node)
+        run.check_at_node(quadratic.size)
+        return quadratic
 
     def _goal(self, goal: Expression, sign: float) -> Expression:
         """A lone ratio stays one, for the methods that exploit it. So does a ratio that is not concave."""

@@ -114,6 +114,7 @@ class _Logarithms:
         terms, constant = self._algebra.summands(expression)
         if constant < 0 or any(weight <= 0 for weight, _ in terms) or not (terms or constant):
             raise _NotPositive
+        self._algebra.run.check_at_node(len(terms))
         logs = [self._of_term(node) + math.log(weight) for weight, node in terms]
         logs += [math.log(constant)] if constant else []
         return (

@@ -68,7 +68,7 @@ def solve_as_read(
             raise cannot_run(config.certificate, error) from error
         raise
     finally:
-        run.observer = None
+        run.observer = run.offer = None
 
 
 def _solve_reading(

@@ -16,11 +16,11 @@ from ..core.settings import MEBIBYTE
 from ..core.tolerances import POINT_GAIN
 from ..core.trust import Fidelity
 from ..graph.algebra import Algebra
+from ..reading.units import typed_units, units_at
 from ..scip.divisors import require_fixed_signs
 from ..scip.examination import FINISHED, RUNAWAY, ZERO, Answer, Examiner
 from ..scip.points import inner_point
 from ..scip.task import Task, task_for
-from ..scip.units import typed_units, units_at
 from . import description
 from .progress import Monitor
 from .turns import Turn
@@ -212,6 +212,7 @@ class ScipRoute:
                 done = work + report.get("work", self._work - work) - self._work
                 self._work, run.work = self._work + done, run.work + done
                 yield report
+                run.ring_alarms()
                 silence = 0.0 if report else silence + POLL_SECONDS
                 spent = self._work + _SILENT_SHARE * silence
                 if self._turn and self._turn.is_over(spent, self._ledger.best.value, self._claim.bound):

@@ -86,6 +86,11 @@ class Monitor:
             self.failure = error
             run.interrupted = True
 
+    def raise_value(self, value: float) -> None:
+        """Record a point that was found beside the route that gives the bound."""
+        if value > self._last[0]:
+            self.update(value, self._last[1])
+
     def write_rules(self) -> None:
         """The rewrites and the steps that have applied, unless that is no news."""
         line = f"Rules:   {'; '.join(self._run.route)}"

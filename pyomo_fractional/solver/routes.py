@@ -1,7 +1,8 @@
 """The order of the routes that a model may take: as it is read, through a rewrite, or to SCIP."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from ..core.factorisations import watched_by
 from ..core.problem import Outcome, Status
 from ..core.run import Run, Stopped
 from ..core.search import ValueMap
-from ..core.tolerances import FINEST_GAP
+from ..core.tolerances import FINEST_GAP, POINT_GAIN
 from ..core.trust import Fidelity
 from ..graph.algebra import Algebra
 from ..graph.building import statement_of
@@ -26,9 +27,13 @@ from ..rewrites.contract import Rewriting
 from ..rewrites.registry import REWRITES
 from .as_read import Listener, solve_as_read
 from .fallback import ScipRoute
+from .local_route import LocalRoute
 from .options import Options
 from .progress import Monitor
 from .turns import SMALL, Turn, turns_for_scip
+
+_BEFORE_SCIP = 1.0  # nominal seconds of local search, at most, so that SCIP starts from a good point
+_SHORT_TREE = 0.5  # nominal seconds
 
 
 class Router:
@@ -45,6 +50,10 @@ class Router:
         self._rules: list[str] = []  # the rewrites that led to it
         self._obstacle = ""  # what keeps the model from our own methods
         self._has_asked_scip = False
+        self._statement: Statement
+        self._local: LocalRoute
+        self._known: Ledger | None = None
+        self._is_cut_short = False  # whether a tree was ended, since the method asks for no proof
 
     def solve(self, components: Components, memory: Memory) -> tuple[Reading, Outcome]:
         self._monitor.sign = components.sign
@@ -58,8 +67,16 @@ class Router:
         return self.solve_statement(statement)
 
     def solve_statement(self, statement: Statement) -> tuple[Reading, Outcome]:
-        with watched_by(self._run.before_factorising):
+        self._statement, self._known = statement, None
+        self._local = LocalRoute(statement, self._ledger, self._algebra, self._monitor.raise_value)
+        beside = self._local.in_turns() if self._may_choose or self._is_local else nullcontext()
+        with watched_by(self._run.before_factorising), beside:
             return self._by_any_route(statement)
+
+    def _ledger(self) -> Ledger:
+        """It is made only when a second route takes part, since a quick solve should not pay for it."""
+        self._known = self._known or Ledger(self._statement, self._run)
+        return self._known
 
     def _by_any_route(self, statement: Statement) -> tuple[Reading, Outcome]:
         try:
@@ -71,19 +88,16 @@ class Router:
         self._forget_route()
         self._monitor.forget()
         self._obstacle = str(refusal)
-        ledger = Ledger(statement, self._run)
+        ledger, self._local.is_rewritten = self._ledger(), True
         try:
-            with self._with_turns_for_scip(ledger):
+            if self._is_local:
+                self._local.converge()
+            with self._with_turns_for_scip(ledger), self._with_short_trees():
                 self._by_rewrites(ledger, self._show, 0)
         except Stopped as stop:
             ledger.admit(Outcome(stop.status, None, -math.inf, math.inf), Fidelity.POINTS)
-        if not ledger.is_settled:
-            if not self._has_scip:
-                raise UnsupportedError(self._obstacle)
-            if self._config.certificate_file is not None:
-                raise OptionError(f"certificate_file does not cover a model that goes to SCIP. {refusal}")
-            self._forget_route()
-            self._fallback(ledger).solve()
+        if self._is_cut_short or not ledger.is_settled:
+            self._by_last_resort(ledger, refusal)
         if ledger.is_proved:
             self._run.notes.clear()
         if self._has_asked_scip and (ledger.best.prover == "scip" or not ledger.is_proved):
@@ -91,20 +105,68 @@ class Router:
             self._run.note(f"It went to SCIP because of {self._obstacle.replace(': ', ', where ', 1)}")
         return ledger.reading, ledger.outcome()
 
+    def _by_last_resort(self, ledger: Ledger, refusal: UnsupportedError) -> None:
+        """The local search alone if no proof is sought. Otherwise SCIP, from that search's point."""
+        if self._is_local and self._by_local_search(ledger):
+            return
+        if not self._has_scip:
+            raise UnsupportedError(self._obstacle)
+        if self._config.certificate_file is not None:
+            raise OptionError(f"certificate_file does not cover a model that goes to SCIP. {refusal}")
+        self._forget_route()
+        with suppress(Stopped):  # SCIP's route meets it again
+            self._local.converge(_BEFORE_SCIP)
+        self._fallback(ledger).solve()
+
+    def _by_local_search(self, ledger: Ledger) -> bool:
+        """False if the model has a part that it cannot take."""
+        self._run.route[:] = ["local search"]
+        if self._is_cut_short:
+            self._run.interrupted = False
+            self._run.notes.clear()
+            ledger.best = replace(ledger.best, status=Status.FAILED)
+        try:
+            self._local.converge()
+        except Stopped as stop:
+            ledger.admit(Outcome(stop.status, None, -math.inf, math.inf), Fidelity.POINTS)
+            return True
+        return self._local.conclude()
+
+    @property
+    def _is_local(self) -> bool:
+        config = self._config
+        return config.method == "local" and config.subsolver is None and config.certificate_file is None
+
+    @contextmanager
+    def _with_short_trees(self) -> Iterator[None]:
+        """Under method="local", a global search that does not end soon gives way to the local one."""
+        run = self._run
+
+        def review() -> None:
+            self._is_cut_short = not run.interrupted and (bool(run.nodes) or self._local.waits_in_vain)
+            run.interrupted |= self._is_cut_short
+            if not run.interrupted:
+                run.alarms[self] = run.effort + _SHORT_TREE, review
+
+        if self._is_local:
+            run.alarms[self] = run.effort + _SHORT_TREE, review
+        try:
+            yield
+        finally:
+            run.alarms.pop(self, None)
+
     def _fallback(self, ledger: Ledger) -> ScipRoute:
         self._has_asked_scip = True
         return ScipRoute(ledger, self._algebra, self._monitor, f"Fallback: SCIP, because of {self._obstacle}")
 
     def _as_read(self, statement: Statement, listen: Listener) -> tuple[Reading, Outcome]:
+        def both(reading: Reading, so_far: Outcome) -> None:
+            self._local.hear((reading, so_far))
+            listen(reading, so_far)
+
+        model = None if self._rules else self._model
         try:
-            return solve_as_read(
-                None if self._rules else self._model,
-                statement,
-                self._config,
-                self._run,
-                self._monitor,
-                listen,
-            )
+            return solve_as_read(model, statement, self._config, self._run, self._monitor, both)
         except Stopped as stop:
             return _stopped(statement.components(), stop)
 
@@ -120,7 +182,7 @@ class Router:
             return None
         with suppress(ValueError, Stopped):  # reading the model meets each again, and names it
             if (linear := sparse_binary_objective(statement, self._algebra)) is not None:
-                self._through(linear, ledger := Ledger(statement, self._run), self._show, 0)
+                self._through(linear, ledger := self._ledger(), self._show, 0)
                 if ledger.is_settled:
                     return ledger.reading, ledger.outcome()
         self._forget_route()
@@ -129,15 +191,12 @@ class Router:
     def _as_read_with_help(self, statement: Statement) -> tuple[Reading, Outcome]:
         """When one of our general trees stalls on a small model, SCIP gets turns, with our best point."""
         run = self._run
-        if not (self._has_scip and self._may_choose):
-            return self._as_read(statement, self._show)
         unchanged = Rewriting("", statement, fidelity=Fidelity.EXACT)
-        ledgers: list[Ledger] = []
         latest: list[tuple[Reading, Outcome]] = []
 
         def listen(reading: Reading, so_far: Outcome) -> None:
             latest[:] = [(reading, so_far)]
-            known = ledgers[0].best if ledgers else so_far
+            known = self._known.best if self._known else so_far
             self._monitor.update(max(so_far.value, known.value), min(so_far.bound, known.bound))
 
         def standing() -> tuple[float, float] | None:
@@ -145,32 +204,36 @@ class Router:
             return (latest[0][1].value, latest[0][1].bound) if is_welcome else None
 
         def give(turn: Turn) -> None:
-            ledgers[:] = ledgers or [Ledger(statement, run)]
-            (ledger,), ((reading, so_far),) = ledgers, latest
+            ledger, ((reading, so_far),) = self._ledger(), latest
             ledger.admit(carried_outcome(unchanged, reading, so_far, ledger.reading), Fidelity.RELAXATION)
             heading = "Our tree has stalled, so SCIP gets a turn"
             self._give_turn(ScipRoute(ledger, self._algebra, self._monitor, heading), ledger, turn)
 
-        with turns_for_scip(run, SMALL, standing, give):
+        has_help = self._has_scip and self._may_choose
+        with turns_for_scip(run, SMALL, standing, give) if has_help else self._with_short_trees():
             reading, outcome = self._as_read(statement, listen)
-        if not ledgers or (outcome.status == Status.OPTIMAL and outcome.bound >= ledgers[0].best.value):
+        if not (self._is_cut_short or (self._known and _adds_to(self._known.best, outcome))):
             return reading, outcome
-        ledger = ledgers[0]
+        ledger = self._ledger()
         ledger.admit(carried_outcome(unchanged, reading, outcome, ledger.reading), Fidelity.EXACT)
+        if self._is_cut_short:
+            self._by_local_search(ledger)
         if ledger.is_proved:
             run.notes.clear()
         return ledger.reading, ledger.outcome()
 
     def _give_turn(self, scip: ScipRoute, ledger: Ledger, turn: Turn) -> None:
-        """Our route waits. What SCIP's turn counts is taken back, since the route budgets its own work."""
-        run = self._run
-        paused = run.observer, run.notes, run.settings, run.work, run.checks
-        run.observer, run.notes, run.settings = None, [], self._settings
+        run, settings = self._run, self._run.settings
+        run.settings = self._settings
         try:
-            with suppress(ModelError, BackendError):  # SCIP raises it again if the model comes to it
+            self._local.converge(_BEFORE_SCIP)
+            with (
+                run.paused(),
+                suppress(ModelError, BackendError),
+            ):  # SCIP raises it again if it gets the model
                 scip.solve(turn)
         finally:
-            run.observer, run.notes, run.settings, run.work, run.checks = paused
+            run.settings = settings
         run.interrupted |= ledger.is_proved
 
     def _show(self, _: Reading, so_far: Outcome) -> None:
@@ -180,11 +243,12 @@ class Router:
     def _forget_route(self) -> None:
         self._run.notes.clear()
         self._run.welcomes_help = None
+        self._local.hear(None)
         self._run.route[:] = self._rules
 
     def _with_turns_for_scip(self, ledger: Ledger) -> AbstractContextManager[None]:
         """Rewrites that stall are paused, so that SCIP gets time and none of their work is lost."""
-        if not self._has_scip or self._config.certificate_file is not None:
+        if not self._has_scip or self._config.certificate_file is not None or self._is_local:
             return nullcontext()
 
         def give(turn: Turn) -> None:
@@ -256,6 +320,13 @@ class Router:
         carried = carried_outcome(rewriting, inner, outcome, ledger.reading)
         ledger.admit(carried, rewriting.fidelity)
         return carried
+
+
+def _adds_to(known: Outcome, outcome: Outcome) -> bool:
+    """Whether other routes have shown more than the one that ended with this outcome."""
+    if outcome.status in (Status.OPTIMAL, Status.UNBOUNDED, Status.NOT_ATTAINED):
+        return known.value > outcome.bound + POINT_GAIN * abs(outcome.bound) + outcome.room
+    return known.value > outcome.value or known.bound < outcome.bound
 
 
 def _stopped(components: Components, stop: Stopped) -> tuple[Reading, Outcome]:

@@ -55,11 +55,11 @@ def turns_for_scip(
         if not progress.is_closing(work, gap) and known is not None and is_due and gap > _NARROW:
             give(Turn(max(_TURN * work, _SHORTEST_TURN), known[1]))
             patience = patience_without_gap = 4 * work  # each turn starts SCIP afresh, so they must be few
-        run.alarm = start + progress.next_review, review
+        run.alarms[progress] = start + progress.next_review, review
 
     progress = Progress(patience / 8)
-    run.alarm = start + progress.next_review, review
+    run.alarms[progress] = start + progress.next_review, review
     try:
         yield
     finally:
-        run.alarm = None
+        run.alarms.pop(progress, None)

@@ -1,4 +1,4 @@
-"""Units for the variables of any model, in which they are of size 1. SCIP's tolerances are absolute."""
+"""Units for the variables of any model, in which they are of size 1, for SCIP and the local search."""
 
 import math
 from typing import Any
@@ -7,10 +7,10 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..graph.algebra import Algebra
-from ..graph.nodes import is_constant, is_variable
+from ..graph.nodes import Sum, is_constant, is_variable
 from ..graph.statement import Statement
 from ..modeling.constants import naming
-from ..reading.model import Reading
+from .model import Reading
 
 _SMALL = 0.1  # a variable with no wider reach is scaled up
 _LARGE = 10.0  # a variable with no smaller size is scaled down
@@ -65,13 +65,20 @@ def _sizes_by_terms(statement: Statement, algebra: Algebra) -> tuple[dict[int, l
     """By id, the sizes at which a variable's terms inside functions are 1, and match their constants."""
     by_weights: dict[int, list[float]] = {}
     by_constants: dict[int, list[float]] = {}
-    seen: set[int] = set()
+    seen: set[object] = set()
 
     def visit(root: Any, limit: float) -> None:
         stack = [root]
         while stack:
             algebra.run.check()
-            terms, constant = algebra.summands(expression := stack.pop())
+            expression = stack.pop()
+            if isinstance(expression, Sum) and expression.degree == 1 and not expression.terms:
+                if (
+                    key := (expression.constant, limit * (expression is root), *expression.linear.items())
+                ) in seen:
+                    continue
+                seen.add(key)
+            terms, constant = algebra.summands(expression)
             constant -= limit * (expression is root)
             for weight, node in terms:
                 if is_variable(node) and 0 < abs(weight) < math.inf:

@@ -1,0 +1,88 @@
+"""Seconds to a good point, beside a local solver and SCIP alone: python -m benchmarks.points.
+
+The local solver is POUNCE, a port of Ipopt, from the extra `peers`.
+"""
+
+import logging
+import shutil
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from .fields import MODELS
+from .reporting import print_table
+from .timing import time_solve, warm_up
+
+_SECONDS = 4.0
+_GOOD = 1e-4  # of the best known value
+History = list[tuple[float, float]]  # seconds and values
+
+
+def _worth(m: Any) -> float:
+    """Of the model's present point; minus infinity if it misses a constraint."""
+    try:
+        slack = min((min(row.lslack(), row.uslack()) for row in m.rows.values()), default=0.0)
+        return pyo.value(m.obj) if slack > -1e-6 else -np.inf
+    except (ArithmeticError, ValueError):
+        return -np.inf
+
+
+def ours(m: Any) -> History:
+    history = time_solve(m, time_limit=_SECONDS, use_gurobi=False).results.extra_info.history
+    return [(each.time, each.value) for each in history if each.value is not None]
+
+
+def pounce(m: Any) -> History:
+    """From one random start after another. It takes no integers."""
+    variables, random = list(m.component_data_objects(pyo.Var)), np.random.default_rng(0)
+    solver = pyo.SolverFactory("ipopt", executable=shutil.which("pounce"))
+    history: History = []
+    started = time.perf_counter()
+    while all(v.is_continuous() for v in variables) and time.perf_counter() - started < _SECONDS:
+        for variable in variables:
+            variable.value = random.uniform(*variable.bounds)
+        results = solver.solve(m, load_solutions=False, options={"max_iter": 500})
+        if pyo.check_optimal_termination(results):
+            m.solutions.load_from(results)
+            history.append((time.perf_counter() - started, _worth(m)))
+    return history
+
+
+def scip(m: Any) -> History:
+    """Only its last point is seen."""
+    started, options = time.perf_counter(), {"limits/memory": 2000}
+    results = pyo.SolverFactory("scip_direct").solve(
+        m, timelimit=_SECONDS, options=options, load_solutions=False
+    )
+    if not len(results.solution):
+        return []
+    m.solutions.load_from(results)
+    return [(time.perf_counter() - started, _worth(m))]
+
+
+def _cell(history: History, best: float) -> str:
+    reached = max((value for _, value in history), default=-np.inf)
+    if reached >= best - _GOOD * abs(best):
+        return f"{min(at for at, value in history if value >= best - _GOOD * abs(best)):.2f}"
+    return "no point" if reached == -np.inf else f"{(best - reached) / abs(best):.1%} short"
+
+
+def main() -> None:
+    if shutil.which("pounce") is None:
+        raise SystemExit('POUNCE is missing; run pip install ".[peers]".')
+    logging.getLogger("pyomo").setLevel(logging.ERROR)
+    warm_up()
+    solvers: list[Callable[[Any], History]] = [ours, pounce, scip]
+    rows = []
+    for name, build in MODELS.items():
+        histories = [solver(build()) for solver in solvers]
+        best = max(value for history in histories for _, value in history)
+        rows.append([name, *(_cell(history, best) for history in histories)])
+    print_table("points", ["model", "ours", "POUNCE", "SCIP"], rows)
+
+
+if __name__ == "__main__":
+    main()
