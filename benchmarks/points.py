@@ -44,7 +44,7 @@ def pounce(m: Any) -> History:
     while all(v.is_continuous() for v in variables) and time.perf_counter() - started < _SECONDS:
         for variable in variables:
             variable.value = random.uniform(*variable.bounds)
-        results = solver.solve(m, load_solutions=False, options={"max_iter": 500})
+        results = solver.solve(m, load_solutions=False, options={"max_wall_time": _SECONDS})
         if pyo.check_optimal_termination(results):
             m.solutions.load_from(results)
             history.append((time.perf_counter() - started, _worth(m)))

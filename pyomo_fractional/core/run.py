@@ -52,6 +52,7 @@ class Run:
         self.observer: Callable[[], None] | None = None
         self.alarms: dict[object, tuple[float, Callable[[], None]]] = {}  # an effort, and what to call then
         self.offer: Callable[[Array], object] | None = None  # takes a point for the search that is at work
+        self.local_round: Callable[[], None] | None = None  # runs the local search from its next start
         self.kept: dict[str, Any] = {}  # hints from the last solve of the same model, which prove nothing
         self._resources: dict[Any, Any] = {}
 

@@ -153,6 +153,13 @@ class Search:
                 self.tighten(-np.inf, anywhere.prover)
         return self.x is not None
 
+    def ask_for_point_near(self, x: Array) -> None:
+        """Let the local search start from a relaxed point now, since a proof needs a good point first."""
+        if not (self.auxiliary or self.closed) and self.run.local_round is not None:
+            self.reject(x)
+            self.run.poll()
+            self.run.local_round()
+
     def expect_of_scip(self, is_helpful: bool) -> None:
         """Say whether SCIP should get turns if the tree that now begins stalls."""
         if not self.auxiliary:

@@ -70,7 +70,7 @@ def _sizes_by_terms(statement: Statement, algebra: Algebra) -> tuple[dict[int, l
     def visit(root: Any, limit: float) -> None:
         stack = [root]
         while stack:
-            algebra.run.check()
+            algebra.run.check_at_node()
             expression = stack.pop()
             if isinstance(expression, Sum) and expression.degree == 1 and not expression.terms:
                 if (

@@ -32,7 +32,7 @@ def defined_variable(statement: Statement, algebra: Algebra) -> Rewriting | None
         return None
     holders: dict[Variable, list[Any]] = {}
     for constraint in statement.constraints:
-        algebra.run.check()
+        algebra.run.check_at_node()
         for leaf in variables_in(constraint.body):
             holders.setdefault(leaf, []).append(constraint)
     ties: dict[Variable, list[_Tie]] = {}
@@ -76,7 +76,7 @@ def _ties(constraint: Any, algebra: Algebra, is_any: bool = False) -> list[tuple
     lone = {node: None for _, node in terms if is_variable(node) and node not in inside}
     ties = []
     for leaf in lone:
-        algebra.run.check()
+        algebra.run.check_at_node()
         slope = sum(weight for weight, node in terms if node is leaf)
         if slope:
             rest = [(-weight / slope, node) for weight, node in terms if node is not leaf]

@@ -28,6 +28,7 @@ _USUAL_SHARE = 0.04
 _LEAST_SHARE = 0.02
 _WIDE = 0.1  # a gap that leaves room for much better points
 _PATIENCE = 0.4  # nominal seconds without a better point, after which the share falls
+_USUAL_ROUNDS = 3  # starts without a gain, which halve the share
 _IDLE_ROUNDS = 10  # starts in a row that find nothing better, after which a search on its own has converged
 _MOST_FAILURES = 40  # starts, if none has given a point
 
@@ -50,8 +51,9 @@ class LocalRoute:
         self._seen: set[bytes] = set()
         self._published: LocalSolve | None = None
         self._work = self._work_at_gain = 0.0
-        self._round_at_gain = 0
+        self._round_at_gain, self._own_value = 0, -math.inf
         self._has_led = False  # whether it has had a better point than the proof
+        self._is_asked = False  # by the proof, to start from its relaxed point
         self.is_rewritten = False  # whether the model could not be read as it is
 
     def hear(self, latest: tuple[Reading, Outcome] | None) -> None:
@@ -70,7 +72,7 @@ class LocalRoute:
     def in_turns(self) -> Iterator[None]:
         """The search gets a share of the work that is done meanwhile."""
         run, last = self._run, self._run.effort
-        credit = -READING(len(self._statement.constraints))  # it first has to read the model
+        credit = -FIRST_TURN - READING(len(self._statement.constraints))  # it first has to read the model
 
         def review() -> None:
             nonlocal credit, last
@@ -100,6 +102,13 @@ class LocalRoute:
         if self._search is None or not is_over(0.0):
             self._turn(is_over)
 
+    def one_round(self) -> None:
+        last = 0 if self._search is None else self._search.rounds
+        self._is_asked = True
+        self._turn(
+            lambda spent: spent >= _PATIENCE or (self._search is not None and self._search.rounds > last)
+        )
+
     def conclude(self) -> bool:
         """Give the ledger the ending of a solve that seeks no proof. False if it cannot search."""
         ledger, search = self._ledger(), self._search
@@ -113,8 +122,8 @@ class LocalRoute:
         return self._is_usable
 
     def _share(self) -> float:
-        """It falls with the cube of the work since the last gain."""
-        share = _FULL_SHARE if self.is_rewritten else 1.0
+        """It falls with the work and with the starts since the last gain."""
+        share = min(1 + 10 * self._run.effort * self.is_rewritten, _FULL_SHARE)
         if self._latest is not None and not self._has_led:
             problem, so_far = self._latest[0].problem, self._latest[1]
             has_point = (self._ledger().best if self.is_rewritten else so_far).x is not None
@@ -127,7 +136,9 @@ class LocalRoute:
                 share = max(min(self._run.effort, 1.0) * is_wide, _USUAL_SHARE)
         share = _FULL_SHARE if self._has_led else share
         patience = _PATIENCE + self._work_at_gain
-        return max(share * (patience / max(self._work - self._work_at_gain, patience)) ** 3, _LEAST_SHARE)
+        share *= (patience / max(self._work - self._work_at_gain, patience)) ** 3
+        idle = 0 if self._search is None else self._search.rounds - self._round_at_gain
+        return max(share / (1 + (idle / _USUAL_ROUNDS) ** 2), _LEAST_SHARE)
 
     def _turn(self, is_over: Callable[[float], bool]) -> None:
         run = self._run
@@ -151,11 +162,13 @@ class LocalRoute:
         run.poll()
 
     def _note_gain(self, search: LocalSearch) -> None:
-        self._round_at_gain, best = search.rounds, self._ledger().best.value
-        if self._latest is not None and self._latest[0].statement is self._statement:
-            best = max(best, self._latest[1].value)
-        if search.value - best > self._run.settings.rel_gap * abs(search.value):
-            self._work_at_gain, self._has_led = self._work, self._has_led or best > -math.inf
+        self._round_at_gain, known = search.rounds, self._ledger().best.value
+        rival = known if known > self._own_value else -math.inf
+        if self._latest is not None and not self.is_rewritten:
+            rival = max(rival, self._latest[1].value)
+        if search.value - max(rival, known) > self._run.settings.rel_gap * abs(search.value):
+            self._work_at_gain = self._work
+            self._has_led |= rival > -math.inf and self._run.effort > _PATIENCE
             self._publish()
 
     def _begun(self) -> LocalSearch | None:
@@ -177,10 +190,12 @@ class LocalRoute:
 
     def _take_starts(self, search: LocalSearch) -> None:
         """The proof's best point and its latest relaxed one go first, but leave room for other starts."""
-        if self._latest is None or len(search.starts) > 2 or search.rounds < len(self._seen) - 1:
+        is_due = self._is_asked or (len(search.starts) <= 2 and search.rounds >= len(self._seen) - 1)
+        self._is_asked = False
+        if self._latest is None or not is_due:
             return
         reading, so_far = self._latest
-        for x in (so_far.relaxed, so_far.x):
+        for x in (so_far.x, so_far.relaxed):
             if x is not None and x.tobytes() not in self._seen:
                 self._seen.add(x.tobytes())
                 values = dict(zip(map(id, reading.variables), reading.values_at(x).tolist(), strict=True))
@@ -204,6 +219,7 @@ class LocalRoute:
             return
         x = feasible.snapped(x)
         if ledger.offer(x, self._units, TYPED_TOLERANCE) > -math.inf:
+            self._own_value = ledger.best.value
             self._show(ledger.best.value)
             if self._latest and self._run.offer:
                 self._run.offer(self._latest[0].point_from(ledger.reading.by_id(x)))

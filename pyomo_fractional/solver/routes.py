@@ -69,6 +69,7 @@ class Router:
     def solve_statement(self, statement: Statement) -> tuple[Reading, Outcome]:
         self._statement, self._known = statement, None
         self._local = LocalRoute(statement, self._ledger, self._algebra, self._monitor.raise_value)
+        self._run.local_round = self._local.one_round
         beside = self._local.in_turns() if self._may_choose or self._is_local else nullcontext()
         with watched_by(self._run.before_factorising), beside:
             return self._by_any_route(statement)

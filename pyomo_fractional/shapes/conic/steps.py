@@ -20,7 +20,6 @@ from ..integer.step import branch
 from ..quadratic.subspace import solve_on_subspace
 from .bounds import conic_bound, suits_cones
 from .conic_form import denominator_floor, has_conic_shape, oriented
-from .convex_concave import find_point_by_tangents
 from .outer import solve_by_relaxations
 from .section import Scaling
 
@@ -43,10 +42,8 @@ class RelaxAndCheck(Step):
         is_left_to_tree = is_conic and problem.feasible.size <= _MOST_COLUMNS
         if not search.closed:
             start = _checked(search, replace(convex, feasible=convex.feasible.relaxed()))
-            if start is not None and not (
-                is_left_to_tree and all(limit.holds_at(start) for limit in problem.feasible.nonconvex)
-            ):
-                find_point_by_tangents(search, start)
+            if start is not None and not all(limit.holds_at(start) for limit in problem.feasible.nonconvex):
+                search.ask_for_point_near(start)
         if problem.feasible.integers and not (search.closed or is_left_to_tree):
             _checked(search, convex)
         if is_conic and not search.closed:
