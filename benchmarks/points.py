@@ -4,9 +4,10 @@ The local solver is POUNCE, a port of Ipopt, from the extra `peers`.
 """
 
 import logging
+import multiprocessing
+import resource
 import shutil
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .reporting import print_table
 from .timing import time_solve, warm_up
 
 _SECONDS = 4.0
+_SCIP_BYTES = 3 * 2**30
 _GOOD = 1e-4  # of the best known value
 History = list[tuple[float, float]]  # seconds and values
 
@@ -51,9 +53,19 @@ def pounce(m: Any) -> History:
     return history
 
 
-def scip(m: Any) -> History:
-    """Only its last point is seen."""
-    started, options = time.perf_counter(), {"limits/memory": 2000}
+def scip(name: str) -> History:
+    """In a process of its own, since it can overrun its limits. Only its last point is seen."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(_scip, (name,)).get(_SECONDS + 4)
+        except (multiprocessing.TimeoutError, MemoryError):
+            return []
+
+
+def _scip(name: str) -> History:
+    resource.setrlimit(resource.RLIMIT_DATA, (_SCIP_BYTES, _SCIP_BYTES))
+    m = MODELS[name]()
+    started, options = time.perf_counter(), {"display/verblevel": 0}
     results = pyo.SolverFactory("scip_direct").solve(
         m, timelimit=_SECONDS, options=options, load_solutions=False
     )
@@ -75,10 +87,9 @@ def main() -> None:
         raise SystemExit('POUNCE is missing; run pip install ".[peers]".')
     logging.getLogger("pyomo").setLevel(logging.ERROR)
     warm_up()
-    solvers: list[Callable[[Any], History]] = [ours, pounce, scip]
     rows = []
     for name, build in MODELS.items():
-        histories = [solver(build()) for solver in solvers]
+        histories = [ours(build()), pounce(build()), scip(name)]
         best = max(value for history in histories for _, value in history)
         rows.append([name, *(_cell(history, best) for history in histories)])
     print_table("points", ["model", "ours", "POUNCE", "SCIP"], rows)

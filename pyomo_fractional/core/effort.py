@@ -32,6 +32,8 @@ CLARABEL_SETUP = Effort(linear=1e-6)  # by all nonzeros; nothing else can run me
 GUROBI_SETUP = Effort(square=2e-7)  # to pass it the matrices
 BOX_NODE = Effort(7e-5, 1.6e-7)  # the work around a node's convex program
 SEMIDEFINITE_STEP = Effort(1e-4, square=6e-8, cube=1.5e-10)  # an eigendecomposition, by the rows in use
+LOW_RANK_STEP = Effort(5e-4, 2.5e-8)  # one eigenvalue of a factor model, by its weights and factors
+INTERIOR_STEP = Effort(5e-4, square=3e-8, cube=2e-11)  # of a semidefinite program with this many terms
 TRACKED_STEP = Effort(1e-3, square=2e-8)  # such a step from the last eigenvectors
 FACTOR_PASS = Effort(1e-4, 2e-9)  # a Newton step on factors and rows with this many entries
 DUAL_NEWTON_STEP = Effort(6e-4, 3e-8)  # the work around its linear system, by the pieces of a batch

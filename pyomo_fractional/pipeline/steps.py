@@ -24,6 +24,7 @@ from ..shapes.integer.backend import IntegerRatio
 from ..shapes.integer.step import IntegersAroundOrigin, IntegerTree
 from ..shapes.paper.sums import SumByRegions
 from ..shapes.quadratic.projective import CrossSection
+from ..shapes.quadratic.semidefinite.moments import QuadraticLimits
 from ..shapes.quadratic.step import StandardForm
 from ..shapes.quadratic.subspace import Subspace
 from ..shapes.quadratic.unbounded import Unbounded
@@ -65,7 +66,7 @@ REFORMULATE: list[Step] = [
     RankOne(),
     Enclosure(),
 ]
-# What is left goes to a global method. The last two are for sets that have no box.
+# What is left goes to a global method. The last three are for sets that have no box.
 SOLVE: list[Step] = [
     ConcaveFractions(),
     WorstCase(),
@@ -73,6 +74,7 @@ SOLVE: list[Step] = [
     SumByRegions(),
     OutcomeSpace(),
     StandardForm(),
+    QuadraticLimits(),
     CrossSection(),
     Unbounded(),
 ]

@@ -55,7 +55,7 @@ def solve_as_read(
     )
     provers = registry.offered(config.certificate, is_recorded=config.certificate_file is not None)
     names = (prover.option for prover in provers if config.use_gurobi or not prover.is_outside)
-    monitor.write(f"Provers: {', '.join(names)}")
+    monitor.write(f"Provers: {', '.join(dict.fromkeys(names))}")
     expect_large_arrays()
     is_large = len(reading.variables) > _ONE_THREAD_UP_TO
     try:

@@ -19,6 +19,7 @@ from .habits import HABITS, PADDING, build_model, suitable
 from .holdings import draw_holdings, judge_holdings
 from .mandates import as_if_large, draw_mandate, judge_mandate
 from .oracles import best_value
+from .quadrics import draw_quadrics
 from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case, with_holdings
 from .small_several import SHAPES, draw_several, judge_several
 
@@ -173,6 +174,34 @@ def run_discrete(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str
 def run_extreme(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
     case = draw_extreme(seed)
     return seed, f"extreme {case.place}", str(case), _judged(judge_extreme, case, time_limit)
+
+
+def run_quadrics(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
+    case, random = draw_quadrics(seed)
+    model, best, name = case.model(), case.best(random), f"quadrics: {case.kind}"
+    try:
+        results = pyo.SolverFactory("regioncheck").solve(model, time_limit=time_limit, use_gurobi=False)
+    except Exception as error:
+        return seed, name, "", Verdict("wrong", repr(error))
+    value, bound = (
+        case.sign * end for end in (results.problem.lower_bound, results.problem.upper_bound)[:: case.sign]
+    )
+    x, noise = np.array([v.value or 0.0 for v in model.x.values()]) / case.unit, 2e-6 * abs(best) + 1e-8
+    is_true = value == -np.inf or (
+        case.miss(x) < 1e-5 and abs(case.value(x) - value) <= 1e-6 * abs(value) + 1e-8
+    )
+    outcome = "proved" if pyo.check_optimal_termination(results) and bound < np.inf else "unproved"
+    is_wrong = (
+        bound < best - noise
+        or not is_true
+        or (outcome == "proved" and value < best - 1e-4 * abs(best) - noise)
+    )
+    return (
+        seed,
+        name,
+        f"unit {case.unit}",
+        Verdict("wrong" if is_wrong else outcome, f"{value} to {bound}, for {best}"),
+    )
 
 
 def run_edits(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:

@@ -8,8 +8,9 @@ from ...core.arrays import Array, dense, require_dense
 from ...core.errors import CertificateError
 from ...core.quadratic import Quadratic
 from .claims import Claim
+from .low_rank import low_rank_holds, numbered_rows
 from .rounding import box_maximum, is_convex, least_eigenvalue, magnitudes, plane_maximum, slop_of, units_of
-from .tree import Products, Proof, Tangent
+from .tree import LowRankProducts, Products, Proof, Tangent
 
 _DEPENDENT = 1e-11  # of the largest singular value; any cut-off is valid, and this one works well
 
@@ -29,6 +30,10 @@ def check_boxes(claim: Claim, proof: Proof) -> None:
         elif isinstance(branch.witness, Tangent):
             if not checker.tangent_holds(branch.witness, low, high):
                 raise CertificateError("a leaf's multipliers do not bound its box")
+        elif isinstance(branch.witness, LowRankProducts):
+            rows = numbered_rows(claim.feasible, branch.witness.rows, proof.directions, low, high)
+            if not low_rank_holds(claim, branch.witness, rows):
+                raise CertificateError("the semidefinite test of low rank fails")
         elif branch.witness is None or not checker.products_hold(branch.witness, low, high):
             raise CertificateError("the semidefinite test fails")
 

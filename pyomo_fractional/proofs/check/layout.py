@@ -6,7 +6,7 @@ from dataclasses import fields
 import numpy as np
 
 from ...core.arrays import Array
-from .tree import Branch, Cells, Choice, Products, Proof, Scope, Tangent
+from .tree import Branch, Cells, Choice, LowRankProducts, Products, Proof, Scope, Tangent
 
 _EVIDENT, _BOXES, _CELLS = 0, 1, 2  # the kinds of leaf
 _WHOLE_NUMBERS = ("edges", "cuts", "columns")
@@ -93,7 +93,8 @@ def _flattened_boxes(proof: Proof) -> dict[str, Array]:
     witnesses = dict.fromkeys(branch.witness for branch in order if branch.sides is None)
     tangents = [witness for witness in witnesses if isinstance(witness, Tangent)]
     products = [witness for witness in witnesses if isinstance(witness, Products)]
-    numbers: dict[object, int] = {witness: number for number, witness in enumerate([*tangents, *products])}
+    thin = [witness for witness in witnesses if isinstance(witness, LowRankProducts)]
+    numbers: dict[object, int] = {each: number for number, each in enumerate([*tangents, *products, *thin])}
     return {
         "directions": proof.directions,
         "penalties": proof.penalties,
@@ -109,6 +110,11 @@ def _flattened_boxes(proof: Proof) -> dict[str, Array]:
             [np.zeros(0, dtype=np.int64), *(witness.rows for witness in products)]
         ),
         "product_weights": np.concatenate([np.zeros(0), *(witness.weights.ravel() for witness in products)]),
+        "thin_counts": np.array([(len(w.rows), len(w.left)) for w in thin], dtype=np.int64).reshape(-1, 2),
+        "thin_diagonal": np.array([witness.diagonal for witness in thin]),
+        "thin_corner": np.array([witness.corner for witness in thin]),
+        "thin_rows": np.concatenate([np.zeros(0, dtype=np.int64), *(witness.rows for witness in thin)]),
+        "thin_weights": np.concatenate([np.zeros(0), *(np.ravel([w.left, w.right]) for w in thin)]),
     }
 
 
@@ -122,13 +128,16 @@ def _boxes(arrays: Mapping[str, Array]) -> Proof:
     columns = (
         arrays[f"tangent_{name}"].astype(float) for name in ("weight", "point", "multipliers", "slopes")
     )
-    witnesses: list[Tangent | Products] = [Tangent(*values) for values in zip(*columns, strict=True)]
+    witnesses: list[Tangent | Products | LowRankProducts] = [
+        Tangent(*values) for values in zip(*columns, strict=True)
+    ]
     counts = arrays["product_count"]
     rows = np.split(arrays["product_rows"].astype(np.int64), np.cumsum(counts))[:-1]
     weights = np.split(arrays["product_weights"].astype(float), np.cumsum(counts**2))[:-1]
     witnesses += [
         Products(own, flat.reshape(len(own), len(own))) for own, flat in zip(rows, weights, strict=True)
     ]
+    witnesses += _low_rank_witnesses(arrays) if "thin_counts" in arrays else []
     root = Branch()
     stack = [root]
     for direction, at, number in zip(
@@ -141,6 +150,18 @@ def _boxes(arrays: Mapping[str, Array]) -> Proof:
             stack += reversed(stack.pop().split(int(direction), float(at)))
     expect(not stack, "tree: some of its leaves are missing")
     return Proof(root, directions, arrays["penalties"].astype(float))
+
+
+def _low_rank_witnesses(arrays: Mapping[str, Array]) -> Iterator[LowRankProducts]:
+    diagonals, (counts, pairs) = arrays["thin_diagonal"].astype(float), arrays["thin_counts"].T
+    widths = 2 * diagonals.shape[-1] + counts
+    rows = np.split(arrays["thin_rows"].astype(np.int64), np.cumsum(counts))[:-1]
+    weights = np.split(arrays["thin_weights"].astype(float), np.cumsum(2 * pairs * widths))[:-1]
+    for diagonal, corner, own, flat, width in zip(
+        diagonals, arrays["thin_corner"], rows, weights, widths, strict=True
+    ):
+        left, right = flat.reshape(2, -1, width)
+        yield LowRankProducts(diagonal, float(corner), own, left, right)
 
 
 def expect(condition: object, name: str) -> None:

@@ -14,7 +14,7 @@ from ...core.errors import CertificateError
 from .layout import assembled_tree, expect, flattened_tree, version_1_tree
 from .tree import Choice
 
-FORMAT_VERSION = 3  # the one that is written; every earlier one is read
+FORMAT_VERSION = 4  # the one that is written; every earlier one is read
 _ALWAYS_UNPACKED = 2**28  # bytes
 _MOST_PACKING = 100  # times its size, to which a file may unpack beyond those
 _HEADER = 256  # bytes before each array, at most

@@ -39,11 +39,27 @@ class Products:
     weights: Array
 
 
+@dataclass(frozen=True, eq=False)
+class LowRankProducts:
+    """Nonnegative weights on products, which take memory linear in the number of variables.
+
+    The inequalities g are the lower bounds, the upper bounds, and the `rows`, numbered as for `Products`.
+    The products are diagonal @ ((x - lower) * (upper - x)) and (left @ g) @ (right @ g).
+    Any positive `corner` is valid. It weighs the constant against the variables in the test.
+    """
+
+    diagonal: Array
+    corner: float
+    rows: Array
+    left: Array
+    right: Array
+
+
 @dataclass(eq=False)
 class Branch:
     """A leaf with a witness, or a split of directions[direction] @ x at a value."""
 
-    witness: Tangent | Products | None = None
+    witness: Tangent | Products | LowRankProducts | None = None
     direction: int = -1
     at: float = 0.0
     sides: tuple[Branch, Branch] | None = None

@@ -17,6 +17,7 @@ from ...tree.chords import Chords, with_chords
 from ...tree.search import branch_and_bound
 from ...tree.tiers import Formulation, Tiers
 from ..integer.step import branch
+from ..quadratic.semidefinite.moments import bound_by_moments
 from ..quadratic.subspace import solve_on_subspace
 from .bounds import conic_bound, suits_cones
 from .conic_form import denominator_floor, has_conic_shape, oriented
@@ -44,6 +45,7 @@ class RelaxAndCheck(Step):
             start = _checked(search, replace(convex, feasible=convex.feasible.relaxed()))
             if start is not None and not all(limit.holds_at(start) for limit in problem.feasible.nonconvex):
                 search.ask_for_point_near(start)
+        bound_by_moments(search)
         if problem.feasible.integers and not (search.closed or is_left_to_tree):
             _checked(search, convex)
         if is_conic and not search.closed:

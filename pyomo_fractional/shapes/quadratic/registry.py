@@ -6,9 +6,10 @@ from .branch.prover import BranchProver
 from .cells.prover import CellsProver
 from .gurobi import GurobiProver
 from .protocol import Prover, RecordingProver
+from .semidefinite.low_rank import LowRankProver
 from .semidefinite.prover import SemidefiniteProver
 
-PROVERS: list[type[Prover]] = [CellsProver, BranchProver, SemidefiniteProver, GurobiProver]
+PROVERS: list[type[Prover]] = [CellsProver, BranchProver, LowRankProver, SemidefiniteProver, GurobiProver]
 
 
 def by_name() -> dict[str, type[Prover]]:
@@ -24,7 +25,7 @@ def offered(choice: str, is_recorded: bool = False) -> list[type[Prover]]:
 def suited(problem: Problem, choice: str, is_recorded: bool = False) -> list[type[Prover]]:
     """Those of them that can work on this problem. One that was asked for by name must."""
     obstacles = {prover: prover.obstacle(problem) for prover in offered(choice, is_recorded)}
-    if choice != "auto" and any(obstacles.values()):
-        (reason,) = obstacles.values()
+    if choice != "auto" and obstacles and all(obstacles.values()):
+        *_, reason = obstacles.values()
         raise OptionError(f"certificate={choice!r} cannot prove this model, since {reason}. Use 'auto'.")
     return [prover for prover, reason in obstacles.items() if reason is None]
