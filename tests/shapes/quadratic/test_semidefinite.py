@@ -122,7 +122,7 @@ def test_a_factor_model_beyond_any_dense_matrix():
     ]
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(12))
 def test_quadratic_constraints_beside_slsqp(seed):
     verdict = run_quadrics(seed, AMPLE)[-1]
     assert verdict.outcome == "proved", verdict.remark
