@@ -4,8 +4,8 @@ Each seed, from `--first` on, draws a problem and is judged against an independe
 mix features and units, and the composed ones the rules for curvature, scale and nonconvex limits.
 The mandates take the paths for kinks and cones, and the holdings that of the
 perspective. The extremes hide a slow gain beside a huge constant, and the edits keep one solver through a
-series of changes. The quadrics have quadratic constraints of every kind.
-The others draw a shape, a set, a method, a prover, a disguise and users' habits.
+series of changes. The quadrics have quadratic constraints of every kind, and the respelled
+are multiplied out. The others draw a shape, a set, a method, a prover, a disguise and users' habits.
 The exit status is 1 if any answer is wrong.
 """
 
@@ -25,6 +25,7 @@ from tests.support.trials import (
     run_holdings,
     run_mandate,
     run_quadrics,
+    run_respelled,
     run_several,
     run_trial,
 )
@@ -46,13 +47,14 @@ def main() -> None:
     parser.add_argument("--extremes", type=int, default=3000)
     parser.add_argument("--edits", type=int, default=500)
     parser.add_argument("--quadrics", type=int, default=2000)
+    parser.add_argument("--respelled", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0)
     arguments = parser.parse_args()
     counts = {run_combined: arguments.combined, run_several: arguments.several, run_trial: arguments.count}
     counts |= {run_mandate: arguments.mandates, run_holdings: arguments.holdings}
     counts |= {run_discrete: arguments.discrete, run_composed: arguments.composed}
     counts |= {run_extreme: arguments.extremes, run_edits: arguments.edits}
-    counts |= {run_quadrics: arguments.quadrics}
+    counts |= {run_quadrics: arguments.quadrics, run_respelled: arguments.respelled}
     tally: Counter[tuple[str, str]] = Counter()
     unreferenced = 0
     with multiprocessing.get_context("spawn").Pool(initializer=make_contradictions_fatal) as pool:

@@ -4,10 +4,14 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
+from pyomo.core.expr import SumExpression
+
 from ..core.arrays import entries
 from ..core.effort import WRITING_OUT
 from ..core.run import Run
 from ..core.tolerances import FEW_ROUNDINGS
+from ..modeling.quadratic_form import QuadraticForm
 from . import ranges
 from .nodes import (
     Expression,
@@ -36,7 +40,7 @@ class Algebra:
 
     def __init__(self, run: Run) -> None:
         self.run = run
-        self._homogeneities: dict[Node, float | None] = {}
+        self._homogeneities: dict[frozenset[Variable] | None, dict[Node, float | None]] = {}
         self._divides: dict[Node, bool] = {}
         self._keys: dict[Expression, tuple[float, Hashable]] = {}
         self._pieces: dict[Node, tuple[float, list[Expression]]] = {}
@@ -48,6 +52,10 @@ class Algebra:
         if is_constant(expression):
             return expression, expression
         if expression in self._ranges:
+            return self._ranges[expression]
+        if is_variable(expression):
+            low, high = expression.source.bounds
+            self._ranges[expression] = (-math.inf if low is None else low, math.inf if high is None else high)
             return self._ranges[expression]
         return self._fold(expression, self._range, self._ranges, _beyond_linear)
 
@@ -66,15 +74,18 @@ class Algebra:
             weight % 1 == 0 and is_variable(node) and node.source.is_integer() for weight, node in terms
         )
 
-    def homogeneity(self, expression: Expression) -> float | None:
-        """The power of s by which it grows when every variable is multiplied by s > 0, if there is one."""
+    def homogeneity(self, expression: Expression, group: frozenset[Variable] | None = None) -> float | None:
+        """The power of s by which it grows when the group, or every variable, is multiplied by s > 0."""
         if is_constant(expression):
             return 0.0
 
         def operands(node: Node) -> Any:
             return [term for _, term in self.summands(node)[0]] if isinstance(node, Sum) else node.args
 
-        return self._fold(expression, self._homogeneity, self._homogeneities, operands)
+        known = self._homogeneities.setdefault(group, {})
+        if expression in known:
+            return known[expression]
+        return self._fold(expression, lambda node: self._homogeneity(node, group), known, operands)
 
     def divides(self, expression: Expression) -> bool:
         """Whether anything in it is divided by variables."""
@@ -167,9 +178,11 @@ class Algebra:
         terms, constant = self.summands(statement.goals[0]) if len(statement.goals) == 1 else ([], 0.0)
         return (*terms[0], constant) if len(terms) == 1 and terms[0][0] else None
 
-    def substitution(self, replacements: dict[Variable, Expression]) -> Callable[[Expression], Expression]:
-        """Replaces these variables. What holds none of them is not copied."""
-        memo: dict[Any, Expression] = dict(replacements)
+    def substitution(
+        self, replacements: dict[Variable, Expression], is_chained: bool = False
+    ) -> Callable[[Expression], Expression]:
+        """Replaces these variables, and if it `is_chained` in later replacements too. The rest is shared."""
+        memo: dict[Any, Expression] = {}
 
         def rebuilt(node: Node) -> Expression:
             old = operands_of(node)
@@ -178,9 +191,37 @@ class Algebra:
                 return node
             if isinstance(node, Sum):
                 return total(zip((weight for weight, _ in node.entries()), new, strict=True), node.constant)
-            return _written_out(node, new, self.run) if isinstance(node, Form) else operation(node.name, *new)
+            if isinstance(node, Form):
+                return self._over_common_divisor(node, new) or _written_out(node, new, self.run)
+            return operation(node.name, *new)
 
+        for variable, new in replacements.items():
+            memo[variable] = self._fold(new, rebuilt, memo) if is_chained and not is_constant(new) else new
         return lambda each: each if is_constant(each) else self._fold(each, rebuilt, memo)
+
+    def _over_common_divisor(self, form: Form, shares: list[Expression]) -> Expression | None:
+        """A form of shares x / D is that of the x, over D^2. So it stays a product of matrices."""
+        function, tops, weights, keys = form.function, [], [], set()
+        if function.homogeneous_degree != 2 or (function.signs < 0).any():
+            return None
+        for share in shares:
+            terms, constant = self.summands(share)
+            if constant or len(terms) != 1 or name_of(terms[0][1]) != "division":
+                return None
+            (top, divisor), weight = terms[0][1].args, terms[0][0]
+            inner, constant = self.summands(top)
+            if constant or len(inner) != 1 or not is_variable(inner[0][1]):
+                return None
+            size, key = self.key(divisor)
+            keys.add(key)
+            tops.append(inner[0][1])
+            weights.append(weight * inner[0][0] / size)
+        if len(keys) > 1 or len(set(tops)) < len(tops):
+            return None
+        function, sources = function.in_units(np.array(weights) * size), [each.source for each in tops]
+        parts = {"factors": function.factors if len(function.signs) else None, "matrix": function.matrix}
+        typed = [QuadraticForm(sources, **{role: own}) for role, own in parts.items() if own is not None]
+        return Form(tops, function, SumExpression(typed)) / divisor**2
 
     def _fold(
         self,
@@ -205,16 +246,19 @@ class Algebra:
             return max(low, least), min(high, most)
         return low, high
 
-    def _homogeneity(self, node: Node) -> float | None:
-        if isinstance(node, Variable | Form):
-            return node.function.homogeneous_degree if isinstance(node, Form) else 1.0
+    def _homogeneity(self, node: Node, group: frozenset[Variable] | None) -> float | None:
+        if isinstance(node, Variable):
+            return float(group is None or node in group)
+        if isinstance(node, Form):
+            is_in = {group is None or each in group for each in node.variables}
+            return 0.0 if is_in == {False} else node.function.homogeneous_degree if len(is_in) == 1 else None
         if isinstance(node, Sum):
             terms, constant = self.summands(node)
-            degrees = {self.homogeneity(term) for _, term in terms} | (
+            degrees = {self.homogeneity(term, group) for _, term in terms} | (
                 {0.0} if constant or not terms else set()
             )
             return degrees.pop() if len(degrees) == 1 else None
-        known = [degree for arg in node.args if (degree := self.homogeneity(arg)) is not None]
+        known = [degree for arg in node.args if (degree := self.homogeneity(arg, group)) is not None]
         if len(known) < len(node.args) or node.name == "unknown operation":
             return None
         if node.name in ("product", "division"):

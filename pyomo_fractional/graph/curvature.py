@@ -15,7 +15,18 @@ import numpy as np
 
 from ..core.quadratic import Quadratic
 from .algebra import Algebra
-from .nodes import Expression, Node, Weighted, degree_of, exponent_of, is_constant, name_of, operation, total
+from .nodes import (
+    Expression,
+    Node,
+    Sum,
+    Weighted,
+    degree_of,
+    exponent_of,
+    is_constant,
+    name_of,
+    operation,
+    total,
+)
 
 LOG_UNITS = {"log": 1.0, "log10": 1 / math.log(10)}
 _DEEPEST = 40  # operations within one another; the rules recurse, and no convex model is nested so deeply
@@ -40,9 +51,9 @@ class Kind(enum.Enum):
     MAX = "the largest argument"
     MONOMIAL = "the product of |argument|^exponent"
     NORM = "(the sum of |argument|^exponent, plus a quadratic)^(1 / exponent)"
-    EXP = "exp(a)"
+    EXP = "b exp(a / b)"
     LOG = "b log(a / b)"
-    LOG_SUM_EXP = "log(the sum of exp(argument))"
+    LOG_SUM_EXP = "z log(the sum of exp(argument / z)), where z is the last argument"
 
 
 class Atom(NamedTuple):
@@ -139,9 +150,9 @@ class Curvatures:
             side = 1.0 if name == "max" else -1.0
             yield Atom(Kind.MAX, CONVEX, [side * arg for arg in args], [1] * len(args), side)
         elif name == "exp":
-            yield Atom(Kind.EXP, CONVEX, args, [1])
+            yield Atom(Kind.EXP, CONVEX, [args[0], 1.0], [1, 0])
         elif name == "power" and is_constant(args[0]) and args[0] > 0:
-            yield Atom(Kind.EXP, CONVEX, [math.log(args[0]) * args[1]], [1])
+            yield Atom(Kind.EXP, CONVEX, [math.log(args[0]) * args[1], 1.0], [1, 0])
         elif name in LOG_UNITS:
             yield Atom(Kind.LOG, CONCAVE, [args[0], 1.0], [1, 0], LOG_UNITS[name])
             yield from self._log_sum_exp(args[0], LOG_UNITS[name])
@@ -151,8 +162,9 @@ class Curvatures:
             for depth in (0, _DEEPEST):  # a base may be convex as a whole, or only in its factors
                 yield from self._monomial(*self.factors(node, depth))
             if name == "product":
-                yield from self._perspective_of_log(*args)
-                yield from self._perspective_of_log(*args[::-1])
+                for scale, other in (args, args[::-1]):
+                    yield from self._perspective_of_log(scale, other)
+                    yield from self._perspective(scale, other)
             elif name == "division":
                 yield from self._share(*args)
 
@@ -256,7 +268,7 @@ class Curvatures:
         if constant >= 0 and all(weight > 0 and name_of(node) == "exp" for weight, node in terms):
             arguments = [node.args[0] + math.log(weight) for weight, node in terms]
             arguments += [math.log(constant)] if constant else []
-            yield Atom(Kind.LOG_SUM_EXP, CONVEX, arguments, [1] * len(arguments), unit)
+            yield Atom(Kind.LOG_SUM_EXP, CONVEX, [*arguments, 1.0], [1] * len(arguments) + [0], unit)
 
     def _log_of_product(self, inner: Expression, unit: float) -> Iterator[Atom]:
         weight, factors = self.factors(inner)
@@ -264,6 +276,39 @@ class Curvatures:
         if is_product and weight > 0 and all(self.sign(base) > 0 for base, _ in factors):
             logs = [(unit * exponent, operation("log", base)) for base, exponent in factors]
             yield from self._same(total(logs, unit * math.log(weight)))
+
+    def _perspective(self, scale: Expression, other: Expression) -> Iterator[Atom]:
+        """For an affine t >= 0, t f(a) is the perspective of f at (t a, t), which has the curvature of f."""
+        if degree_of(scale) != 1 or not self.algebra.divides(other) or self.sign(scale) <= 0:
+            return
+        if isinstance(other, Sum) or other.name == "division":
+            if isinstance(other, Sum) or self.algebra.key(other.args[1])[1] == self.algebra.key(scale)[1]:
+                yield from self._same(self._times(scale, other))
+            return
+        if exponent_of(other) == 0.5:
+            terms, constant = self.algebra.summands(other.args[0])
+            if constant >= 0 and all(weight > 0 and exponent_of(node) == 2 for weight, node in terms):
+                sides = [*(weight**0.5 * node.args[0] for weight, node in terms), constant**0.5]
+                arguments = [self._times(scale, each) for each in sides]
+                yield Atom(Kind.NORM, CONVEX, arguments, [0] * len(sides), exponents=(2,))
+        for atom in self._readings(other):
+            atom = atom._replace(arguments=[self._times(scale, each) for each in atom.arguments])
+            if atom.kind is Kind.MONOMIAL and (rest := round(1 - sum(atom.exponents), 12)):
+                own = {"arguments": [*atom.arguments, scale], "slopes": [*atom.slopes, 0]}
+                atom = atom._replace(exponents=(*atom.exponents, rest), **own)
+            if atom.quadratic == 0:
+                yield atom
+
+    def _times(self, scale: Expression, expression: Expression) -> Expression:
+        """The product, term by term, with each division by a multiple of the scale cancelled."""
+        (size, key), (terms, constant) = self.algebra.key(scale), self.algebra.summands(expression)
+        products = [(constant, scale)] * bool(constant)
+        for weight, node in terms:
+            own_size, own_key = self.algebra.key(node.args[1]) if node.name == "division" else (1.0, None)
+            products.append(
+                (weight * size / own_size, node.args[0]) if own_key == key else (weight, scale * node)
+            )
+        return total(products)
 
     def _perspective_of_log(self, scale: Expression, other: Expression) -> Iterator[Atom]:
         """b log(c + a / b) and b log(b / a) for an affine b >= 0, as in a channel's rate and an entropy."""

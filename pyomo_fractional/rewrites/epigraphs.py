@@ -79,7 +79,7 @@ class Epigraphs:
             return self._above([self.readable(each, CONVEX) for each in atom.arguments], 1.0, limits)
         arguments = [*map(self._affine, atom.arguments, sides)]
         if atom.kind is Kind.EXP:
-            return self._cone(EXP, arguments[0], 1.0, limits)
+            return self._cone(EXP, arguments[0], arguments[1], limits)
         if atom.kind is Kind.LOG:
             return self._cone(LOG, arguments[0], arguments[1], limits)
         if atom.kind is Kind.MONOMIAL:
@@ -92,9 +92,11 @@ class Epigraphs:
                 (1.0, self._cone(atom.exponents[0], each, result, (0.0, limits[1]))) for each in arguments
             ]
             self._require(result - total(shares))
-        else:  # the sum of exp(a - s) is at most 1
+        else:  # the sum of z exp((a - s) / z) is at most z
+            *arguments, scale = arguments
+            most = self._algebra.range(scale)[1]
             self._require(
-                1 - total([(1.0, self._cone(EXP, each - result, 1.0, (0.0, 1.0))) for each in arguments])
+                scale - total([(1.0, self._cone(EXP, a - result, scale, (0.0, most))) for a in arguments])
             )
         return result
 

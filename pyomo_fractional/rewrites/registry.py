@@ -8,18 +8,18 @@ from .binary_products import binary_products
 from .common_factors import common_factors
 from .contract import Rewriting
 from .convexity import by_curvature, without_hard_limits
-from .defined_variable import defined_variable
+from .definitions import definitions
 from .distance import distance
 from .geometric import geometric
 from .monotone import monotone
+from .scales import scales
 from .squared_cone import squared_cone
-from .unit_norm import unit_norm
 
 REWRITES: list[Callable[[Statement, Algebra], Rewriting | None]] = [
     binary_products,
     squared_cone,
-    unit_norm,
-    defined_variable,
+    definitions,
+    scales,
     distance,
     monotone,
     common_factors,

@@ -16,7 +16,7 @@ from ..core.tolerances import POINT_GAIN
 from ..graph.algebra import Algebra
 from ..graph.nodes import is_constant
 from ..rewrites.carrying import carried_point
-from ..rewrites.defined_variable import defined_variable
+from ..rewrites.definitions import definitions
 from .points import (
     TOLERANCE,
     damps_a_pole,
@@ -72,7 +72,7 @@ class Examiner:
         self._slow_variables = under_slow_growth(statement.expressions())
         self._definitions = None
         with suppress(ModelError):
-            self._definitions = defined_variable(statement, algebra)
+            self._definitions = definitions(statement, algebra)
 
     def offer(self, x: Array) -> None:
         """Give the ledger the tidiest form of x that it accepts."""

@@ -111,7 +111,7 @@ def _solve_reading(
     may_move = not (changes_sign or has_atoms) and outcome.far is None
     if x is not None and may_move and is_lost_in_offsets(reading, x):
         reading, outcome = _again_from(read_from, reading, outcome, x, run, listen)
-    if model is None and outcome.fault is None:
+    if model is None and outcome.fault is None and config.certificate_file is None:
         return reading, outcome  # it is checked on the model as it was typed
     reading.quotients.signs = signs
     if outcome.status == Status.OPTIMAL and outcome.x is not None:

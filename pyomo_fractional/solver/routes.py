@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..checking.ledger import Ledger
+from ..core.effort import READING
 from ..core.errors import BackendError, ModelError, OptionError, UnsupportedError
 from ..core.factorisations import watched_by
 from ..core.problem import Outcome, Status
@@ -274,6 +275,8 @@ class Router:
                 naming(statement.constraints[0] if statement.objective is None else statement.objective),
             ):
                 rewriting = rewrite(statement, self._algebra)
+            if rewriting is not None and rewriting.cases:
+                rewriting = self._with_cases(rewriting, ledger, depth)
             while rewriting is not None and self._rewrites_left and not ledger.is_settled:
                 self._rewrites_left -= 1
                 with suppress(ModelError):
@@ -282,10 +285,36 @@ class Router:
             if ledger.is_settled:
                 return
 
+    def _with_cases(self, rewriting: Rewriting, ledger: Ledger, depth: int) -> Rewriting | None:
+        """Solve the points that it leaves out. None if they have no bound, so that it could prove nothing."""
+        if self._config.certificate_file is not None:
+            raise OptionError(
+                f"certificate_file does not cover this model, since {rewriting.words}, and the checker "
+                f"cannot rule out that {rewriting.cases[0].words}."
+            )
+
+        def solved(words: str, statement: Statement | None) -> Outcome:
+            with suppress(ModelError):
+                if statement is not None and not ledger.is_settled:
+                    part = Rewriting(words, statement, fidelity=Fidelity.POINTS)
+                    return self._solved(part, ledger, lambda *_: None, depth)
+            return Outcome(Status.FAILED, None, -math.inf, math.inf)
+
+        bound = -math.inf
+        for case in rewriting.cases:
+            if solved(case.words, case.probe).status != Status.INFEASIBLE:
+                outcome = solved(case.words, case.whole)
+                if outcome.status == Status.UNBOUNDED:
+                    ledger.admit(outcome, Fidelity.RESTRICTION)
+                if outcome.prover is None or outcome.bound == math.inf:
+                    return None
+                bound = max(bound, outcome.bound)
+        return rewriting if bound == -math.inf else rewriting.beside(bound)
+
     def _through(self, rewriting: Rewriting, ledger: Ledger, listen: Listener, depth: int) -> None:
         run = self._run
         settings = run.settings
-        if self._config.certificate_file is not None:
+        if self._config.certificate_file is not None and (depth or not rewriting.is_checkable):
             raise OptionError(f"certificate_file does not cover this model, since {rewriting.words}.")
         self._monitor.write(f"Rewrite: {rewriting.words}")
         self._obstacle = rewriting.obstacle or self._obstacle
@@ -302,7 +331,7 @@ class Router:
 
     def _solved(self, rewriting: Rewriting, ledger: Ledger, listen: Listener, depth: int) -> Outcome:
         """Solve the new statement by our own routes, and tell the ledger."""
-        relay = _Relay(rewriting, ledger, listen)
+        relay = _Relay(rewriting, ledger, listen, self._run)
         self._rules.append(rewriting.words)
         self._forget_route()
         try:
@@ -320,6 +349,7 @@ class Router:
             self._rules.pop()
         carried = carried_outcome(rewriting, inner, outcome, ledger.reading)
         ledger.admit(carried, rewriting.fidelity)
+        ledger.best = replace(ledger.best, saved=outcome.saved and ledger.is_proved)
         return carried
 
 
@@ -337,16 +367,19 @@ def _stopped(components: Components, stop: Stopped) -> tuple[Reading, Outcome]:
 class _Relay:
     """Passes on the progress of a rewritten statement, with those of its points that carry back."""
 
-    def __init__(self, rewriting: Rewriting, ledger: Ledger, listen: Listener) -> None:
-        self._rewriting = rewriting
+    def __init__(self, rewriting: Rewriting, ledger: Ledger, listen: Listener, run: Run) -> None:
+        self._run, self._rewriting = run, rewriting
         self._ledger = ledger
         self._listen = listen
         self._value = -math.inf
+        # Checking a point as it was typed is slow on a large model, so not every one is checked.
+        self._pause = READING(len(ledger.reading.variables)) - READING(0)
+        self._next_check = run.effort + self._pause
 
     def __call__(self, inner: Reading, so_far: Outcome) -> None:
         ledger = self._ledger
-        if so_far.x is not None and so_far.value != self._value:
-            self._value = so_far.value
+        if so_far.x is not None and so_far.value != self._value and self._run.effort >= self._next_check:
+            self._value, self._next_check = so_far.value, self._run.effort + self._pause
             x = carried_point(self._rewriting, inner, so_far.x, ledger.reading)
             if x is not None:
                 ledger.offer(x, carried_units(inner, so_far.units, ledger.reading), so_far.tolerance)

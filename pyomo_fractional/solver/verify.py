@@ -1,13 +1,21 @@
 """`verify`: check a saved proof against a model."""
 
 import os
+from contextlib import suppress
 from typing import Any
 
 from ..core.arrays import MOST_DENSE_VARIABLES
-from ..core.errors import CertificateError
+from ..core.errors import CertificateError, UnsupportedError
+from ..core.run import Run
+from ..core.settings import Settings
+from ..graph.algebra import Algebra
+from ..graph.building import statement_of
+from ..graph.components import components_of
+from ..graph.statement import Statement
 from ..proofs.check import storage
 from ..proofs.check.verification import proved_bound
 from ..reading.model import read_with_objective
+from ..rewrites.definitions import definitions
 
 
 def verify(model: Any, path: str | os.PathLike[str]) -> float:
@@ -26,14 +34,33 @@ def verify(model: Any, path: str | os.PathLike[str]) -> float:
     """
     try:
         certificate = storage.load(path)
-        reading = read_with_objective(model, structured=certificate.version > 1)
-        if any(summand.opaque for summand in reading.summands):
-            raise CertificateError("the model has a nonquadratic denominator, which proof files do not cover")
         try:
-            return reading.sign * proved_bound(reading.problem, certificate)
-        except CertificateError:
-            if not reading.has_long_products or len(certificate.units) > MOST_DENSE_VARIABLES:
+            return _proved(model, certificate)
+        except UnsupportedError:
+            if certificate.version < 4 or not (restatements := _restatements(model)):
                 raise
-        return reading.sign * proved_bound(read_with_objective(model, expands=True).problem, certificate)
+        with suppress(CertificateError, UnsupportedError):
+            return _proved(restatements[0], certificate)
+        return _proved(restatements[-1], certificate)
     except CertificateError as error:
         raise CertificateError(f"The proof '{os.fspath(path)}' is rejected: {error}.") from error
+
+
+def _proved(model: Any, certificate: storage.Certificate) -> float:
+    reading = read_with_objective(model, structured=certificate.version > 1)
+    if any(summand.opaque for summand in reading.summands):
+        raise CertificateError("the model has a nonquadratic denominator, which proof files do not cover")
+    try:
+        return reading.sign * proved_bound(reading.problem, certificate)
+    except CertificateError:
+        if not reading.has_long_products or len(certificate.units) > MOST_DENSE_VARIABLES:
+            raise
+    return reading.sign * proved_bound(read_with_objective(model, expands=True).problem, certificate)
+
+
+def _restatements(model: Any) -> list[Statement]:
+    """The model with its defined variables replaced, without their bounds and with them."""
+    rewriting = definitions(statement_of(components_of(model)), Algebra(Run(Settings())))
+    if rewriting is None or rewriting.cases:
+        return []
+    return [each.statement for each in (rewriting, rewriting.stricter) if each is not None]

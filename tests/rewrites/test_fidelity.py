@@ -15,7 +15,7 @@ from pyomo_fractional.graph.building import statement_of
 from pyomo_fractional.graph.components import components_of
 from pyomo_fractional.graph.walks import as_typed
 from pyomo_fractional.rewrites.common_factors import common_factors
-from pyomo_fractional.rewrites.defined_variable import defined_variable
+from pyomo_fractional.rewrites.definitions import definitions
 from pyomo_fractional.rewrites.distance import distance
 from pyomo_fractional.rewrites.monotone import monotone
 from pyomo_fractional.rewrites.squared_cone import squared_cone
@@ -37,11 +37,11 @@ CASES = [
     (common_factors, lambda a, b, t: (a / (a + b)) / (1 + (b / (a + b)) ** 2), ()),
     (squared_cone, lambda a, b, t: a + t, (lambda a, b, t: t**2 <= a * b,)),
     (squared_cone, lambda a, b, t: a + t, (lambda a, b, t: t**2 + 0.1 <= a**2,)),
-    (defined_variable, lambda a, b, t: t + a, (lambda a, b, t: t == ratio(a, b),)),
-    (defined_variable, lambda a, b, t: t, (lambda a, b, t: t == pyo.sqrt(a),)),
-    (defined_variable, lambda a, b, t: b, (lambda a, b, t: t == pyo.log(a),)),
-    (defined_variable, lambda a, b, t: t, (lambda a, b, t: t <= ratio(a, b),)),
-    (defined_variable, lambda a, b, t: t, (lambda a, b, t: t >= ratio(a, b), lambda a, b, t: t >= a * b)),
+    (definitions, lambda a, b, t: t + a, (lambda a, b, t: t == ratio(a, b),)),
+    (definitions, lambda a, b, t: t, (lambda a, b, t: t == pyo.sqrt(a),)),
+    (definitions, lambda a, b, t: b, (lambda a, b, t: t == pyo.log(a),)),
+    (definitions, lambda a, b, t: t, (lambda a, b, t: t <= ratio(a, b),)),
+    (definitions, lambda a, b, t: t, (lambda a, b, t: t >= ratio(a, b), lambda a, b, t: t >= a * b)),
 ]
 
 

@@ -20,6 +20,7 @@ from .holdings import draw_holdings, judge_holdings
 from .mandates import as_if_large, draw_mandate, judge_mandate
 from .oracles import best_value
 from .quadrics import draw_quadrics
+from .respelled import judge_respelled
 from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case, with_holdings
 from .small_several import SHAPES, draw_several, judge_several
 
@@ -202,6 +203,10 @@ def run_quadrics(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str
         f"unit {case.unit}",
         Verdict("wrong" if is_wrong else outcome, f"{value} to {bound}, for {best}"),
     )
+
+
+def run_respelled(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
+    return seed, "respelled", "multiplied out", _judged(judge_respelled, seed, time_limit)
 
 
 def run_edits(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from ...core.arrays import Array, largest
-from ...core.effort import PIVOT, SEMIDEFINITE_STEP
+from ...core.effort import FACTOR_PASS, PIVOT, SEMIDEFINITE_STEP
 from ...core.factorisations import cholesky
 from ...core.run import Run
 from ...core.search import Search
@@ -21,6 +21,7 @@ from .indicators import FREE, OFF, ON, IndicatorModel
 from .last_pick import LastPick
 
 _MARGIN = 1e-7  # of the largest ratio, which covers those
+_MOST_CHOICES = 500_000  # of the last picks, in order, that are tried at once
 _MOST_VARIABLES = 2000  # each node is dense
 _WORTH_AN_EIGENVALUE = 4  # times the number to choose: on more variables it is far above the row sums
 
@@ -93,6 +94,17 @@ class SpectralBound(IndicatorBound):
                 eigenvalue, vector = self._by_eigenvalue(used)
                 bound = min(bound, eigenvalue)
             scores = np.abs(vector)
+            if (
+                spare > 0
+                and int(is_free.sum()) ** picks <= _MOST_CHOICES
+                and bound > level > -np.inf
+                and not node.is_guess
+            ):
+                better = self._better_support(used, is_free, picks, level)
+                bound = level if better is None else bound
+                if better is not None:
+                    vector = np.zeros(len(used))
+                    vector[better] = self._by_eigenvalue(used[better])[1]
         node.tighten(bound, "eigenvalue")
         node.estimate = bound
         whole, node.memo = np.zeros((2, len(states)))
@@ -111,6 +123,33 @@ class SpectralBound(IndicatorBound):
             numerator, denominator, subset_by_index=(last, last), check_finite=False
         )
         return value + self._margin * abs(value) + len(used) * LAST_DIGITS * largest(numerator), vectors[:, 0]
+
+    def _better_support(self, used: Array, is_free: Array, picks: int, level: float) -> Array | None:
+        """Places in `used` on which level * D - N is not definite, or None if there are none.
+
+        All choices of the last picks are factorised at once, as stacks of Schur complements.
+        """
+        block = used[:, None], used
+        lowered = level - _MARGIN * max(abs(level), largest(self._numerator))
+        matrix = lowered * self._denominator[block] - self._numerator[block]
+        chosen, free = np.flatnonzero(~is_free), np.flatnonzero(is_free)
+        self._run.spend(PIVOT(len(used)) + FACTOR_PASS(4 * len(free) ** picks))
+        if (root := cholesky(matrix[chosen[:, None], chosen]) if len(chosen) else np.eye(0)) is None:
+            return chosen
+        across = np.linalg.solve(np.tril(root), matrix[chosen[:, None], free])
+        stack, paths = (matrix[free[:, None], free] - across.T @ across)[None], np.zeros((1, 0), dtype=int)
+        pivots = stack.diagonal(axis1=1, axis2=2)
+        for left in range(picks, 0, -1):
+            is_next = np.arange(len(free)) > paths.max(axis=1, initial=-1)[:, None]
+            path, pick = np.nonzero(is_next)
+            paths, own = np.column_stack([paths[path], pick]), pivots[path, pick]
+            if len(own) and own.min() <= 0:
+                return np.append(chosen, free[paths[own.argmin()]])
+            if left > 1:
+                rows = stack[path, pick] / np.sqrt(own)[:, None]
+                pivots = pivots[path] - rows**2
+                stack = stack[path] - rows[:, :, None] * rows[:, None, :] if left > 2 else stack
+        return None
 
     def _by_least_squares(self, used: Array, is_free: Array, spare: int) -> tuple[float, Array, Array]:
         """Leaving out `spare` variables costs at least what the dearest of them costs alone."""

@@ -1,0 +1,177 @@
+"""A ratio gets the same answer, by our own methods, however it is typed."""
+
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy import linalg, optimize, special
+
+from benchmarks.spellings import BASES, SPELLINGS, spelled
+from pyomo_fractional import CertificateError, OptionError, QuadraticForm, verify
+
+from ..support.helpers import assert_proved, condition, dot, portfolio, solve, typed_model
+from ..support.trials import AMPLE, run_respelled
+
+FREE = (None, None)
+
+
+@cache
+def by_division(name):
+    return solve(spelled(BASES[name](), "division")[0]).problem.lower_bound
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS[1:])
+@pytest.mark.parametrize("name", BASES)
+def test_each_spelling_is_proved_without_scip(name, spelling):
+    m, back = spelled(BASES[name](), spelling)
+    assert condition(solve(m, fallback="none")) == "optimal"
+    assert back(pyo.value(m.obj)) == pytest.approx(by_division(name), rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_spellings_beside_a_grid(seed):
+    verdict = run_respelled(seed, AMPLE)[-1]
+    assert verdict.outcome == "proved", verdict.remark
+
+
+def test_a_pushed_variable_stops_at_its_tightest_limit():
+    m = typed_model([(1, 2), FREE], lambda a, t: t, lambda a, t: t <= 1, lambda a, t: t * a <= 2 * a)
+    assert_proved(m, solve(m, fallback="none"), 1)
+
+
+def test_a_variable_that_is_pulled_away_is_not_replaced():
+    m = typed_model([(1, 2), (0, 9)], lambda a, t: a - (t - 1) ** 2, lambda a, t: t * a <= 4)
+    assert_proved(m, solve(m), 2)
+
+
+@pytest.mark.parametrize(("cap", "shift", "expected"), [(7, 0, 7), (None, 0, "unbounded"), (7, -1, 1.5)])
+def test_points_where_the_coefficient_is_zero_are_kept(cap, shift, expected):
+    """With no shift, any t goes with a = b = 0."""
+    m = typed_model(
+        [(0, 1), (0, 1), (None, cap)], lambda a, b, t: t, lambda a, b, t: t * (a + b) == 2 * a + 2 * b + shift
+    )
+    results = solve(m)
+    if expected == "unbounded":
+        assert condition(results) == expected
+    else:
+        assert_proved(m, results, expected)
+
+
+def test_a_chain_loads_each_value_and_dual():
+    rules = lambda a, u, t: t * (a + 2) - u == 1, lambda a, u, t: u - a**2 == 0
+    m = typed_model([(0, 1), FREE, FREE], lambda a, u, t: t, *rules)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    assert_proved(m, solve(m, fallback="none"), 2 / 3)
+    assert [v.value for v in m.x.values()] == pytest.approx([1, 1, 2 / 3])
+    assert [m.dual[row] for row in m.c.values()] == pytest.approx([1 / 3, 1 / 3])
+
+
+def test_an_integer_is_not_replaced():
+    m = typed_model([(1, 2), FREE], lambda a, t: t, lambda a, t: t * a == 3.5, integers=(1,))
+    assert_proved(m, solve(m), 3)
+
+
+@pytest.mark.parametrize("cap", [None, 1.2])
+def test_a_proof_file_follows_a_definition(cap, tmp_path):
+    def model(cost=1):
+        rule = lambda a, b, t: t * (cost + a + b) == 3 * a + b  # noqa: E731
+        return typed_model([(0, 1), (0, 1), (0, cap)], lambda a, b, t: t - 0 * a, rule)
+
+    path = str(tmp_path / "proof.npz")
+    assert_proved(m := model(), results := solve(m, certificate_file=path), cap or 1.5)
+    assert results.solver.certificate_file == path
+    assert verify(model(), path) == pytest.approx(results.problem.upper_bound)
+    with pytest.raises(CertificateError, match="changed"):
+        verify(model(0.9), path)
+
+
+def test_a_rule_that_the_checker_cannot_follow_is_named(tmp_path):
+    m = typed_model(
+        [(0, 1), (0, 1), FREE],
+        lambda a, b, t: t,
+        lambda a, b, t: t * (a + b) == a,
+        lambda a, b, t: a + b >= 1,
+    )
+    with pytest.raises(OptionError, match=r"cannot rule out that the coefficient in 'c\[1\]' is 0"):
+        solve(m, certificate_file=str(tmp_path / "proof.npz"))
+
+
+@pytest.mark.parametrize("way", ["roots", "one root", "norms"])
+@pytest.mark.parametrize("sense", [pyo.maximize, pyo.minimize])
+def test_canonical_correlation(way, sense):
+    covariance = np.cov(np.random.default_rng(0).normal(size=(7, 20))) * 9
+    own, other, cross = covariance[:3, :3], covariance[3:, 3:], covariance[:3, 3:]
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Var(range(3), bounds=(-1, 1)), pyo.Var(range(4), bounds=(-1, 1))
+    first, second = QuadraticForm(m.a, matrix=own), QuadraticForm(m.b, matrix=other)
+    height = {"roots": pyo.sqrt(first) * pyo.sqrt(second), "one root": pyo.sqrt(first * second), "norms": 1}[
+        way
+    ]
+    if way == "norms":
+        m.first, m.second = pyo.Constraint(expr=first == 1), pyo.Constraint(expr=second == 1)
+    m.obj = pyo.Objective(expr=sum(m.a[i] * dot(cross[i], m.b) for i in m.a) / height, sense=sense)
+    best = linalg.eigvalsh(cross @ np.linalg.solve(other, cross.T), own)[-1] ** 0.5
+    assert_proved(m, solve(m, fallback="none"), -int(sense) * best)
+
+
+def test_a_negative_correlation_is_not_taken_for_zero():
+    goal = lambda a, b, c: -(a + b) * c / (pyo.sqrt(a**2 + b**2) * pyo.sqrt(c**2))  # noqa: E731
+    m = typed_model([(0, 1)] * 3, goal)
+    results = solve(m, node_limit=200)
+    assert results.problem.lower_bound == pytest.approx(-1, rel=1e-4) and results.problem.upper_bound >= -1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sphere_beside_a_limit_on_names(seed):
+    first, second = (np.cov(each) for each in np.random.default_rng(seed).normal(size=(2, 11, 30)))
+    m = pyo.ConcreteModel()
+    m.x, m.on = pyo.Var(range(11), bounds=(-1, 1)), pyo.Var(range(11), domain=pyo.Binary)
+    m.links = pyo.Constraint(range(11), [1, -1], rule=lambda m, i, side: side * m.x[i] <= m.on[i])
+    m.few, m.norm = (
+        pyo.Constraint(expr=sum(m.on[:]) <= 4),
+        pyo.Constraint(expr=sum(v**2 for v in m.x[:]) == 1),
+    )
+    m.obj = pyo.Objective(expr=QuadraticForm(m.x, matrix=first) / QuadraticForm(m.x, matrix=second))
+    blocks = (np.ix_(each, each) for each in combinations(range(11), 4))
+    assert_proved(m, solve(m, fallback="none"), min(linalg.eigvalsh(first[b], second[b])[0] for b in blocks))
+    assert pyo.value(m.norm.body) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda u, ns: ns.exp(u) + ns.exp(-2 * u),
+        lambda u, ns: ns.log(ns.exp(3 * u) + ns.exp(-u) + 1) + u**2,
+        lambda u, ns: abs(u - 0.3) + u**4 + 1,
+        lambda u, ns: ns.sqrt(1 + (u - 2) ** 2) + u**2,
+        lambda u, ns: ns.exp(ns.exp(u)) - ns.log(1 + u),
+    ],
+)
+def test_the_perspective_of_a_convex_function(function):
+    m = typed_model([(0.5, 2), (0.1, 3)], lambda a, t: t * function(a / t, pyo) - a, sense=pyo.minimize)
+    peer = optimize.minimize(
+        lambda v: v[1] * function(v[0] / v[1], np) - v[0],
+        [1, 1],
+        method="Nelder-Mead",
+        bounds=[(0.5, 2), (0.1, 3)],
+        tol=1e-12,
+    )
+    results = solve(m, fallback="none")
+    assert condition(results) == "optimal" and pyo.value(m.obj) == pytest.approx(peer.fun, rel=1e-4)
+
+
+def test_return_over_entropic_risk():
+    returns = np.random.default_rng(0).normal(0.01, 0.03, (40, 2))
+    m = portfolio(2)
+    m.t = pyo.Var(bounds=(1e-3, 1))
+    risk = m.t * pyo.log(sum(pyo.exp(-dot(row, m.x) / m.t) for row in returns) / 4)
+    m.obj = pyo.Objective(expr=dot(returns.mean(axis=0), m.x) / risk, sense=pyo.maximize)
+
+    def loss(v):
+        gains = returns @ [v[0], 1 - v[0]]
+        return -gains.mean() / (v[1] * (special.logsumexp(-gains / v[1]) - np.log(4)))
+
+    peer = optimize.minimize(loss, [0.5, 0.02], method="Nelder-Mead", bounds=[(0, 1), (1e-3, 1)], tol=1e-12)
+    assert_proved(m, solve(m, fallback="none"), -peer.fun)
