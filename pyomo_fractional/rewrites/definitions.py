@@ -6,6 +6,7 @@ else pushes the variable against them. The points at which a coefficient is 0 ar
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from graphlib import TopologicalSorter
 from typing import Any
 
@@ -107,13 +108,25 @@ class _Choosing:
 
     def _by_equality(self, limit: Limit, variable: Variable) -> _Definition | None:
         if not self._uses[limit][variable].is_plain:
-            # As in a system of orthonormal columns, a division would only make the others worse.
-            others = (each for each in self._holders[variable] if each is not limit and _is_equality(each))
-            uses = (self._uses_of(each).get(variable) for each in others)
-            if any(use is None or not use.is_plain or use.power != 1 for use in uses):
+            # Dividing would only make the rest worse, if the variable is one of the model's own decisions.
+            others = [each for each in self._holders[variable] if each is not limit]
+            curved = [each for each in others if not self._is_linear_in(each, variable)]
+            has_rows = any(degree_of(each.body) <= 1 and len(variables_in(each.body)) > 1 for each in others)
+            if any(map(_is_equality, curved)) or (has_rows and (curved or variable in self._curved_in_goals)):
                 return None
         solved = self._solved(limit, variable, limit.upper, 1.0)
         return solved and _Definition([solved], 0.0)
+
+    def _is_linear_in(self, limit: Limit, variable: Variable) -> bool:
+        if degree_of(limit.body) <= 1:
+            return True
+        use = self._uses_of(limit).get(variable)
+        return use is not None and use.is_plain and use.power == 1
+
+    @cached_property
+    def _curved_in_goals(self) -> dict[Variable, None]:
+        terms = (node for goal in self._statement.goals for _, node in self._algebra.summands(goal)[0])
+        return variables_in(*(node for node in terms if not is_variable(node)))
 
     def _pushed(self, variable: Variable) -> _Definition | None:
         """The push must hurt neither the objective nor a constraint that cannot be solved for it."""
@@ -131,6 +144,7 @@ class _Choosing:
                         ends.append(self._limiting(limit, variable, end, way, side))
             solved = [end for end in ends if end is not None]
             is_curved = any(degree_of(end.constraint.body) > 1 for end in solved)
+            is_curved &= pull != 0 or all(self._uses[end.constraint][variable].is_plain for end in solved)
             if is_curved and len(solved) == len(ends) and (is_objective or len(ends) == 1):
                 return _Definition(solved, side)
         return None

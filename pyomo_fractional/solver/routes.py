@@ -18,6 +18,7 @@ from ..core.trust import Fidelity
 from ..graph.algebra import Algebra
 from ..graph.building import statement_of
 from ..graph.components import Components
+from ..graph.nodes import degree_of
 from ..graph.statement import Statement
 from ..modeling.constants import naming
 from ..modeling.memory import Memory
@@ -92,6 +93,7 @@ class Router:
         self._obstacle = str(refusal)
         ledger, self._local.is_rewritten = self._ledger(), True
         try:
+            self._bound_by_ranges(ledger)
             if self._is_local:
                 self._local.converge()
             with self._with_turns_for_scip(ledger), self._with_short_trees():
@@ -106,6 +108,13 @@ class Router:
             # Without colons, which results.write() would escape.
             self._run.note(f"It went to SCIP because of {self._obstacle.replace(': ', ', where ', 1)}")
         return ledger.reading, ledger.outcome()
+
+    def _bound_by_ranges(self, ledger: Ledger) -> None:
+        """An objective that is a variable often ends at that variable's own bound."""
+        goals, sign = ledger.statement.goals, ledger.statement.sign
+        if len(goals) == 1 and degree_of(goals[0]) == 1 and self._config.certificate_file is None:
+            bound = sign * self._algebra.range(goals[0])[sign > 0]
+            ledger.admit(Outcome(Status.FAILED, None, -math.inf, bound, "interval"), Fidelity.RELAXATION)
 
     def _by_last_resort(self, ledger: Ledger, refusal: UnsupportedError) -> None:
         """The local search alone if no proof is sought. Otherwise SCIP, from that search's point."""
@@ -240,6 +249,7 @@ class Router:
 
     def _show(self, _: Reading, so_far: Outcome) -> None:
         self._latest_bound = so_far.bound
+        self._run.interrupted |= self._ledger().is_proved
         self._monitor.update(so_far.value, so_far.bound)
 
     def _forget_route(self) -> None:

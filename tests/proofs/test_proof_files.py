@@ -121,7 +121,7 @@ def test_damaged_files(proof, tmp_path):
     m, damaged = by_name("gauss-20-3").model(), tmp_path / "damaged.npz"
     with pytest.raises(CertificateError, match="checksum does not match"):
         verify(m, forged(proof, tmp_path, scaled(2.0, "bound"), sealed=False))
-    with pytest.raises(CertificateError, match=r"format version 27.*upgrade"):
+    with pytest.raises(CertificateError, match=r"format version 36.*upgrade"):
         verify(m, forged(proof, tmp_path, scaled(9, "format_version")))
     with pytest.raises(CertificateError, match="cannot be opened"):
         verify(m, damaged)

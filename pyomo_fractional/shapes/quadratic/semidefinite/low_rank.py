@@ -195,7 +195,9 @@ class LowRankProver(TreeProver[LowRankBound]):
 
     @classmethod
     def obstacle(cls, problem: Problem) -> str | None:
-        return None if problem.is_structured and not problem.feasible.cones else "it is no factor model"
+        numerator, denominator = problem.parts
+        has_factors = problem.is_structured and numerator.matrix is None and denominator.matrix is not None
+        return None if has_factors and not problem.feasible.cones else "it is no factor model"
 
     def expected_effort(self) -> float:
         problem = self._problem
