@@ -4,7 +4,6 @@ validation:
   omitted_files: warn
   anchors: warn
 theme:
-  name: material
   font: false
   features: [content.code.copy]
 nav:
@@ -14,6 +13,7 @@ nav:
   - examples.md
   - modeling.md
   - options.md
+  - after.md
   - troubleshooting.md
   - proofs.md
   - algorithms.md

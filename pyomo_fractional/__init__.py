@@ -17,14 +17,28 @@ Importing the package registers the solver "regioncheck" and the transformation 
 optimal 5.0
 """
 
+import importlib as _importlib
+import typing as _typing
+
 from .core.errors import BackendError, CertificateError, FractionalError, ModelError, OptionError
 from .core.version import __version__
 from .modeling import pyomo_version as _pyomo_version  # noqa: F401
-from .modeling.objective import FractionalObjective
-from .modeling.quadratic_form import QuadraticForm
 from .solver import classic as _classic  # noqa: F401
-from .solver.verify import verify
-from .transformation import plugin as _transformation  # noqa: F401
+from .transformation import interface as _transformation  # noqa: F401
+
+if _typing.TYPE_CHECKING:
+    from .modeling.objective import FractionalObjective
+    from .modeling.quadratic_form import QuadraticForm
+    from .solver.reporting import report
+    from .solver.verify import verify
+
+# These need SciPy, so each is imported when it is first used.
+_LATE = {
+    "FractionalObjective": ".modeling.objective",
+    "QuadraticForm": ".modeling.quadratic_form",
+    "report": ".solver.reporting",
+    "verify": ".solver.verify",
+}
 
 __all__ = [
     "BackendError",
@@ -35,5 +49,16 @@ __all__ = [
     "OptionError",
     "QuadraticForm",
     "__version__",
+    "report",
     "verify",
 ]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in _LATE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_importlib.import_module(_LATE[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -15,6 +15,7 @@ from .feasible_set import FeasibleSet
 from .norms import Norm
 from .penalty import Penalty
 from .quadratic import Quadratic
+from .status import Status
 from .tolerances import FEW_ROUNDINGS, TINY, TYPED_TOLERANCE
 
 _LEAST = 1e-100  # of a denominator; with less, the ratio's second derivatives overflow
@@ -265,20 +266,6 @@ class Problem:
         if self.form is Form.MINIMUM:
             return min(self.ratios, key=lambda ratio: ratio(x)).gradient(x)
         return sum((ratio.gradient(x) for ratio in self.ratios), np.zeros(len(x)))
-
-
-class Status(enum.Enum):
-    OPTIMAL = "optimal"
-    LOCAL = "locally optimal"
-    UNPROVED = "feasible"
-    NOT_ATTAINED = "supremum not attained"
-    INFEASIBLE = "infeasible"
-    UNBOUNDED = "unbounded"
-    TIME_LIMIT = "time limit"
-    NODE_LIMIT = "node limit"
-    MEMORY_LIMIT = "memory limit"
-    INTERRUPTED = "interrupted"
-    FAILED = "failed"
 
 
 @dataclass(frozen=True, eq=False)

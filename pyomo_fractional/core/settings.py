@@ -4,6 +4,9 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 
 MEBIBYTE = 2**20  # bytes
+METHODS = ("auto", "local", "fast", "exact", "ibaraki")
+CERTIFICATES = ("auto", "cells", "branch", "semidefinite", "gurobi")
+DECOMPOSITIONS = ("given", "eigen", "ldl")
 
 
 @dataclass(frozen=True)

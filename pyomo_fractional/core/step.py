@@ -26,6 +26,7 @@ class Step(ABC):
     `gives`. Each simpler search must differ so that the step does not recur for ever.
     """
 
+    words: ClassVar[str] = ""  # what the log says of it
     forms: ClassVar[Collection[Form]] = frozenset(Form)
     needs: ClassVar[Collection[Fact]] = ()
     gives: ClassVar[Fact | None] = None

@@ -3,9 +3,7 @@
 Variables are met in an order on which proof files depend, so it must not change.
 """
 
-import gc
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +12,7 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import native_numeric_types
 
+from ..core.garbage import without_garbage_collection
 from ..core.matrices import as_matrix
 from ..core.quadratic import Quadratic
 from ..modeling.constants import Unreadable, brief, naming, number
@@ -38,18 +37,6 @@ _NAMES = {
     pyomo_expr.MaxExpression: "max",
     pyomo_expr.MinExpression: "min",
 }
-
-
-@contextmanager
-def without_garbage_collection() -> Iterator[None]:
-    """Reading makes many objects and no cycles, so the collector's passes would only cost time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 @without_garbage_collection()

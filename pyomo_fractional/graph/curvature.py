@@ -268,7 +268,7 @@ class Curvatures:
         if constant >= 0 and all(weight > 0 and name_of(node) == "exp" for weight, node in terms):
             arguments = [node.args[0] + math.log(weight) for weight, node in terms]
             arguments += [math.log(constant)] if constant else []
-            yield Atom(Kind.LOG_SUM_EXP, CONVEX, [*arguments, 1.0], [1] * len(arguments) + [0], unit)
+            yield Atom(Kind.LOG_SUM_EXP, CONVEX, [*arguments, 1.0], [1.0] * len(arguments) + [0.0], unit)
 
     def _log_of_product(self, inner: Expression, unit: float) -> Iterator[Atom]:
         weight, factors = self.factors(inner)
@@ -294,8 +294,8 @@ class Curvatures:
         for atom in self._readings(other):
             atom = atom._replace(arguments=[self._times(scale, each) for each in atom.arguments])
             if atom.kind is Kind.MONOMIAL and (rest := round(1 - sum(atom.exponents), 12)):
-                own = {"arguments": [*atom.arguments, scale], "slopes": [*atom.slopes, 0]}
-                atom = atom._replace(exponents=(*atom.exponents, rest), **own)
+                arguments, exponents = [*atom.arguments, scale], (*atom.exponents, rest)
+                atom = atom._replace(arguments=arguments, exponents=exponents, slopes=[*atom.slopes, 0])
             if atom.quadratic == 0:
                 yield atom
 

@@ -37,6 +37,7 @@ class LocalSearch:
         self.best: LocalSolve | None = None
         self.value = -np.inf
         self.rounds = 0
+        self.optima: dict[str, LocalSolve] = {}  # the stationary points, by their rounded values
         self._whole = Piece(problem, (linear.lower, linear.upper))
         self._ends = (linear.lower, -1.0), (linear.upper, 1.0)
         if linear.integers:
@@ -84,7 +85,7 @@ class LocalSearch:
             return x
         is_drawn = random.random(size) < 2 / size
         is_used = best != base
-        is_dropped = is_used & (random.random(size) < 1 / max(np.count_nonzero(is_used), 2))
+        is_dropped = is_used & (random.random(size) < 1 / max(int(is_used.sum()), 2))
         return np.where(is_drawn, x, np.where(is_dropped, base, best))
 
     def _from(self, start: Array) -> Working:
@@ -115,8 +116,9 @@ class LocalSearch:
                     start = start if relaxed is None else relaxed.x
                 if (found := (yield from self._rounded(start, domain))) is not None:
                     break
-                if share < 1 and (domain := self._narrowed(start, domain, share)) is None:
+                if (narrower := self._narrowed(start, domain, share) if share < 1 else domain) is None:
                     break
+                domain = narrower
         return found and (yield from self._swapped(found))
 
     def _rounded(self, x: Array, domain: Domain) -> Working:
@@ -215,6 +217,8 @@ class LocalSearch:
                 break
             solve.step()
             yield
+        if is_kept and solve.is_stationary and not piece.problem.linear.integers:
+            self.optima.setdefault(f"{solve.value:.6e}", solve)
         if is_kept and solve.is_stationary and solve.value >= self.value - POINT_GAIN**1.5 * abs(self.value):
             self.best, self.value = solve, solve.value
         return solve if not is_kept or solve.value > -np.inf else None

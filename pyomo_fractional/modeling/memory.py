@@ -5,6 +5,7 @@ bounds, which variables are fixed and which components are active are read at ev
 make an answer stale.
 """
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -118,3 +119,13 @@ def memory_of(model: Any, solver: Any) -> Memory:
     if key != id(model):
         by_solver[solver] = id(model), (memory := Memory())
     return memory
+
+
+_TOKENS: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
+
+
+def token_of(model: Any) -> str:
+    """What tells this model from all others, in results. Nothing is stored in the model."""
+    if model not in _TOKENS:
+        _TOKENS[model] = os.urandom(16).hex()
+    return _TOKENS[model]

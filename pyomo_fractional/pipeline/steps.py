@@ -1,7 +1,5 @@
 """The steps in their three stages, and the one loop over them."""
 
-import re
-
 from ..core.search import Search
 from ..core.step import PASS_ON, Step
 from ..presolve.absolute_values import AbsoluteValues
@@ -88,7 +86,7 @@ def solve(search: Search) -> None:
     for step in (step for stage in STAGES for step in stage):
         is_due = form in step.forms and facts.issuperset(step.needs) and step.gives not in facts
         if is_due and step.accepts(search):
-            name = re.sub("(?<=.)(?=[A-Z])", " ", type(step).__name__).lower()
+            name = step.words or type(step).__name__
             is_logged = not search.auxiliary and name not in route
             if is_logged:
                 route.append(name)

@@ -32,6 +32,7 @@ _WIDEST = 1e5  # a chord over a wider range is no help, and its numbers are a ha
 
 
 class AbsoluteValues(Step):
+    words = "abs() terms"
     needs = (Fact.NO_PENALTIES,)
     gives = Fact.NO_NORMS
 

@@ -13,6 +13,7 @@ from ..core.trust import Fidelity
 
 
 class CommonDenominator(Step):
+    words = "equal denominators are merged"
     forms = (Form.SUM,)
     needs = (Fact.NO_PENALTIES,)
 

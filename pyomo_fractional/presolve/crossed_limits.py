@@ -10,6 +10,8 @@ from ..core.step import PASS_ON, Ending, Step
 class CrossedLimits(Step):
     """Ends a search whose lower limits pass its upper ones, or whose test of convexity would overrun."""
 
+    words = "limits that cross"
+
     def solve(self, search: Search) -> Ending:
         problem = search.problem
         is_dense = any(isinstance(part.matrix, np.ndarray) for part in problem.parts)

@@ -46,6 +46,7 @@ class Indeterminate(DenominatorError):
 
 
 class PositiveDenominators(Step):
+    words = "the denominator's sign is proved"
     needs = (Fact.NO_OFFSET, Fact.NO_NORMS)
     gives = Fact.POSITIVE_DENOMINATORS
 

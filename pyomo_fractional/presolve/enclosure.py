@@ -11,6 +11,7 @@ from ..local.starts import first_point
 
 
 class Enclosure(Step):
+    words = "the variables are bounded"
     needs = (Fact.POSITIVE_DENOMINATORS, Fact.DEFINED)
     gives = Fact.BOXED
 

@@ -18,6 +18,7 @@ from .scaling import solve_rescaled
 
 
 class LooseLimits(Step):
+    words = "huge limits are set apart"
     needs = (Fact.AS_TYPED, Fact.NO_NORMS)
 
     def accepts(self, search: Search) -> bool:

@@ -9,6 +9,7 @@ from ..core.trust import Fidelity
 
 
 class Offset(Step):
+    words = "a constant joins the ratio"
     needs = (Fact.NO_PENALTIES,)
     gives = Fact.NO_OFFSET
 

@@ -26,6 +26,7 @@ _PAID = 1e-6  # of its size: a penalty this large at the best point sets the sca
 
 
 class Penalties(Step):
+    words = "penalties are set apart"
     gives = Fact.NO_PENALTIES
 
     def solve(self, search: Search) -> None:

@@ -36,6 +36,7 @@ _SHIFTS = 1e-9 * 3.0 ** np.arange(10)  # of the diagonal; a matrix that needs mo
 
 
 class RoundedMatrices(Step):
+    words = "rounding in a matrix is paid for"
     forms = (Form.RATIO,)
     needs = (Fact.NO_OFFSET, Fact.NO_NORMS, Fact.AS_TYPED)
 

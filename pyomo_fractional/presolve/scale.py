@@ -34,6 +34,7 @@ _DWARFING = 1e7  # times a feasible point that is added to it: the size at which
 class ScaleFree(Step):
     """For several ratios. One alone has methods of its own that work on the cone."""
 
+    words = "the scale is free"
     forms = (Form.SUM, Form.MINIMUM)
     needs = (Fact.NO_PENALTIES, Fact.NO_NORMS)
     gives = Fact.SCALE_FIXED

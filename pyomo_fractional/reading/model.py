@@ -13,11 +13,12 @@ import numpy as np
 from ..convex.cones import RoundedCone
 from ..core.arrays import MOST_DENSE_VARIABLES, Array, Rows, from_entries
 from ..core.errors import DenominatorError, ModelError, TooLargeError, UnsupportedError
+from ..core.garbage import without_garbage_collection
 from ..core.norms import Norm, tightened
 from ..core.problem import Form, Problem
 from ..core.quadratic import Quadratic
 from ..core.tolerances import NEGLIGIBLE
-from ..graph.building import statement_of, without_garbage_collection
+from ..graph.building import statement_of
 from ..graph.compiled import CompiledRows
 from ..graph.components import Components, components_of
 from ..graph.nodes import Variable

@@ -87,7 +87,7 @@ def _definitions(
         for slope, lone in terms:
             if is_variable(lone) and lone.source.is_continuous() and not (lone in inside or lone in taken):
                 others = [(-weight / slope, node) for weight, node in terms if node is not lone]
-                definitions[lone] = total(others, (limit.lower - constant) / slope)
+                definitions[lone] = total(others, ((limit.lower or 0.0) - constant) / slope)
                 taken |= variables_in(limit.body)  # so that no definitions form a cycle
                 break
         else:

@@ -115,7 +115,7 @@ class _Choosing:
             if any(map(_is_equality, curved)) or (has_rows and (curved or variable in self._curved_in_goals)):
                 return None
         solved = self._solved(limit, variable, limit.upper, 1.0)
-        return solved and _Definition([solved], 0.0)
+        return None if solved is None else _Definition([solved], 0.0)
 
     def _is_linear_in(self, limit: Limit, variable: Variable) -> bool:
         if degree_of(limit.body) <= 1:

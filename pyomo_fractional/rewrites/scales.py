@@ -114,7 +114,9 @@ def _with_equal_roots(statement: Statement, algebra: Algebra) -> Rewriting | Non
     """
     if (lone := algebra.lone_term(statement)) is None:
         return None
-    (weight, node, constant), squares, rest = lone, [], []
+    weight, node, constant = lone
+    squares: list[Expression] = []
+    rest = []
     size, factors = factors_of(node)
     for base, exponent in factors:
         if (exponent_of(base) or 0) * exponent == -0.5:

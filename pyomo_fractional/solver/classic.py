@@ -1,9 +1,11 @@
 """`regioncheck` on Pyomo's classic interface, `pyomo.environ.SolverFactory`."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.factory import SolverFactory
@@ -11,12 +13,15 @@ from pyomo.core.base import Model, SymbolMap
 from pyomo.core.base.label import NumericLabeler, TextLabeler
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt.results.solution import SolutionSet
 
-from ..core.problem import Status
-from ..graph.building import without_garbage_collection
-from .engine import Solved, run_solver
+from ..core.garbage import without_garbage_collection
+from ..core.status import Status
 from .options import chosen, documented, parse_options_string
 from .regioncheck import RegionCheck
+
+if TYPE_CHECKING:
+    from .engine import Solved
 
 _STATUSES = {
     Status.OPTIMAL: (TerminationCondition.optimal, SolverStatus.ok, SolutionStatus.optimal),
@@ -55,6 +60,13 @@ _WITHOUT_EFFECT = (
 )
 
 
+class Solutions(SolutionSet):
+    """Pyomo's `load_from` counts from 0, and its own set from 1. So it would load the last solution first."""
+
+    def __call__(self, i: int = 0) -> Solution:
+        return self[i]
+
+
 class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
     def __init__(self, **options: Any) -> None:
         super().__init__()
@@ -90,19 +102,22 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
         options = {name: value for name, value in options.items() if name not in _WITHOUT_EFFECT}
         config = chosen(self.config, self._initial, self.options, options)
         model = self._model_or_instance(model)
-        solved = run_solver(model, config, self, suffixes or ())
+        solved = self._run(model, config, suffixes or ())
         results = self._results(model, solved)
         self._log_file = solved.details["logfile"]  # where `pyomo solve --log` looks
         loader = solved.loader
         if loader.get_number_of_solutions():
             StaleFlagManager.mark_all_as_stale()
             symbols = SymbolMap(TextLabeler() if config.symbolic_solver_labels else NumericLabeler("x"))
-            solution = _solution(solved, symbols)
+            solutions = [_solution(solved, symbols, each) for each in loader.get_solution_ids()]
             if config.load_solutions:
                 loader.load_solution()
-                _remember(model, solution, symbols)
-            else:
-                results.solution.insert(solution)  # for model.solutions.load_from(results)
+                _remember(model, solutions, symbols)
+            if config.pool_size > 1 or not config.load_solutions:
+                if solutions[1:]:
+                    object.__setattr__(results.solution, "__class__", Solutions)
+                for solution in solutions:
+                    results.solution.insert(solution)  # for model.solutions.load_from(results)
                 vars(results).update(_smap_id=id(symbols), _smap=symbols)
         results.solver.wallclock_time = results.solver.time = time.perf_counter() - clock
         return results
@@ -139,34 +154,32 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
         return results
 
 
-@without_garbage_collection()
-def _solution(solved: Solved, symbols: SymbolMap) -> Solution:
-    outcome, loader, suffixes = solved.outcome, solved.loader, solved.suffixes
-    solution = Solution()
-    solution.status = _STATUSES[outcome.status][2]
-    solution.gap = float(outcome.bound - outcome.value)
-    if (objective := solved.reading.objective) is not None:
-        solution.objective[symbols.getSymbol(objective)] = {
-            "Value": float(solved.reading.sign * outcome.value)
-        }
-    solution.variable.update(
-        {symbols.getSymbol(variable): {"Value": value} for variable, value in loader.values()}
-    )
-    if "dual" in suffixes and loader.has_sensitivities():
-        for constraint, dual in loader.get_duals().items():
-            solution.constraint[symbols.getSymbol(constraint)] = {"Dual": dual}
-    if "rc" in suffixes and loader.has_sensitivities():
-        for variable, cost in loader.get_reduced_costs().items():
-            solution.variable[symbols.getSymbol(variable)]["Rc"] = cost
+def _solution(solved: Solved, symbols: SymbolMap, number: int | None) -> Solution:
+    outcome, suffixes, solution = solved.outcome, solved.suffixes, Solution()
+    solution.status = SolutionStatus.feasible if number else _STATUSES[outcome.status][2]
+    with solved.loader.solution(number) as loader, without_garbage_collection():
+        solution.gap = float(outcome.bound - solved.reading.sign * loader.objective_value)
+        if (objective := solved.reading.objective) is not None:
+            solution.objective[symbols.getSymbol(objective)] = {"Value": loader.objective_value}
+        solution.variable.update(
+            {symbols.getSymbol(variable): {"Value": value} for variable, value in loader.values()}
+        )
+        if "dual" in suffixes and loader.has_sensitivities():
+            for constraint, dual in loader.get_duals().items():
+                solution.constraint[symbols.getSymbol(constraint)] = {"Dual": dual}
+        if "rc" in suffixes and loader.has_sensitivities():
+            for variable, cost in loader.get_reduced_costs().items():
+                solution.variable[symbols.getSymbol(variable)]["Rc"] = cost
     return solution
 
 
-def _remember(model: Any, solution: Solution, symbols: SymbolMap) -> None:
+def _remember(model: Any, solutions: list[Solution], symbols: SymbolMap) -> None:
     """For `model.solutions.store_to(results)`, on which `pyomo solve` relies. Blocks keep no solutions."""
     if isinstance(model, Model):
         model.solutions.clear(clear_symbol_maps=False)
         model.solutions.add_symbol_map(symbols)
-        model.solutions.add_solution(solution, id(symbols))
+        for solution in solutions:
+            model.solutions.add_solution(solution, id(symbols), delete_symbol_map=solution is solutions[-1])
 
 
 SolverFactory.register("regioncheck", doc="Proved global optima of ratios")(RegionCheck, ClassicRegionCheck)

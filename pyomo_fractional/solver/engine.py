@@ -7,7 +7,7 @@ import tempfile
 import threading
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,16 +19,18 @@ from ..core.problem import Outcome, Status
 from ..core.run import Run
 from ..core.trust import own_floating_point_rules
 from ..core.version import __version__
-from ..modeling.memory import memory_of
+from ..modeling.memory import memory_of, token_of
 from ..pipeline import steps
 from ..reading.model import Reading
 from . import description
 from .conflicts import find_conflict
 from .loader import RatioSolutionLoader
 from .options import Options, settings_from
+from .pool import Solution, pool_of
 from .progress import Monitor, figure, relative_gap
 from .routes import Router
 
+_LOGGER = logging.getLogger("pyomo_fractional")
 _PROVED = (Status.OPTIMAL, Status.NOT_ATTAINED, Status.INFEASIBLE)
 
 
@@ -56,7 +58,9 @@ def run_solver(model: Any, config: Options, solver: Any, suffixes: Collection[st
         if logfile is not None:
             streams.append(stack.enter_context(_opened(logfile)))
         # The program's own rules for NumPy's errors hold in its callback, and do not hold for us.
-        monitor = Monitor(run, streams, config.callback and np.errstate(**np.geterr())(config.callback))
+        monitor = Monitor(
+            run, streams, config.callback and np.errstate(**np.geterr())(config.callback), _LOGGER
+        )
         stack.enter_context(own_floating_point_rules())
         monitor.write(f"regioncheck {__version__}")
         stack.enter_context(_interrupt_as_request(run))
@@ -64,7 +68,10 @@ def run_solver(model: Any, config: Options, solver: Any, suffixes: Collection[st
         memory = memory_of(model, solver)
         memory.begin(components.constraints)
         run.kept = memory.hints
-        reading, outcome = Router(model, config, run, monitor).solve(components, memory)
+        router = Router(model, config, run, monitor)
+        first = router.solve(components, memory)
+        pool = _with_pool(first, config, router, run, monitor) if config.pool_size > 1 else [first]
+        reading, outcome = pool[0]
         monitor.update(outcome.value, outcome.bound, final=True)
         if monitor.failure is not None:
             raise monitor.failure
@@ -72,16 +79,14 @@ def run_solver(model: Any, config: Options, solver: Any, suffixes: Collection[st
         if outcome.status == Status.INFEASIBLE:
             conflict = find_conflict(components, reading, config, run)
             run.notices += [conflict.sentence()] if conflict else []
-        loader = RatioSolutionLoader(model, reading, outcome)
+        loader = RatioSolutionLoader(model, pool, is_pool=config.pool_size > 1)
         wanted = {*suffixes, *(name for name, _ in active_import_suffix_generator(model))}
         if wanted & {"dual", "rc"} and outcome.x is not None and not loader.has_sensitivities():
             run.notices.append(loader.why_no_sensitivities())
         message = description.ending(outcome, reading.sign, run)
         _summarise(monitor, message, run)
     if config.certificate_file is not None and not outcome.saved:
-        logging.getLogger("pyomo_fractional").warning(
-            "certificate_file=%r: %s", config.certificate_file, message
-        )
+        _LOGGER.warning("certificate_file=%r: %s", config.certificate_file, message)
     details = {
         "regions": run.regions,
         "iterations": run.iterations,
@@ -93,10 +98,29 @@ def run_solver(model: Any, config: Options, solver: Any, suffixes: Collection[st
         "logfile": logfile,
         "sense": "maximize" if reading.sign > 0 else "minimize",
         "conflict": conflict.names() if conflict else [],
+        "_model": {
+            "token": token_of(model),
+            "constraints": len(components.constraints),
+            "rel_gap": config.rel_gap,
+        },
         "history": monitor.history,
         "region_values": {signs: reading.sign * value for signs, value in run.region_values.items()},
     }
     return Solved(reading, outcome, loader, wanted, message, "\n".join(monitor.lines) + "\n", details)
+
+
+def _with_pool(
+    first: Solution, config: Options, router: Router, run: Run, monitor: Monitor
+) -> list[Solution]:
+    """The further solves write no proof file and no log, but the callback can still stop them."""
+    config, settings = Options(**vars(config) | {"certificate_file": None, "subsolver": None}), run.settings
+    run.settings = replace(settings, certificate_file=None)
+
+    def another() -> Router:
+        quiet = Monitor(run, [], lambda _: monitor.update(first[1].value, first[1].bound))
+        return Router(None, config, run, quiet)
+
+    return pool_of(first, config.pool_size, router, another, run)
 
 
 def _summarise(monitor: Monitor, message: str, run: Run) -> None:

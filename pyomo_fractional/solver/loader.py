@@ -9,19 +9,41 @@ from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
+from ..core.errors import OptionError
 from ..core.problem import Outcome
 from ..reading.model import Reading
 from .duals import Multipliers, multipliers_at
 
 
 class RatioSolutionLoader(SolutionLoader):
-    def __init__(self, model: Any, reading: Reading, outcome: Outcome) -> None:
-        self._pyomo_model = model
-        self._reading = reading
-        self._outcome = outcome
+    """In a pool the solutions have the ids 0, 1 and so on, best first."""
+
+    _id: int | None = None
+    _pool: Sequence[tuple[Reading, Outcome]] = ()
+    _is_pool = False
+
+    def __init__(self, model: Any, pool: list[tuple[Reading, Outcome]], is_pool: bool) -> None:
+        self._pyomo_model, self._pool, self._is_pool = model, pool, is_pool
+        self._reading, self._outcome = pool[0]
 
     def get_number_of_solutions(self) -> int:
-        return int(self._outcome.x is not None)
+        return max(len(self._pool), 1) * (self._outcome.x is not None)
+
+    def get_solution_ids(self) -> list[Any]:
+        return [*range(self.get_number_of_solutions())] if self._is_pool else super().get_solution_ids()
+
+    def _set_solution_id(self, solution_id: Any) -> Any:
+        if solution_id is not None and solution_id not in range(self.get_number_of_solutions()):
+            raise OptionError(f"There is no solution {solution_id!r}; the ids are {self.get_solution_ids()}.")
+        before, self._id = self._id, solution_id
+        if self._pool and (before or 0) != (solution_id or 0):
+            self._reading, self._outcome = self._pool[solution_id or 0]
+            self.__dict__.pop("_multipliers", None)
+        return before
+
+    @property
+    def objective_value(self) -> float:
+        return float(self._reading.sign * self._outcome.value)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         if self._outcome.x is None:

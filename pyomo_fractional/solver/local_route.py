@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from ..checking.ledger import Ledger
+from ..checking.typed_point import TypedPoint
 from ..core.arrays import Array, largest
 from ..core.effort import READING
 from ..core.errors import TooLargeError
@@ -108,6 +109,15 @@ class LocalRoute:
         self._turn(
             lambda spent: spent >= _PATIENCE or (self._search is not None and self._search.rounds > last)
         )
+
+    def optima(self) -> list[Outcome]:
+        """The stationary points that pass the last check, the best first."""
+        found, reading = [], self._ledger().reading
+        for solve in self._search.optima.values() if self._search else ():
+            x = reading.problem.feasible.snapped(solve.values[self._outputs])
+            if (value := TypedPoint(reading, x, self._units, TYPED_TOLERANCE).worth()) > -math.inf:
+                found.append(Outcome(Status.UNPROVED, x, value, math.inf, units=self._units))
+        return sorted(found, key=lambda each: -each.value)
 
     def conclude(self) -> bool:
         """Give the ledger the ending of a solve that seeks no proof. False if it cannot search."""

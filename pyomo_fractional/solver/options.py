@@ -15,10 +15,7 @@ from pyomo.common.config import Bool, ConfigValue
 from pyomo.contrib.solver.common.config import AutoUpdateConfig, BranchAndBoundConfig
 
 from ..core.errors import OptionError, unknown_option
-from ..core.settings import Settings
-from ..shapes.paper.decomposition import DECOMPOSITIONS
-from ..shapes.quadratic import registry
-from ..shapes.quadratic.step import METHODS
+from ..core.settings import CERTIFICATES, DECOMPOSITIONS, METHODS, Settings
 
 _MOST_THREADS = 1024  # Gurobi's own limit
 Solve = TypeVar("Solve", bound=Callable[..., Any])
@@ -71,13 +68,17 @@ def _one_of(*choices: str) -> _Rule:
 
 
 class _ProverName:
-    """The choices are read at each use, so that a prover which is registered later is one of them."""
+    """A prover that is registered later is one of the choices too."""
 
     def __call__(self, given: Any) -> Any:
+        if given in CERTIFICATES:
+            return given
+        from ..shapes.quadratic import registry  # late, since it brings SciPy
+
         return _one_of("auto", *registry.by_name())(given)
 
     def domain_name(self) -> str:
-        return _one_of("auto", *registry.by_name()).wants
+        return _one_of(*CERTIFICATES).wants
 
 
 def _whole(given: Any) -> int:
@@ -122,6 +123,10 @@ _DECLARED: dict[str, tuple[Any, str]] = {
         _Rule(f"a whole number from 0 to {_MOST_THREADS}", _whole, lambda value: 0 <= value <= _MOST_THREADS),
         "Cores for a long tree, and threads for Gurobi and for BLAS on large problems.",
     ),
+    "pool_size": (
+        _Rule("a whole number, at least 1", _whole, lambda value: value >= 1),
+        "How many of the best different choices to return.",
+    ),
     "seed": (_COUNT, "Seeds the random starts."),
     "warmstart": (Bool, "Also ascend from the variables' present values."),
     "certificate_file": (_FILE, "Where to save a proof that verify() can check."),
@@ -136,7 +141,7 @@ _DECLARED: dict[str, tuple[Any, str]] = {
         "Runs batches of regions and subtrees.",
     ),
 }
-_DEFAULTS = vars(Settings()) | {"warmstart": False, "keepfiles": False, "fallback": "scip"}
+_DEFAULTS = vars(Settings()) | {"warmstart": False, "keepfiles": False, "fallback": "scip", "pool_size": 1}
 
 
 def declared_config() -> BranchAndBoundConfig:

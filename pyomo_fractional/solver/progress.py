@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from logging import Logger
 from typing import Any, TextIO
 
 from ..core.run import Run
@@ -26,10 +27,14 @@ class Progress:
 
 class Monitor:
     def __init__(
-        self, run: Run, streams: Sequence[TextIO], callback: Callable[[Progress], Any] | None
+        self,
+        run: Run,
+        streams: Sequence[TextIO],
+        callback: Callable[[Progress], Any] | None,
+        logger: Logger | None = None,
     ) -> None:
         self._run = run
-        self._streams = streams
+        self._streams, self._logger = streams, logger
         self._callback = callback
         self.sign = 1.0
         self.history: list[Progress] = []
@@ -42,6 +47,8 @@ class Monitor:
 
     def write(self, line: str = "") -> None:
         self.lines.append(line)
+        if line and self._logger is not None:
+            self._logger.info("%s", line)
         for stream in self._streams:
             stream.write(line + "\n")
             stream.flush()

@@ -2,7 +2,8 @@
 
 import datetime
 import time
-from typing import Any
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
 
 from pyomo.common.config import ConfigValue
 from pyomo.contrib.solver.common.base import Availability
@@ -11,11 +12,13 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
-from ..core.problem import Status
+from ..core.status import Status
 from ..core.version import __version__
-from .engine import run_solver
-from .options import chosen, declared_config, documented, merged
+from .options import Options, chosen, declared_config, documented, merged
 from .persistent import Persistent
+
+if TYPE_CHECKING:
+    from .engine import Solved
 
 _CONDITIONS = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
@@ -72,6 +75,11 @@ class RegionCheck(Persistent):
         if given is not self.config.solver_options:
             self.config.solver_options.set_value(given)
 
+    def _run(self, model: Any, config: Options, suffixes: Collection[str] = ()) -> "Solved":
+        from .engine import run_solver  # it brings SciPy, which is most of the time of an import
+
+        return run_solver(model, config, self, suffixes)
+
     def available(self) -> Availability:
         return Availability.FullLicense
 
@@ -87,7 +95,7 @@ class RegionCheck(Persistent):
         clock = time.perf_counter()
         config = merged(self.config, options)
         model = self._model_or_instance(model)
-        solved = run_solver(model, chosen(self.config, options), self)
+        solved = self._run(model, chosen(self.config, options))
         outcome = solved.outcome
         sign = solved.reading.sign
 

@@ -35,7 +35,7 @@ from .progress import Monitor
 from .turns import SMALL, Turn, turns_for_scip
 
 _BEFORE_SCIP = 1.0  # nominal seconds of local search, at most, so that SCIP starts from a good point
-_SHORT_TREE = 0.5  # nominal seconds
+_SHORT_TREE, _SHORT_REWRITES = 3.0, 0.5  # nominal seconds, under method="local"
 
 
 class Router:
@@ -76,6 +76,17 @@ class Router:
         with watched_by(self._run.before_factorising), beside:
             return self._by_any_route(statement)
 
+    @property
+    def statement(self) -> Statement | None:
+        """None if the solve was stopped while the model was read."""
+        return vars(self).get("_statement")
+
+    def local_optima(self) -> tuple[Reading, list[Outcome]]:
+        """Those that the local search meets, now or earlier, the best first."""
+        with suppress(Stopped):
+            self._local.converge(_BEFORE_SCIP)
+        return self._ledger().reading, self._local.optima()
+
     def _ledger(self) -> Ledger:
         """It is made only when a second route takes part, since a quick solve should not pay for it."""
         self._known = self._known or Ledger(self._statement, self._run)
@@ -96,7 +107,7 @@ class Router:
             self._bound_by_ranges(ledger)
             if self._is_local:
                 self._local.converge()
-            with self._with_turns_for_scip(ledger), self._with_short_trees():
+            with self._with_turns_for_scip(ledger), self._with_short_trees(_SHORT_REWRITES):
                 self._by_rewrites(ledger, self._show, 0)
         except Stopped as stop:
             ledger.admit(Outcome(stop.status, None, -math.inf, math.inf), Fidelity.POINTS)
@@ -149,7 +160,7 @@ class Router:
         return config.method == "local" and config.subsolver is None and config.certificate_file is None
 
     @contextmanager
-    def _with_short_trees(self) -> Iterator[None]:
+    def _with_short_trees(self, patience: float) -> Iterator[None]:
         """Under method="local", a global search that does not end soon gives way to the local one."""
         run = self._run
 
@@ -157,10 +168,10 @@ class Router:
             self._is_cut_short = not run.interrupted and (bool(run.nodes) or self._local.waits_in_vain)
             run.interrupted |= self._is_cut_short
             if not run.interrupted:
-                run.alarms[self] = run.effort + _SHORT_TREE, review
+                run.alarms[self] = run.effort + patience, review
 
         if self._is_local:
-            run.alarms[self] = run.effort + _SHORT_TREE, review
+            run.alarms[self] = run.effort + patience, review
         try:
             yield
         finally:
@@ -221,7 +232,7 @@ class Router:
             self._give_turn(ScipRoute(ledger, self._algebra, self._monitor, heading), ledger, turn)
 
         has_help = self._has_scip and self._may_choose
-        with turns_for_scip(run, SMALL, standing, give) if has_help else self._with_short_trees():
+        with turns_for_scip(run, SMALL, standing, give) if has_help else self._with_short_trees(_SHORT_TREE):
             reading, outcome = self._as_read(statement, listen)
         if not (self._is_cut_short or (self._known and _adds_to(self._known.best, outcome))):
             return reading, outcome

@@ -5,12 +5,11 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from pyomo.core import Transformation, TransformationFactory
 
 from ..backends import highs
 from ..convex.cones import as_convex
 from ..core.arrays import Array
-from ..core.errors import DenominatorError, ModelError, OptionError, unknown_option
+from ..core.errors import DenominatorError, ModelError, OptionError
 from ..core.problem import Problem
 from ..core.quadratic import Quadratic
 from ..core.run import Run, Stopped
@@ -25,7 +24,6 @@ from ..shapes.paper.regions import Region
 from .subproblems import RegionSubproblems
 
 BLOCK_NAME = "fractional_regions"
-_MOST_REGIONS = 256  # by default; each is a block of Pyomo components
 _SURELY_MORE = 16  # times the limit: an estimate this high needs no count
 
 
@@ -33,42 +31,18 @@ class EmptySet(ModelError):
     pass
 
 
-@TransformationFactory.register(
-    "fractional.regions", doc="One concave subproblem for each sign region of a ratio."
-)
-class RegionTransformation(Transformation):
-    """Deactivates the objective and adds the block `model.fractional_regions`, with region 0 active.
-
-    Args:
-        decomposition: The factors whose signs make the regions: "auto", "given", "eigen" or "ldl".
-        max_regions: The most regions to build blocks for; 256 by default.
-
-    Returns:
-        From `apply_to`, the block; see `RegionSubproblems` for its methods.
-
-    Raises:
-        ModelError: The objective is not of the transform's shape, or the model is infeasible.
-        OptionError: An option is unknown or invalid, or there are more than `max_regions` regions.
-    """
-
-    def _apply_to(
-        self, model: Any, decomposition: str = "auto", max_regions: int = _MOST_REGIONS, **others: Any
-    ) -> RegionSubproblems:
-        for name in others:
-            raise unknown_option(name, ("decomposition", "max_regions"))
-        if not isinstance(max_regions, int) or max_regions < 1:
-            raise OptionError(f"max_regions must be a positive integer, not {max_regions!r}.")
-        try:
-            return add_subproblems(
-                model,
-                Run(Settings(decomposition=checked_name(decomposition)), steps.solve),
-                max_regions,
-                all_or_none=True,
-            )
-        except Stopped:
-            raise ModelError(
-                f"No feasible point of model '{model.name}' could be found; check its scaling."
-            ) from None
+def transformed(model: Any, decomposition: str, max_regions: int) -> RegionSubproblems:
+    try:
+        return add_subproblems(
+            model,
+            Run(Settings(decomposition=checked_name(decomposition)), steps.solve),
+            max_regions,
+            all_or_none=True,
+        )
+    except Stopped:
+        raise ModelError(
+            f"No feasible point of model '{model.name}' could be found; check its scaling."
+        ) from None
 
 
 @highs.threads_released()

@@ -30,6 +30,7 @@ _MOST_COLUMNS = 1000  # on more, a cone program for each node is slower than the
 class RelaxAndCheck(Step):
     """Solves the problem without its nonconvex limits, and branches on them only if the point misses one."""
 
+    words = "nonconvex limits are relaxed first"
     gives = Fact.CONVEX_LIMITS
 
     def solve(self, search: Search) -> None:
@@ -66,6 +67,7 @@ def _checked(search: Search, relaxation: Problem) -> Array | None:
 class ConvexTerms(Step):
     """Powers, logarithms and exponentials: on their cones, or by tangents under any other objective."""
 
+    words = "convex terms as cones"
     needs = (Fact.CONVEX_LIMITS,)
     gives = Fact.NO_ATOMS
 
@@ -79,6 +81,7 @@ class ConvexTerms(Step):
 class ConeSum(Step):
     """A few continuous ratios. What it leaves open goes on to the more general methods."""
 
+    words = "a tree on a few ratios"
     forms = (Form.SUM,)
     needs: ClassVar[Collection[Fact]] = (Fact.POSITIVE_DENOMINATORS, Fact.CONTINUOUS, Fact.BOXED)
 
@@ -102,6 +105,7 @@ class ConeSum(Step):
 class ConeSection(ConeSum):
     """The same on a section of a cone, where a denominator may vanish together with its numerator."""
 
+    words = "a few ratios at a fixed scale"
     needs = (Fact.SCALE_FIXED,)
 
     def accepts(self, search: Search) -> bool:

@@ -16,6 +16,7 @@ _SECONDS_PER_ROW = 5e-4  # three times what it takes for rows of twenty entries
 
 
 class Concave(Step):
+    words = "one convex program"
     needs = (Fact.NO_OFFSET, Fact.NO_NORMS, Fact.CONTINUOUS)
 
     def accepts(self, search: Search) -> bool:

@@ -36,6 +36,7 @@ def iterate_levels(search: Search, test: Callable[[float], None], polishes: bool
 class ConcaveOverConvex(Step):
     """For structured problems, which the provers would make dense."""
 
+    words = "a series of convex programs"
     needs = (Fact.POSITIVE_DENOMINATORS, Fact.DEFINED)
 
     def accepts(self, search: Search) -> bool:

@@ -22,6 +22,7 @@ from .perspective import cone_over, follow_ray, point_of, settle_ray
 
 
 class LinearFractional(Step):
+    words = "a linear ratio"
     forms = (Form.RATIO,)
     needs = (Fact.POSITIVE_DENOMINATORS, Fact.CONTINUOUS)
 
@@ -46,6 +47,7 @@ class LinearFractional(Step):
 class LinearOnCone(Step):
     """Where every multiple of a point is feasible and as good, the denominator may simply be 1."""
 
+    words = "one linear program"
     forms = (Form.RATIO,)
     needs = (Fact.NO_PENALTIES, Fact.NO_NORMS, Fact.NO_OFFSET, Fact.CONTINUOUS)
 

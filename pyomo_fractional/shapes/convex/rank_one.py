@@ -17,6 +17,7 @@ _SQUARE = ValueMap(sharpe.SIGNED_ROOT.inward, sharpe.SIGNED_ROOT.outward)
 
 
 class RankOne(Step):
+    words = "one square, as two Sharpe ratios"
     forms = (Form.RATIO,)
     needs = (Fact.POSITIVE_DENOMINATORS, Fact.DEFINED)
 

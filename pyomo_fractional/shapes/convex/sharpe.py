@@ -30,6 +30,7 @@ SIGNED_ROOT = ValueMap(lambda v: float(np.sign(v) * np.sqrt(abs(v))), lambda v: 
 
 
 class Sharpe(Step):
+    words = "a Sharpe ratio"
     forms = (Form.RATIO,)
     needs = (Fact.NO_OFFSET, Fact.NO_NORMS)
 

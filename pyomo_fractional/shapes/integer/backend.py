@@ -30,6 +30,7 @@ _ANY_POINT = 1e3  # a gap so wide that the first point with a positive value end
 
 
 class IntegerRatio(Step):
+    words = "a series of integer programs"
     forms = (Form.RATIO,)
     needs = (Fact.POSITIVE_DENOMINATORS,)
 

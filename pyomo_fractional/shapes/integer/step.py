@@ -39,6 +39,7 @@ _RESTART = 0.8  # of the variables: if no more are left after the root, the tree
 
 
 class IntegerTree(Step):
+    words = "a tree on the integers"
     needs = (Fact.POSITIVE_DENOMINATORS,)
     gives = Fact.SAFE_FOR_BACKEND
 
@@ -61,6 +62,7 @@ class IntegerTree(Step):
 class IntegersAroundOrigin(Step):
     """A sum of squares needs no floor under it, so the tree need not wait for a costly proof of one."""
 
+    words = "a tree on the integers"
     forms = (Form.RATIO,)
     needs = (Fact.NO_OFFSET, Fact.NO_NORMS)
 

@@ -11,10 +11,9 @@ from ...core.feasible_set import FeasibleSet
 from ...core.quadratic import Quadratic
 from ...core.run import Run
 from ...core.search import Search
+from ...core.settings import DECOMPOSITIONS
 from ...core.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING
 from .regions import RegionTree
-
-DECOMPOSITIONS = ("given", "eigen", "ldl")
 
 
 def checked_name(way: str) -> str:

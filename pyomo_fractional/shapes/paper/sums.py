@@ -27,6 +27,7 @@ _NOISE_FLOOR = 0.1  # is added to each variable's size, so that a numerator of 0
 class SumByRegions(Step):
     """For the paper's methods, and for Gurobi on request."""
 
+    words = "a sum, region by region"
     needs = (Fact.POSITIVE_DENOMINATORS,)
     forms = (Form.RATIO, Form.SUM)  # one ratio only if it has a root
 

@@ -37,6 +37,7 @@ _RISING = 1e-9  # of the numerator's curvature: safely above rounding
 
 
 class CrossSection(Step):
+    words = "an unbounded set is cut across"
     forms = (Form.RATIO,)
     needs = (Fact.POSITIVE_DENOMINATORS, Fact.CONTINUOUS)
     gives = Fact.SECTION

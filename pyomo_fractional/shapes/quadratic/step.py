@@ -22,6 +22,7 @@ METHODS = {
 
 
 class StandardForm(Step):
+    words = "a ratio of quadratics"
     forms = (Form.RATIO,)
     needs = (Fact.POSITIVE_DENOMINATORS, Fact.BOXED, Fact.CONTINUOUS)
 

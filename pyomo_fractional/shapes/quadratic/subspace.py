@@ -21,6 +21,7 @@ _MOST_VARIABLES = 1000  # the matrices are dense
 
 
 class Subspace(Step):
+    words = "an eigenvalue problem"
     forms = (Form.RATIO,)
     needs = (Fact.NO_PENALTIES, Fact.NO_OFFSET, Fact.CONTINUOUS)
 

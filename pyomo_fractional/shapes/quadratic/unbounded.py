@@ -18,6 +18,7 @@ from .default import solve_default
 
 
 class Unbounded(Step):
+    words = "an unbounded set"
     needs = (Fact.POSITIVE_DENOMINATORS,)
 
     def solve(self, search: Search) -> None:

@@ -16,6 +16,7 @@ from .concave_sum import ConcaveSum, Fraction
 
 
 class ConcaveFractions(Step):
+    words = "a sum of concave fractions"
     forms = (Form.SUM,)
     needs = (Fact.POSITIVE_DENOMINATORS,)
 

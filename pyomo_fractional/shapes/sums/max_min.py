@@ -19,6 +19,7 @@ from ..convex.dinkelbach import iterate_levels
 
 
 class WorstCase(Step):
+    words = "the worst of several ratios"
     forms = (Form.MINIMUM,)
     needs = (Fact.POSITIVE_DENOMINATORS,)
 

@@ -30,6 +30,7 @@ _UNBOUNDED = (
 
 
 class OutcomeSpace(Step):
+    words = "a tree on the values of the ratios"
     needs = (Fact.POSITIVE_DENOMINATORS,)
 
     def accepts(self, search: Search) -> bool:

@@ -30,6 +30,7 @@ _FIRST_TANGENTS = 12  # spread over the range of each denominator
 class ConcaveIntegers(Step):
     """By marginal gains where they apply, and else by tangents."""
 
+    words = "concave fractions of integers"
     forms = (Form.SUM,)
     needs = (Fact.POSITIVE_DENOMINATORS,)
 

@@ -31,6 +31,7 @@ _MOST_OPEN = 20_000  # boxes; they multiply along a row that binds, which their 
 
 
 class FewVariables(Step):
+    words = "a tree of boxes"
     forms = (Form.SUM,)
     needs = (Fact.POSITIVE_DENOMINATORS, Fact.DEFINED)
 

@@ -102,7 +102,7 @@ def test_the_log_names_the_rules(capsys):
     m.gross = pyo.Constraint(expr=sum(abs(v) for v in m.x.values()) == 1.1)
     solve(m, tee=True)
     assert (
-        "Rules:   the nonconvex side of 'gross' is relaxed and checked; relax and check"
+        "Rules:   the nonconvex side of 'gross' is relaxed and checked; nonconvex limits are relaxed first"
         in capsys.readouterr().out
     )
 

@@ -69,7 +69,9 @@ def iterates(cost: Array, constraints: Constraints, run: Run) -> Iterator[Iterat
         margin = SUM_ROUNDING * (np.abs(y) @ sizes + np.linalg.norm(cost))
         is_proof = cholesky(exact, -margin) is not None
         is_met = np.abs(misses).max() < INTERIOR_NOISE**0.5
-        yield Iterate(y[0] if is_proof else np.inf, np.vdot(cost, moments) if is_met else -np.inf, moments, y)
+        yield Iterate(
+            y[0] if is_proof else np.inf, float(np.vdot(cost, moments)) if is_met else -np.inf, moments, y
+        )
         prices = np.where(is_signed, -y, 1.0)
         mean = (np.vdot(moments, dual) + slacks @ prices) / count
         roots = [cholesky(each) for each in (moments, dual)]

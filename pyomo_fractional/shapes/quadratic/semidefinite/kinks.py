@@ -46,8 +46,10 @@ class Pieces:
         kept = np.flatnonzero(lower < upper)
         slopes, constants = segments.in_pieces(dense(feasible.rows[segments.rows]))
         constants = constants + slopes.sum(axis=1) @ kinks
-        limits = (ends[segments.rows] - constants for ends in (feasible.row_lower, feasible.row_upper))
-        cut = FeasibleSet(slopes.reshape(len(slopes), 2 * count)[:, kept], *limits, lower[kept], upper[kept])
+        low, high = (ends[segments.rows] - constants for ends in (feasible.row_lower, feasible.row_upper))
+        cut = FeasibleSet(
+            slopes.reshape(len(slopes), 2 * count)[:, kept], low, high, lower[kept], upper[kept]
+        )
         origin, owners = np.zeros(feasible.size), segments.columns[kept % count]
         origin[segments.columns] = kinks
 

@@ -36,6 +36,7 @@ _ROUGH = 0.02  # of the gap: an accuracy that suffices for a node that stays ope
 class QuadraticLimits(Step):
     """A convex quadratic constraint may be all that bounds the set, or may not bound it at all."""
 
+    words = "a semidefinite bound"
     forms = (Form.RATIO,)
     needs = (Fact.POSITIVE_DENOMINATORS, Fact.CONTINUOUS)
 
