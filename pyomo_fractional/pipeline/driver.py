@@ -14,7 +14,7 @@ from ..core.search import Gap, Search
 from ..core.tolerances import FEW_ROUNDINGS, INTERIOR_NOISE, TINY
 from ..presolve.scaling import conditioned
 from .snapping import enlarge, snapped
-from .verdict import check_bound, check_witnesses, status_of
+from .verdict import check_bound, check_witnesses, has_run_away, status_of
 
 _ZERO = 1e-8  # of the smallest term: a value that the backends cannot tell from 0
 _UNRESOLVED = 1e-12  # of the largest: what the provers cannot resolve
@@ -43,7 +43,7 @@ def maximize(
 
     def watch() -> None:
         nonlocal next_review, so_far, rejected
-        bound = np.inf if run.has_invalid_bound else search.bound
+        bound = np.inf if run.has_invalid_bound or has_run_away(search) else search.bound
         if (search.value, bound) != (so_far.value, so_far.bound) or search.rejected is not rejected:
             rejected = search.rejected
             x, relaxed = (None if each is None else each * units for each in (search.x, rejected))

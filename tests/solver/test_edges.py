@@ -229,3 +229,9 @@ def test_a_faint_coefficient_of_an_integer_is_not_lost():
 def test_a_root_of_an_integer_gets_no_bound_from_cancelling_multipliers():
     m = typed_model([HALF, UNIT], lambda a, b: 1e5 + 0.01 * pyo.sqrt(a) + b, integers=[0])
     assert solve(m, node_limit=200).problem.upper_bound == math.inf
+
+
+def test_a_logarithm_on_a_wedge_of_integers_has_no_bound():
+    goal = lambda a, b: 1e10 + 0.01 * pyo.log(1 + a) + (a - b)  # noqa: E731
+    m = typed_model([(0, None)] * 2, goal, lambda a, b: a <= b, integers=(0,))
+    assert solve(m, node_limit=200).problem.upper_bound == np.inf
