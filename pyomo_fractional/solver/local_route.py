@@ -35,6 +35,8 @@ _MOST_FAILURES = 40  # starts, if none has given a point
 
 
 class LocalRoute:
+    """It gives the `ledger` each better point, and tells `show` of its value."""
+
     def __init__(
         self,
         statement: Statement,
@@ -63,7 +65,7 @@ class LocalRoute:
 
     @property
     def waits_in_vain(self) -> bool:
-        """Whether the proof is at anything but a convex set without integers."""
+        """Whether the proof has integers or nonconvex limits, or has not found a shape yet."""
         if self._latest is None:
             return self.is_rewritten
         feasible = self._latest[0].problem.feasible
@@ -133,7 +135,8 @@ class LocalRoute:
 
     def _share(self) -> float:
         """It falls with the work and with the starts since the last gain."""
-        share = min(1 + 10 * self._run.effort * self.is_rewritten, _FULL_SHARE)
+        # The longer a model goes without a shape, the less likely it is to get one.
+        share = max(min(self._run.effort / _PATIENCE, 1.0) * _FULL_SHARE * self.is_rewritten, 1.0)
         if self._latest is not None and not self._has_led:
             problem, so_far = self._latest[0].problem, self._latest[1]
             has_point = (self._ledger().best if self.is_rewritten else so_far).x is not None

@@ -7,31 +7,28 @@ from dataclasses import replace
 from typing import Any
 
 from ..checking.ledger import Ledger
-from ..core.effort import READING
 from ..core.errors import BackendError, ModelError, OptionError, UnsupportedError
 from ..core.factorisations import watched_by
 from ..core.problem import Outcome, Status
 from ..core.run import Run, Stopped
-from ..core.search import ValueMap
-from ..core.tolerances import FINEST_GAP, POINT_GAIN
+from ..core.tolerances import POINT_GAIN
 from ..core.trust import Fidelity
 from ..graph.algebra import Algebra
 from ..graph.building import statement_of
 from ..graph.components import Components
 from ..graph.nodes import degree_of
 from ..graph.statement import Statement
-from ..modeling.constants import naming
 from ..modeling.memory import Memory
 from ..reading.model import Reading, unread
 from ..rewrites.binary_products import sparse_binary_objective
-from ..rewrites.carrying import carried_outcome, carried_point, carried_units
+from ..rewrites.carrying import carried_outcome
 from ..rewrites.contract import Rewriting
-from ..rewrites.registry import REWRITES
 from .as_read import Listener, solve_as_read
 from .fallback import ScipRoute
 from .local_route import LocalRoute
 from .options import Options
 from .progress import Monitor
+from .rewritten import RewriteRoute
 from .turns import SMALL, Turn, turns_for_scip
 
 _BEFORE_SCIP = 1.0  # nominal seconds of local search, at most, so that SCIP starts from a good point
@@ -46,13 +43,11 @@ class Router:
         self._settings = run.settings  # as the user gave them; a rewrite may narrow the gap for a while
         self._monitor = monitor
         self._algebra = Algebra(run)
-        self._rewrites_left = 40  # their alternatives multiply
         self._has_scip = config.fallback != "none" and config.certificate == "auto"
         self._latest_bound = math.inf  # of the route that is running
-        self._rules: list[str] = []  # the rewrites that led to it
-        self._obstacle = ""  # what keeps the model from our own methods
         self._has_asked_scip = False
-        self._statement: Statement
+        self._rewrites = RewriteRoute(config, self._algebra, monitor, self._as_read, self._forget_route)
+        self.statement: Statement | None = None  # until the model has been walked
         self._local: LocalRoute
         self._known: Ledger | None = None
         self._is_cut_short = False  # whether a tree was ended, since the method asks for no proof
@@ -69,17 +64,12 @@ class Router:
         return self.solve_statement(statement)
 
     def solve_statement(self, statement: Statement) -> tuple[Reading, Outcome]:
-        self._statement, self._known = statement, None
+        self.statement, self._known = statement, None
         self._local = LocalRoute(statement, self._ledger, self._algebra, self._monitor.raise_value)
         self._run.local_round = self._local.one_round
         beside = self._local.in_turns() if self._may_choose or self._is_local else nullcontext()
         with watched_by(self._run.before_factorising), beside:
             return self._by_any_route(statement)
-
-    @property
-    def statement(self) -> Statement | None:
-        """None if the solve was stopped while the model was read."""
-        return vars(self).get("_statement")
 
     def local_optima(self) -> tuple[Reading, list[Outcome]]:
         """Those that the local search meets, now or earlier, the best first."""
@@ -89,7 +79,8 @@ class Router:
 
     def _ledger(self) -> Ledger:
         """It is made only when a second route takes part, since a quick solve should not pay for it."""
-        self._known = self._known or Ledger(self._statement, self._run)
+        assert self.statement is not None
+        self._known = self._known or Ledger(self.statement, self._run)
         return self._known
 
     def _by_any_route(self, statement: Statement) -> tuple[Reading, Outcome]:
@@ -101,14 +92,14 @@ class Router:
             refusal = error
         self._forget_route()
         self._monitor.forget()
-        self._obstacle = str(refusal)
+        self._rewrites.obstacle = str(refusal)
         ledger, self._local.is_rewritten = self._ledger(), True
         try:
             self._bound_by_ranges(ledger)
             if self._is_local:
                 self._local.converge()
             with self._with_turns_for_scip(ledger), self._with_short_trees(_SHORT_REWRITES):
-                self._by_rewrites(ledger, self._show, 0)
+                self._rewrites.solve(ledger, self._show, 0)
         except Stopped as stop:
             ledger.admit(Outcome(stop.status, None, -math.inf, math.inf), Fidelity.POINTS)
         if self._is_cut_short or not ledger.is_settled:
@@ -117,7 +108,8 @@ class Router:
             self._run.notes.clear()
         if self._has_asked_scip and (ledger.best.prover == "scip" or not ledger.is_proved):
             # Without colons, which results.write() would escape.
-            self._run.note(f"It went to SCIP because of {self._obstacle.replace(': ', ', where ', 1)}")
+            obstacle = self._rewrites.obstacle.replace(": ", ", where ", 1)
+            self._run.note(f"It went to SCIP because of {obstacle}")
         return ledger.reading, ledger.outcome()
 
     def _bound_by_ranges(self, ledger: Ledger) -> None:
@@ -132,7 +124,7 @@ class Router:
         if self._is_local and self._by_local_search(ledger):
             return
         if not self._has_scip:
-            raise UnsupportedError(self._obstacle)
+            raise UnsupportedError(self._rewrites.obstacle)
         if self._config.certificate_file is not None:
             raise OptionError(f"certificate_file does not cover a model that goes to SCIP. {refusal}")
         self._forget_route()
@@ -179,14 +171,15 @@ class Router:
 
     def _fallback(self, ledger: Ledger) -> ScipRoute:
         self._has_asked_scip = True
-        return ScipRoute(ledger, self._algebra, self._monitor, f"Fallback: SCIP, because of {self._obstacle}")
+        heading = f"Fallback: SCIP, because of {self._rewrites.obstacle}"
+        return ScipRoute(ledger, self._algebra, self._monitor, heading)
 
     def _as_read(self, statement: Statement, listen: Listener) -> tuple[Reading, Outcome]:
         def both(reading: Reading, so_far: Outcome) -> None:
             self._local.hear((reading, so_far))
             listen(reading, so_far)
 
-        model = None if self._rules else self._model
+        model = None if self._rewrites.rules else self._model
         try:
             return solve_as_read(model, statement, self._config, self._run, self._monitor, both)
         except Stopped as stop:
@@ -204,7 +197,7 @@ class Router:
             return None
         with suppress(ValueError, Stopped):  # reading the model meets each again, and names it
             if (linear := sparse_binary_objective(statement, self._algebra)) is not None:
-                self._through(linear, ledger := self._ledger(), self._show, 0)
+                self._rewrites.through(linear, ledger := self._ledger(), self._show, 0)
                 if ledger.is_settled:
                     return ledger.reading, ledger.outcome()
         self._forget_route()
@@ -249,10 +242,8 @@ class Router:
         run.settings = self._settings
         try:
             self._local.converge(_BEFORE_SCIP)
-            with (
-                run.paused(),
-                suppress(ModelError, BackendError),
-            ):  # SCIP raises it again if it gets the model
+            # SCIP raises such an error again if it gets the whole model.
+            with run.paused(), suppress(ModelError, BackendError):
                 scip.solve(turn)
         finally:
             run.settings = settings
@@ -267,7 +258,7 @@ class Router:
         self._run.notes.clear()
         self._run.welcomes_help = None
         self._local.hear(None)
-        self._run.route[:] = self._rules
+        self._run.route[:] = self._rewrites.rules
 
     def _with_turns_for_scip(self, ledger: Ledger) -> AbstractContextManager[None]:
         """Rewrites that stall are paused, so that SCIP gets time and none of their work is lost."""
@@ -284,95 +275,6 @@ class Router:
 
         return turns_for_scip(self._run, len(ledger.reading.variables), standing, give)
 
-    def _by_rewrites(self, ledger: Ledger, listen: Listener, depth: int) -> None:
-        """Errors of a restatement say nothing of the model, so they only end that route."""
-        statement = ledger.statement
-        if statement.ordered_sets or depth > 8:  # real models need three or four
-            return
-        for rewrite in REWRITES:
-            rewriting = None
-            with (
-                suppress(ModelError),
-                naming(statement.constraints[0] if statement.objective is None else statement.objective),
-            ):
-                rewriting = rewrite(statement, self._algebra)
-            if rewriting is not None and rewriting.cases:
-                rewriting = self._with_cases(rewriting, ledger, depth)
-            while rewriting is not None and self._rewrites_left and not ledger.is_settled:
-                self._rewrites_left -= 1
-                with suppress(ModelError):
-                    self._through(rewriting, ledger, listen, depth)
-                rewriting = rewriting.stricter
-            if ledger.is_settled:
-                return
-
-    def _with_cases(self, rewriting: Rewriting, ledger: Ledger, depth: int) -> Rewriting | None:
-        """Solve the points that it leaves out. None if they have no bound, so that it could prove nothing."""
-        if self._config.certificate_file is not None:
-            raise OptionError(
-                f"certificate_file does not cover this model, since {rewriting.words}, and the checker "
-                f"cannot rule out that {rewriting.cases[0].words}."
-            )
-
-        def solved(words: str, statement: Statement | None) -> Outcome:
-            with suppress(ModelError):
-                if statement is not None and not ledger.is_settled:
-                    part = Rewriting(words, statement, fidelity=Fidelity.POINTS)
-                    return self._solved(part, ledger, lambda *_: None, depth)
-            return Outcome(Status.FAILED, None, -math.inf, math.inf)
-
-        bound = -math.inf
-        for case in rewriting.cases:
-            if solved(case.words, case.probe).status != Status.INFEASIBLE:
-                outcome = solved(case.words, case.whole)
-                if outcome.status == Status.UNBOUNDED:
-                    ledger.admit(outcome, Fidelity.RESTRICTION)
-                if outcome.prover is None or outcome.bound == math.inf:
-                    return None
-                bound = max(bound, outcome.bound)
-        return rewriting if bound == -math.inf else rewriting.beside(bound)
-
-    def _through(self, rewriting: Rewriting, ledger: Ledger, listen: Listener, depth: int) -> None:
-        run = self._run
-        settings = run.settings
-        if self._config.certificate_file is not None and (depth or not rewriting.is_checkable):
-            raise OptionError(f"certificate_file does not cover this model, since {rewriting.words}.")
-        self._monitor.write(f"Rewrite: {rewriting.words}")
-        self._obstacle = rewriting.obstacle or self._obstacle
-        outcome = self._solved(rewriting, ledger, listen, depth)
-        asked = max(settings.rel_gap * abs(outcome.value), settings.abs_gap or 0.0)
-        is_widened = rewriting.values != ValueMap() and asked < outcome.bound - outcome.value < math.inf
-        if outcome.status == Status.OPTIMAL and is_widened and not ledger.is_settled:
-            share = asked / (outcome.bound - outcome.value) / 4
-            run.settings = replace(settings, rel_gap=max(share * settings.rel_gap, FINEST_GAP), abs_gap=None)
-            try:
-                self._solved(rewriting, ledger, listen, depth)
-            finally:
-                run.settings = settings
-
-    def _solved(self, rewriting: Rewriting, ledger: Ledger, listen: Listener, depth: int) -> Outcome:
-        """Solve the new statement by our own routes, and tell the ledger."""
-        relay = _Relay(rewriting, ledger, listen, self._run)
-        self._rules.append(rewriting.words)
-        self._forget_route()
-        try:
-            inner, outcome = self._as_read(rewriting.statement, relay)
-        except UnsupportedError as error:
-            if rewriting.is_last:
-                self._obstacle = str(error)
-                raise
-            deeper = Ledger(rewriting.statement, self._run)
-            self._by_rewrites(deeper, relay, depth + 1)
-            inner, outcome = deeper.reading, deeper.outcome()
-            if not deeper.is_settled:
-                outcome = replace(outcome, status=Status.FAILED)
-        finally:
-            self._rules.pop()
-        carried = carried_outcome(rewriting, inner, outcome, ledger.reading)
-        ledger.admit(carried, rewriting.fidelity)
-        ledger.best = replace(ledger.best, saved=outcome.saved and ledger.is_proved)
-        return carried
-
 
 def _adds_to(known: Outcome, outcome: Outcome) -> bool:
     """Whether other routes have shown more than the one that ended with this outcome."""
@@ -383,26 +285,3 @@ def _adds_to(known: Outcome, outcome: Outcome) -> bool:
 
 def _stopped(components: Components, stop: Stopped) -> tuple[Reading, Outcome]:
     return unread(components), Outcome(stop.status, None, -math.inf, math.inf)
-
-
-class _Relay:
-    """Passes on the progress of a rewritten statement, with those of its points that carry back."""
-
-    def __init__(self, rewriting: Rewriting, ledger: Ledger, listen: Listener, run: Run) -> None:
-        self._run, self._rewriting = run, rewriting
-        self._ledger = ledger
-        self._listen = listen
-        self._value = -math.inf
-        # Checking a point as it was typed is slow on a large model, so not every one is checked.
-        self._pause = READING(len(ledger.reading.variables)) - READING(0)
-        self._next_check = run.effort + self._pause
-
-    def __call__(self, inner: Reading, so_far: Outcome) -> None:
-        ledger = self._ledger
-        if so_far.x is not None and so_far.value != self._value and self._run.effort >= self._next_check:
-            self._value, self._next_check = so_far.value, self._run.effort + self._pause
-            x = carried_point(self._rewriting, inner, so_far.x, ledger.reading)
-            if x is not None:
-                ledger.offer(x, carried_units(inner, so_far.units, ledger.reading), so_far.tolerance)
-        bound = min(self._rewriting.values.outward(so_far.bound), ledger.best.bound)
-        self._listen(ledger.reading, replace(ledger.best, bound=bound))

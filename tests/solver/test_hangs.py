@@ -17,7 +17,7 @@ from pyomo_fractional import CertificateError, ModelError, verify
 from pyomo_fractional.core import run
 from pyomo_fractional.reading import expressions
 from pyomo_fractional.rewrites import registry
-from pyomo_fractional.solver import routes
+from pyomo_fractional.solver import rewritten
 
 from ..support.helpers import assert_proved, condition, dot, portfolio, solve, typed_model
 
@@ -113,7 +113,7 @@ def test_scip_gets_a_turn_while_a_rewrite_stalls(monkeypatch):
         while True:
             algebra.run.check()
 
-    monkeypatch.setattr(routes, "REWRITES", [stalling, *registry.REWRITES])
+    monkeypatch.setattr(rewritten, "REWRITES", [stalling, *registry.REWRITES])
     assert_proved(m := wave(), solve(m, time_limit=100), 1)
 
 
