@@ -2,18 +2,25 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
 
 from ..core.arrays import Array
 from ..core.problem import Outcome, Status
 from ..core.run import Run
+from ..core.settings import Settings
 from ..core.trust import Fidelity
+from ..graph.algebra import Algebra
 from ..graph.quotients import Quotients
 from ..graph.statement import Statement
 from ..reading.model import unread
+from ..reading.units import typed_units
 from . import gate
 from .typed_point import TypedPoint
 
 STOPS = (Status.TIME_LIMIT, Status.NODE_LIMIT, Status.MEMORY_LIMIT, Status.INTERRUPTED)
+_MOST_UNIT = 100.0  # times the size that the typed model suggests
 _SAME = 1e-8  # a relative loss that a route's last point may have, since it is the tidied one
 
 
@@ -34,6 +41,9 @@ class Ledger:
 
     def offer(self, x: Array, units: Array | float, tolerance: float, is_last: bool = False) -> float:
         """Keep the point if it is the best so far. Returns its value, or minus infinity if it fails."""
+        # A relaxation that lacks a variable's constraints may give it any size, and so too wide a tolerance.
+        if (units > _MOST_UNIT * np.maximum(np.abs(x), 1.0)).any():
+            units = np.minimum(units, _MOST_UNIT * np.maximum(np.abs(x), self._typed_units))
         point = TypedPoint(self.reading, x, units, tolerance)
         value = point.worth()
         if value > self.best.value - is_last * _SAME * abs(value):
@@ -84,6 +94,11 @@ class Ledger:
             is_open = best.status == Status.FAILED and best.x is not None
             best = replace(best, status=Status.UNPROVED if is_open else best.status, prover=None)
         return gate.checked(best, self.reading, self._run, self._point)
+
+    @cached_property
+    def _typed_units(self) -> Array:
+        """Off the clock, since a point may come after the time is up."""
+        return typed_units(self.statement, self.reading, Algebra(Run(Settings())))
 
     def _is_last_word(self, outcome: Outcome, fidelity: Fidelity, value: float) -> bool:
         """An exact route has it, unless it ends with a claim that fails here."""

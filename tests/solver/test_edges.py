@@ -8,6 +8,11 @@ import pytest
 from pyomo.environ import exp, log, sqrt
 
 from pyomo_fractional import ModelError, QuadraticForm
+from pyomo_fractional.checking.ledger import Ledger
+from pyomo_fractional.core.run import Run
+from pyomo_fractional.core.settings import Settings
+from pyomo_fractional.graph.building import statement_of
+from pyomo_fractional.graph.components import components_of
 from pyomo_fractional.pipeline import driver
 
 from ..support.helpers import assert_proved, condition, dot, market, portfolio, solve, typed_model
@@ -235,3 +240,16 @@ def test_a_logarithm_on_a_wedge_of_integers_has_no_bound():
     goal = lambda a, b: 1e10 + 0.01 * pyo.log(1 + a) + (a - b)  # noqa: E731
     m = typed_model([(0, None)] * 2, goal, lambda a, b: a <= b, integers=(0,))
     assert solve(m, node_limit=200).problem.upper_bound == np.inf
+
+
+def test_a_huge_cost_widens_no_tolerance_of_a_constraint_that_was_left_out():
+    """The relaxation without the sine leaves t beside the penalty alone."""
+    rules = lambda a, t, over: t >= pyo.sin(a) * a, lambda a, t, over: a <= 1.5 + over
+    goal = lambda a, t, over: t + a + 1e11 * over  # noqa: E731
+    m = typed_model([(1, 2), (-0.5, None), (0, None)], goal, *rules, sense=pyo.minimize)
+    statement = statement_of(components_of(m))
+    ledger = Ledger(statement, Run(Settings()))
+    x = ledger.reading.point_from({id(m.x[0]): 1.0, id(m.x[1]): -0.5})
+    assert ledger.offer(x, 1e11, 1e-7) == -np.inf
+    solve(m)
+    assert pyo.value(m.obj) == pytest.approx(1 + np.sin(1))
