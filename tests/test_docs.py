@@ -25,7 +25,8 @@ CODE = {
 
 
 @pytest.mark.parametrize("page", CODE, ids=lambda path: path.name)
-def test_code_blocks(page, tmp_path, monkeypatch, registries, capsys):
+def test_code_blocks(page, tmp_path, monkeypatch, registries, capsys, caplog):
+    caplog.set_level("NOTSET", "pyomo_fractional")  # so that the level is put back afterwards
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     names = {"__name__": "__main__"}

@@ -8,6 +8,8 @@ from .algebra import Algebra
 from .nodes import Expression, Sum, Variable, exponent_of, is_constant, is_variable, name_of, total
 from .walks import variables_in
 
+_MOST_FACTORS = 50  # a square of squares, of shared nodes, can have billions
+
 
 class Use(NamedTuple):
     """How a variable enters an expression."""
@@ -24,7 +26,7 @@ def factors_of(node: Expression) -> tuple[float, list[tuple[Expression, float]]]
         node, side = stack.pop()
         if is_constant(node):
             weight *= node**side if node else 0.0
-        elif name_of(node) in ("product", "division"):
+        elif name_of(node) in ("product", "division") and len(factors) + len(stack) < _MOST_FACTORS:
             stack += [(node.args[1], side if node.name == "product" else -side), (node.args[0], side)]
         elif isinstance(node, Sum) and _is_multiple(node):
             stack += [(each, side) for each in node.entries()[0]]

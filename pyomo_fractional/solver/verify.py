@@ -39,9 +39,10 @@ def verify(model: Any, path: str | os.PathLike[str]) -> float:
         except UnsupportedError:
             if certificate.version < 4 or not (restatements := _restatements(model)):
                 raise
-        with suppress(CertificateError, UnsupportedError):
-            return _proved(restatements[0], certificate)
-        return _proved(restatements[-1], certificate)
+        for stricter in restatements[1:]:
+            with suppress(CertificateError, UnsupportedError):
+                return _proved(stricter, certificate)
+        return _proved(restatements[0], certificate)
     except CertificateError as error:
         raise CertificateError(f"The proof '{os.fspath(path)}' is rejected: {error}.") from error
 

@@ -168,7 +168,7 @@ def test_the_log_says_how_the_model_was_read(capsys):
         "Rewrite: a monotone",
         "maximize linear / linear",
         "Structure: linear",
-        "linear fractional",
+        "a linear ratio",
         "Provers:",
     ):
         assert line in head

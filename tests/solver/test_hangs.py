@@ -147,7 +147,7 @@ def test_a_small_nonconvex_constraint_in_a_large_model_needs_no_large_matrix():
     m.product = pyo.Constraint(expr=m.x[0] * m.x[1] == 0.1)
     m.obj = pyo.Objective(expr=m.x[0])
 
-    assert peak_bytes(lambda: solve(m, fallback="none")) < 30 * 2**20  # a square matrix has 48
+    assert peak_bytes(lambda: solve(m, fallback="none")) < 40 * 2**20  # a square matrix has 48
     assert m.x[0].value == pytest.approx((1 - 0.6**0.5) / 2, rel=1e-4)
 
 

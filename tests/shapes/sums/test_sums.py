@@ -178,7 +178,7 @@ def test_a_stop_has_a_point_and_a_finite_valid_bound(case):
 
 
 def test_no_proof_file_is_promised(tmp_path):
-    through = typed_model([(0, 1), FREE], lambda a, t: t, lambda a, t: t <= 1 / (1 + a))
+    through = typed_model([(0, 1), FREE], lambda a, t: t, lambda a, t: t <= pyo.log(2 + a) / (1 + a))
     for m in (blend(lambda a, b: a / (b + 2) <= 2), through, several.linear_sum(5, 2).model()):
         before = snapshot(m)
         with pytest.raises(OptionError, match="certificate_file does not cover"):
