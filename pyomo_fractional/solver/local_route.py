@@ -28,6 +28,7 @@ _FULL_SHARE = 4.0  # times the proof's work, if that has been beaten, or has nei
 _USUAL_SHARE = 0.04
 _LEAST_SHARE = 0.02
 _WIDE = 0.1  # a gap that leaves room for much better points
+_LONG = 3.0  # nominal seconds, by which a proof with such a gap gets only half of the work
 _PATIENCE = 0.4  # nominal seconds without a better point, after which the share falls
 _USUAL_ROUNDS = 3  # starts without a gain, which halve the share
 _IDLE_ROUNDS = 10  # starts in a row that find nothing better, after which a search on its own has converged
@@ -135,8 +136,8 @@ class LocalRoute:
 
     def _share(self) -> float:
         """It falls with the work and with the starts since the last gain."""
-        # The longer a model goes without a shape, the less likely it is to get one.
-        share = max(min(self._run.effort / _PATIENCE, 1.0) * _FULL_SHARE * self.is_rewritten, 1.0)
+        # The longer a proof goes without a point, the less likely it is to end soon.
+        share = min(self._run.effort / _PATIENCE, 1.0) ** 2 * (_FULL_SHARE if self.is_rewritten else 1.0)
         if self._latest is not None and not self._has_led:
             problem, so_far = self._latest[0].problem, self._latest[1]
             has_point = (self._ledger().best if self.is_rewritten else so_far).x is not None
@@ -146,7 +147,7 @@ class LocalRoute:
                 return _LEAST_SHARE * self.is_rewritten
             if has_point:
                 is_wide = relative_gap(so_far.value, so_far.bound) > _WIDE
-                share = max(min(self._run.effort, 1.0) * is_wide, _USUAL_SHARE)
+                share = max(min(self._run.effort / _LONG, 1.0) * is_wide, _USUAL_SHARE)
         share = _FULL_SHARE if self._has_led else share
         patience = _PATIENCE + self._work_at_gain
         share *= (patience / max(self._work - self._work_at_gain, patience)) ** 3
