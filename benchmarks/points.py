@@ -37,13 +37,15 @@ def ours(m: Any) -> History:
     return [(each.time, each.value) for each in history if each.value is not None]
 
 
-def pounce(m: Any) -> History:
+def pounce(m: Any) -> History | None:
     """From one random start after another. It takes no integers."""
     variables, random = list(m.component_data_objects(pyo.Var)), np.random.default_rng(0)
     solver = pyo.SolverFactory("ipopt", executable=shutil.which("pounce"))
     history: History = []
     started = time.perf_counter()
-    while all(v.is_continuous() for v in variables) and time.perf_counter() - started < _SECONDS:
+    if not all(variable.is_continuous() for variable in variables):
+        return None
+    while time.perf_counter() - started < _SECONDS:
         for variable in variables:
             variable.value = random.uniform(*variable.bounds)
         results = solver.solve(m, load_solutions=False, options={"max_wall_time": _SECONDS})
@@ -65,6 +67,7 @@ def scip(name: str) -> History:
 def _scip(name: str) -> History:
     resource.setrlimit(resource.RLIMIT_DATA, (_SCIP_BYTES, _SCIP_BYTES))
     m = MODELS[name]()
+    logging.getLogger("pyomo").setLevel(logging.ERROR)
     started, options = time.perf_counter(), {"display/verblevel": 0}
     results = pyo.SolverFactory("scip_direct").solve(
         m, timelimit=_SECONDS, options=options, load_solutions=False
@@ -75,7 +78,9 @@ def _scip(name: str) -> History:
     return [(time.perf_counter() - started, _worth(m))]
 
 
-def _cell(history: History, best: float) -> str:
+def _cell(history: History | None, best: float) -> str:
+    if history is None:
+        return "no integers"
     reached = max((value for _, value in history), default=-np.inf)
     if reached >= best - _GOOD * abs(best):
         return f"{min(at for at, value in history if value >= best - _GOOD * abs(best)):.2f}"
@@ -90,7 +95,7 @@ def main() -> None:
     rows = []
     for name, build in MODELS.items():
         histories = [ours(build()), pounce(build()), scip(name)]
-        best = max(value for history in histories for _, value in history)
+        best = max(value for history in histories for _, value in history or ())
         rows.append([name, *(_cell(history, best) for history in histories)])
     print_table("points", ["model", "ours", "POUNCE", "SCIP"], rows)
 

@@ -23,18 +23,17 @@ import typing as _typing
 from .core.errors import BackendError, CertificateError, FractionalError, ModelError, OptionError
 from .core.version import __version__
 from .modeling import pyomo_version as _pyomo_version  # noqa: F401
+from .modeling.objective import FractionalObjective
 from .solver import classic as _classic  # noqa: F401
 from .transformation import interface as _transformation  # noqa: F401
 
 if _typing.TYPE_CHECKING:
-    from .modeling.objective import FractionalObjective
     from .modeling.quadratic_form import QuadraticForm
     from .solver.reporting import report
     from .solver.verify import verify
 
 # These need SciPy, so each is imported when it is first used.
 _LATE = {
-    "FractionalObjective": ".modeling.objective",
     "QuadraticForm": ".modeling.quadratic_form",
     "report": ".solver.reporting",
     "verify": ".solver.verify",

@@ -62,6 +62,7 @@ def uses_in(expression: Expression, algebra: Algebra) -> dict[Variable, Use]:
             is_alone = all(base is variable for base, _ in factors)
             uses[variable] = Use(power, known.terms + 1, known.is_plain and is_alone)
     inside = variables_in(*hidden)
+    algebra.run.check_at_node(len(inside))
     return {variable: use for variable, use in uses.items() if variable not in inside}
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from pyomo.core import minimize
@@ -16,7 +17,6 @@ from pyomo.core.expr.numvalue import NumericValue, is_potentially_variable, nati
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from ..core.errors import ModelError
-from .quadratic_form import QuadraticForm
 from .walking import nodes_in
 
 
@@ -47,7 +47,7 @@ class FractionalObjectiveData(ObjectiveData):
         )
         if self._compact is not None and not is_current:
             present = [
-                (node, node.args[0]) for node in nodes_in(self._compact) if isinstance(node, QuadraticForm)
+                (node, node.args[0]) for node in nodes_in(self._compact) if isinstance(node, _form_class())
             ]
             super().set_value(written_out(self._compact))
             self._expanded = present
@@ -209,11 +209,11 @@ def _pairs(expression: Any) -> list[tuple[Any, Any]]:
     return [(expression, 1)]
 
 
-def _with_forms_as(expression: Any, replacement: Callable[[QuadraticForm], Any]) -> Any:
+def _with_forms_as(expression: Any, replacement: Callable[[Any], Any]) -> Any:
     """The expression with each QuadraticForm replaced, and never entered."""
 
     def before(parent: Any, child: Any, position: int) -> tuple[bool, Any]:
-        if isinstance(child, QuadraticForm):
+        if isinstance(child, _form_class()):
             return False, replacement(child)
         return getattr(child, "is_expression_type", bool)(), child
 
@@ -247,3 +247,11 @@ class _Placeholder(NumericValue):
 
     def to_string(self, *args: Any, **options: Any) -> str:
         return self._text
+
+
+@cache
+def _form_class() -> Any:
+    """QuadraticForm. It brings SciPy, so it is imported only when there is an objective."""
+    from .quadratic_form import QuadraticForm
+
+    return QuadraticForm

@@ -237,7 +237,7 @@ class ScipRoute:
         room = 0.0 if math.isinf(bound) else ZERO * self._task.unit
         self._ledger.admit(Outcome(status, None, -math.inf, bound, "scip", room=room), Fidelity.RELAXATION)
         if doubt:
-            self._monitor.forget()
+            self._monitor.withdraw_bounds()
             self._run.note(doubt)
         elif claim.status in FINISHED and not self._ledger.is_proved:
             self._run.note("SCIP's best point misses the constraints or the objective as they are typed.")

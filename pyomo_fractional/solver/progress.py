@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from logging import Logger
 from typing import Any, TextIO
 
@@ -58,6 +58,11 @@ class Monitor:
         self.history.clear()
         self._last = (-math.inf, math.inf)
         self._first = None
+
+    def withdraw_bounds(self) -> None:
+        """The recorded bounds are in doubt, but the points still hold."""
+        self.history[:] = [replace(each, bound=self.sign * math.inf, gap=math.inf) for each in self.history]
+        self._last = (self._last[0], math.inf)
 
     def update(self, value: float, bound: float, final: bool = False) -> None:
         """Record each better value, a better bound at widening intervals, and something each second."""

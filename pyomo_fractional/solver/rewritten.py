@@ -41,6 +41,7 @@ class RewriteRoute:
         self._config, self._algebra, self._run, self._monitor = config, algebra, algebra.run, monitor
         self._as_read, self._begin_route = as_read, begin_route
         self._left = 40  # rewrites, since their alternatives multiply
+        self._has_failed = False
         self.rules: list[str] = []  # the rewrites that led to the statement in hand
         self.obstacle = ""  # what keeps the model from our own methods
 
@@ -63,8 +64,16 @@ class RewriteRoute:
                 with suppress(ModelError):
                     self.through(rewriting, ledger, listen, depth)
                 rewriting = rewriting.stricter
+                if not (ledger.is_settled or rewriting or self._has_failed):
+                    self._has_failed = True
+                    self._first_failure()
             if ledger.is_settled:
                 return
+
+    def _first_failure(self) -> None:
+        """The model is off the quick paths, so it should have a point before more is tried."""
+        if self._run.local_round is not None and self._config.certificate_file is None:
+            self._run.local_round()
 
     def _with_cases(self, rewriting: Rewriting, ledger: Ledger, depth: int) -> Rewriting | None:
         """Solve the points that it leaves out. None if they have no bound, so that it could prove nothing."""

@@ -94,6 +94,7 @@ def test_the_log_goes_to_the_logger(caplog):
 def test_the_import_loads_no_scipy_and_no_backend():
     script = (
         "import sys, pyomo.environ as pyo; before = set(sys.modules); import pyomo_fractional;"
+        "pyo.ConcreteModel().FractionalObjective;"
         "pyo.SolverFactory('regioncheck'); pyo.TransformationFactory('fractional.regions');"
         "sys.exit(len({'scipy', 'highspy', 'clarabel', 'daqp', 'gurobipy'} & set(sys.modules) - before))"
     )
