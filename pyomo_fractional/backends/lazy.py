@@ -14,4 +14,4 @@ class LazyModule:
         return sys.modules.get(self._name) is not None
 
     def __getattr__(self, attribute: str) -> Any:
-        return getattr(importlib.import_module(self._name), attribute)
+        return getattr(sys.modules.get(self._name) or importlib.import_module(self._name), attribute)

@@ -28,6 +28,7 @@ from .turns import Turn
 _RESOLUTION = 1e-8  # SCIP's tolerances are absolute, so its bound is trusted no further
 _GAP_SHARE = 0.8  # of the gap goes to SCIP, and the rest to its tolerances
 _MARGIN = 0.1  # of the gap, at most, widens its bound for those
+_NEAR_ZERO = 100.0  # magnifies an objective whose optimum is 0, so that its tolerance fits into the gap
 _EDGE = 1e-6  # by which a strict inequality is made to hold, when a point is sought
 # SCIP reports no work while it presolves. This share of a silence then counts, so that its turn does end.
 _SILENT_SHARE = 0.2
@@ -106,8 +107,8 @@ class ScipRoute:
             self._ask_anew({}, _USUAL)
         if self._is_open() and task.has_edges:
             self._ask(Answer(), task, {"edge": _EDGE}, _USUAL, is_claim=False)
-        if self._is_open() and ZERO < (size := abs(self._ledger.best.value) / task.unit) < 1:
-            self._ask_anew({"magnified": 1 / size}, _USUAL)
+        if self._is_open() and (size := abs(self._ledger.best.value) / task.unit) < 1:
+            self._ask_anew({"magnified": 1 / size if size > ZERO else _NEAR_ZERO}, _USUAL)
         if self._claim.status == "infeasible":
             # SCIP also says so where the objective is too large for it, as next to a pole.
             self._ask_anew({"objective": None}, _PLAIN)

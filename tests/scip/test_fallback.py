@@ -203,3 +203,11 @@ def test_a_pole_on_the_boundary_is_not_crossed(side, over):
     )
     assert condition(solve(m)) == "optimal"
     assert pyo.value(m.obj) == pytest.approx(100 * (root + math.sqrt(6) / 2), rel=1e-4)
+
+
+def test_an_optimum_of_zero_is_proved_from_any_start():
+    m = two_variables(
+        lambda a, b: (2 - pyo.cos(np.pi * a) - pyo.cos(np.pi * b)) * a**2 * b**2, pyo.minimize, (0, 4), (0, 4)
+    )
+    m.a.value = m.b.value = 0.25
+    assert_proved(m, solve(m), 0.0)

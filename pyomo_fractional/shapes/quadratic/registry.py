@@ -8,8 +8,16 @@ from .gurobi import GurobiProver
 from .protocol import Prover, RecordingProver
 from .semidefinite.low_rank import LowRankProver
 from .semidefinite.prover import SemidefiniteProver
+from .semidefinite.triangle_prover import TriangleProver
 
-PROVERS: list[type[Prover]] = [CellsProver, BranchProver, LowRankProver, SemidefiniteProver, GurobiProver]
+PROVERS: list[type[Prover]] = [
+    CellsProver,
+    BranchProver,
+    LowRankProver,
+    TriangleProver,
+    SemidefiniteProver,
+    GurobiProver,
+]
 
 
 def by_name() -> dict[str, type[Prover]]:

@@ -9,10 +9,10 @@ from ...core.problem import Status
 from ...core.run import Run
 from ...core.search import Gap, LevelTest
 from ...tree.search import OwnBound, Tree
-from .protocol import Assignment, RecordingProver, Report
+from .protocol import Assignment, Prover, Report
 
 
-class TreeProver(RecordingProver, Generic[OwnBound]):
+class TreeProver(Prover, Generic[OwnBound]):
     """Its relaxation gets a `LevelTest`, whose x is the best point, and adds to its suggestions."""
 
     most_stuck = 0.0  # nodes that can be neither pruned nor split, past which another prover should try

@@ -12,7 +12,7 @@ from ....core.problem import Problem
 from ....core.run import Run
 from ....proofs.check.tree import Proof
 from ....tree.search import Tree
-from ..protocol import Assignment, Report, dense_delay, dense_obstacle
+from ..protocol import Assignment, RecordingProver, Report, dense_delay, dense_obstacle
 from ..tree_prover import TreeProver
 from .boxes import SecantBound
 
@@ -22,7 +22,7 @@ _NODES_PER_ORTHANT = 10  # typical of the benchmark families
 _HOPELESS_RANK = 60  # keeps the estimate finite
 
 
-class BranchProver(TreeProver[SecantBound]):
+class BranchProver(TreeProver[SecantBound], RecordingProver):
     option = "branch"
     most_stuck = 200
 

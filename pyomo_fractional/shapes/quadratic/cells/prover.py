@@ -12,14 +12,14 @@ from ....core.quadratic import few_squares
 from ....core.run import Run
 from ....proofs.check.tree import Cells
 from ....tree.search import Tree
-from ..protocol import Assignment, Report
+from ..protocol import Assignment, RecordingProver, Report
 from ..tree_prover import TreeProver
 from .cones import CellBound
 
 MOST_RANK = 12  # the test takes 2^rank eliminations, and the cells grow faster still
 
 
-class CellsProver(TreeProver[CellBound]):
+class CellsProver(TreeProver[CellBound], RecordingProver):
     option = "cells"
     leaves_room = True
     most_stuck = np.inf  # the other cells still lower the bound

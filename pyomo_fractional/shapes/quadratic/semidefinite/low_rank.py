@@ -20,7 +20,7 @@ from ....tree.bound import Bound
 from ....tree.domain import Domain
 from ....tree.node import Node, Split
 from ....tree.search import Tree
-from ..protocol import Report
+from ..protocol import RecordingProver, Report
 from ..tree_prover import TreeProver
 from .descent import descent
 from .eigenvalue_model import EigenvalueModel, Spectrum
@@ -189,7 +189,7 @@ class LowRankBound(Bound):
         return [Split(halves.copy)]
 
 
-class LowRankProver(TreeProver[LowRankBound]):
+class LowRankProver(TreeProver[LowRankBound], RecordingProver):
     option = "semidefinite"
     _pieces: Pieces
 

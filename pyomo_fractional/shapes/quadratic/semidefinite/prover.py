@@ -12,12 +12,12 @@ from ....core.problem import Problem
 from ....core.run import Run
 from ....proofs.check.tree import Proof
 from ....tree.search import Tree
-from ..protocol import Report, dense_delay, dense_obstacle
+from ..protocol import RecordingProver, Report, dense_delay, dense_obstacle
 from ..tree_prover import TreeProver
 from .regions import SemidefiniteBound
 
 
-class SemidefiniteProver(TreeProver[SemidefiniteBound]):
+class SemidefiniteProver(TreeProver[SemidefiniteBound], RecordingProver):
     """It splits the set only if it was not asked for alone."""
 
     option = "semidefinite"
