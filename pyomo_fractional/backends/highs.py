@@ -109,8 +109,9 @@ class LinearSolver:
         nodes: float,
         on_point: Callable[[Array], object] = id,
         on_bound: Callable[[float], object] = id,
+        is_enough: Callable[[float, float], bool] = lambda value, bound: False,
     ) -> GlobalAnswer:
-        """Points and bounds are passed on as they come."""
+        """Points and bounds are passed on as they come. It ends early once the two are enough."""
         highs = self._highs
         least = np.inf
 
@@ -119,6 +120,8 @@ class LinearSolver:
             if -np.inf < (bound := -event.data_out.mip_dual_bound) < least:
                 least = bound
                 on_bound(bound)
+            if is_enough(-event.data_out.mip_primal_bound, least):
+                event.interrupt(True)
 
         highs.cbMipImprovingSolution.subscribe(lambda event: on_point(np.array(event.data_out.mip_solution)))
         highs.cbMipInterrupt.subscribe(pass_bound)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Rows, scaled
+from .arrays import Array, Rows, dense, scaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +36,24 @@ class Norm:
         if self.kink is not None:
             column, slope, constant = self.kink
             return abs(slope * x[column] + constant * t)
-        return float(np.linalg.norm(self.rows @ np.append(x[self.columns], t)))
+        slopes, constants = self._parts
+        image = slopes @ x[self.columns] + t * constants
+        return math.sqrt(image @ image)
+
+    @cached_property
+    def _parts(self) -> tuple[Rows, Array]:
+        return self.rows[:, :-1], dense(self.rows[:, -1:])[:, 0]
 
     def most(self, reach: Array) -> float:
+        if self.kink is not None:
+            column, slope, constant = self.kink
+            return abs(slope) * float(reach[column]) + abs(constant) if reach[column] < np.inf else np.inf
         sizes = np.append(reach[self.columns], 1.0)
         return float(np.linalg.norm(abs(self.rows) @ sizes)) if np.isfinite(sizes).all() else np.inf
 
     def in_units(self, units: Array, own: float) -> Norm:
+        if own == 1 and (units[self.columns] == 1).all():
+            return self
         return Norm(self.columns, scaled(self.rows, None, np.append(units[self.columns], 1.0) / own))
 
 

@@ -238,7 +238,7 @@ class Algebra:
         return memo[root]
 
     def _range(self, node: Node) -> Range:
-        low, high = ranges.of_node(node, self.range)
+        low, high = ranges.of_node(node, self.range, self._ranges)
         is_multiple = isinstance(node, Sum) and len(node.terms) == 1 and not node.linear
         if not is_multiple and (found := self.pieces(node)) is not None:
             pick = max if found[0] > 0 else min

@@ -4,6 +4,7 @@ Variables are met in an order on which proof files depend, so it must not change
 """
 
 from collections.abc import Callable, Generator, Sequence
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -298,7 +299,7 @@ class GraphBuilder:
                 return constant
             matrix = None if function.matrix is None else as_matrix(function.matrix[free][:, free])
             function = Quadratic(slope[free], constant, function.factors[:, free], function.signs, matrix)
-        return Form([self.variable(v) for v in variables if not v.fixed], function, source)
+        return Form([*map(self.variable, compress(variables, free.tolist()))], function, source)
 
 
 def _constant_first(product: Any) -> tuple[Any, Any]:

@@ -20,14 +20,14 @@ _RISING: dict[str, Callable[[float], float]] = {
 }
 
 
-def of_node(node: Node, range_of: Callable[[Expression], Range]) -> Range:
-    """From the ranges of its operands."""
+def of_node(node: Node, range_of: Callable[[Expression], Range], known: dict[Node, Range]) -> Range:
+    """From the ranges of its operands. Those that are `known` save a call for each term of a long sum."""
     with np.errstate(all="ignore"):
-        low, high = _limits(node, range_of)
+        low, high = _limits(node, range_of, known)
     return (float(low), float(high)) if low <= high else ANYTHING
 
 
-def _limits(node: Node, range_of: Callable[[Expression], Range]) -> Range:
+def _limits(node: Node, range_of: Callable[[Expression], Range], known: dict[Node, Range]) -> Range:
     if isinstance(node, Variable):
         low, high = node.source.bounds
         return -math.inf if low is None else low, math.inf if high is None else high
@@ -36,9 +36,11 @@ def _limits(node: Node, range_of: Callable[[Expression], Range]) -> Range:
     if isinstance(node, Sum):
         least = most = 0.0
         for weight, term in node.entries():
-            if weight:
-                low, high = range_of(term) if weight > 0 else range_of(term)[::-1]
+            low, high = known[term] if term in known else range_of(term)
+            if weight > 0:
                 least, most = least + weight * low, most + weight * high
+            elif weight < 0:
+                least, most = least + weight * high, most + weight * low
         return least + node.constant, most + node.constant
     name, operands = node.name, [range_of(arg) for arg in node.args]
     lows, highs = zip(*operands, strict=True)

@@ -173,7 +173,7 @@ class QuadraticForm(NamedExpressionData):
 
     @property
     def _has_only_variables(self) -> bool:
-        return all(isinstance(item, VarData) for item in self._variables)
+        return all(issubclass(kind, VarData) for kind in set(map(type, self._variables)))
 
     def _in_variables(self, function: Quadratic) -> tuple[list[Any], Quadratic]:
         """The function of the expressions as one of the variables in them."""

@@ -219,10 +219,11 @@ def _evidence(problem: Problem, row: Array, column: Array, value: Array) -> _Evi
         for rows in (atoms.first, atoms.second, atoms.own):
             owner, members, values = entries(rows[is_shared])
             pieces.append((count + len(vectors) + size + owner, members, values, 1.0))
-    stacked = [
-        np.concatenate(kind) for kind in zip(*(np.broadcast_arrays(*piece) for piece in pieces), strict=True)
-    ]
-    group, member, coefficient, weight = stacked
+    # A group, a member or a weight may be given once for all coefficients of its piece.
+    zeros = [np.zeros(len(piece[2]), dtype=int) for piece in pieces]
+    group, member, coefficient, weight = (
+        np.concatenate([*map(np.add, kind, zeros)]) for kind in zip(*pieces, strict=True)
+    )
     coefficient = np.abs(coefficient)
     heaviest = largest_in_groups(group, coefficient, group.max() + 1)
     kept = coefficient > SUM_ROUNDING * heaviest[group]  # smaller ones are rounding noise

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyomo.core import Reals
 from scipy import sparse
 
 from ..convex import cones
@@ -242,7 +243,7 @@ class Builder:
                         number(0 if bound is None else bound)
                     raise Unreadable(f"its bounds cannot be read ({error})") from error
             lower[column], upper[column] = -np.inf if low is None else low, np.inf if high is None else high
-            if not variable.is_continuous():
+            if variable.domain is not Reals and not variable.is_continuous():
                 if not variable.is_integer():
                     raise ModelError(
                         f"Var '{variable.name}': its domain {variable.domain} is not supported; use an "

@@ -62,10 +62,12 @@ class ExpressionReader:
 
     def column(self, variable: Variable | None) -> int:
         """The variable's column; None makes a new column that belongs to no variable."""
-        fresh = len(self.variables)
-        column = fresh if variable is None else self._columns.setdefault(variable, fresh)
-        if column == fresh:
-            self.variables.append(variable and variable.source)
+        if variable in self._columns:
+            return self._columns[variable]
+        column = len(self.variables)
+        self.variables.append(variable and variable.source)
+        if variable is not None:
+            self._columns[variable] = column
         return column
 
     def read(self, expression: Expression) -> Terms:
@@ -160,7 +162,9 @@ class ExpressionReader:
             slope[np.abs(slope) <= FEW_ROUNDINGS * terms_of_slope] = 0.0
             constant *= bool(slope.any() or abs(constant) > FEW_ROUNDINGS * function.magnitude(point))
             function = replace(function, linear=slope, constant=constant)
-        terms.forms.append((weight, np.array([self.column(each) for each in node.variables]), function))
+        known = self._columns
+        columns = [known[each] if each in known else self.column(each) for each in node.variables]
+        terms.forms.append((weight, np.array(columns), function))
 
     def _read_operation(self, node: Any, weight: float, terms: Terms) -> None:
         if node.name == "product":

@@ -28,7 +28,8 @@ _FULL_SHARE = 4.0  # times the proof's work, if that has been beaten, or has nei
 _USUAL_SHARE = 0.04
 _LEAST_SHARE = 0.02
 _WIDE = 0.1  # a gap that leaves room for much better points
-_LONG = 3.0  # nominal seconds, by which a proof with such a gap gets only half of the work
+_WIDE_SHARE = 0.3  # beside a proof with such a gap
+_LONG = 3.0  # nominal seconds of that proof, until which the share grows
 _PATIENCE = 0.4  # nominal seconds without a better point, after which the share falls
 _USUAL_ROUNDS = 3  # starts without a gain, which halve the share
 _IDLE_ROUNDS = 10  # starts in a row that find nothing better, after which a search on its own has converged
@@ -147,7 +148,7 @@ class LocalRoute:
                 return _LEAST_SHARE * self.is_rewritten
             if has_point:
                 is_wide = relative_gap(so_far.value, so_far.bound) > _WIDE
-                share = max(min(self._run.effort / _LONG, 1.0) * is_wide, _USUAL_SHARE)
+                share = max(min(self._run.effort / _LONG, 1.0) * _WIDE_SHARE * is_wide, _USUAL_SHARE)
         share = _FULL_SHARE if self._has_led else share
         patience = _PATIENCE + self._work_at_gain
         share *= (patience / max(self._work - self._work_at_gain, patience)) ** 3

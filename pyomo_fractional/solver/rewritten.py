@@ -8,6 +8,7 @@ from dataclasses import replace
 from ..checking.ledger import Ledger
 from ..core.effort import READING
 from ..core.errors import ModelError, OptionError, UnsupportedError
+from ..core.garbage import without_garbage_collection
 from ..core.problem import Outcome, Status
 from ..core.run import Run
 from ..core.search import ValueMap
@@ -54,6 +55,7 @@ class RewriteRoute:
             rewriting = None
             with (
                 suppress(ModelError),
+                without_garbage_collection(),
                 naming(statement.constraints[0] if statement.objective is None else statement.objective),
             ):
                 rewriting = rewrite(statement, self._algebra)

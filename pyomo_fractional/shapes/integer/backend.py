@@ -26,6 +26,7 @@ from ..quadratic.gurobi import dinkelbach_model, dinkelbach_objective, is_resolv
 
 _FAINT = 1e-8  # ten times the backends' tolerance on a reduced cost
 _UNRESOLVED = 100.0  # times Gurobi's tolerance: the error seen in its bounds with cones
+_MOST_OF_GAIN = 0.5
 _ANY_POINT = 1e3  # a gap so wide that the first point with a positive value ends the solve
 
 
@@ -145,10 +146,23 @@ def _maximize(
                 "highs",
             )
 
+    def is_enough(value: float, bound: float) -> bool:
+        """A test of a level has failed once it is beaten, and most of the gain will do for the next level."""
+        return (
+            room > 0 and value + objective.constant > _MOST_OF_GAIN * (bound + objective.constant) > abs_gap
+        )
+
     if is_linear(problem):
         solver = highs.LinearSolver(problem.feasible, run.keep_going)
         answer = solver.maximize_with_integers(
-            objective.linear, rel_gap, abs_gap, run.remaining(), run.nodes_left(), search.offer, pass_on
+            objective.linear,
+            rel_gap,
+            abs_gap,
+            run.remaining(),
+            run.nodes_left(),
+            search.offer,
+            pass_on,
+            is_enough,
         )
         answer.record_in(run)
         answer = replace(answer, bound=answer.bound + objective.constant)
