@@ -1,11 +1,7 @@
 """The soundness campaign: python -m benchmarks.soundness [--combined N] [--count N] [--several N] ...
 
-Each seed, from `--first` on, draws a problem and is judged against an independent answer. The combined models
-mix features and units, and the composed ones the rules for curvature, scale and nonconvex limits.
-The mandates take the paths for kinks and cones, and the holdings that of the
-perspective. The extremes hide a slow gain beside a huge constant, and the edits keep one solver through a
-series of changes. The quadrics have quadratic constraints of every kind, and the respelled
-are multiplied out. The others draw a shape, a set, a method, a prover, a disguise and users' habits.
+Each seed, from `--first` on, draws a problem and is judged against an independent answer.
+docs/benchmarks.md describes the families.
 The exit status is 1 if any answer is wrong.
 """
 
@@ -24,6 +20,7 @@ from tests.support.trials import (
     run_extreme,
     run_holdings,
     run_mandate,
+    run_multiplied_out,
     run_quadrics,
     run_respelled,
     run_several,
@@ -48,6 +45,7 @@ def main() -> None:
     parser.add_argument("--edits", type=int, default=500)
     parser.add_argument("--quadrics", type=int, default=2000)
     parser.add_argument("--respelled", type=int, default=2000)
+    parser.add_argument("--multiplied-out", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0)
     arguments = parser.parse_args()
     counts = {run_combined: arguments.combined, run_several: arguments.several, run_trial: arguments.count}
@@ -55,6 +53,7 @@ def main() -> None:
     counts |= {run_discrete: arguments.discrete, run_composed: arguments.composed}
     counts |= {run_extreme: arguments.extremes, run_edits: arguments.edits}
     counts |= {run_quadrics: arguments.quadrics, run_respelled: arguments.respelled}
+    counts |= {run_multiplied_out: arguments.multiplied_out}
     tally: Counter[tuple[str, str]] = Counter()
     unreferenced = 0
     with multiprocessing.get_context("spawn").Pool(initializer=make_contradictions_fatal) as pool:

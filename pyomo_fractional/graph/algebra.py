@@ -193,7 +193,7 @@ class Algebra:
                 return total(zip((weight for weight, _ in node.entries()), new, strict=True), node.constant)
             if isinstance(node, Form):
                 return self._over_common_divisor(node, new) or _written_out(node, new, self.run)
-            return operation(node.name, *new)
+            return _product(*new) if node.name == "product" else operation(node.name, *new)
 
         for variable, new in replacements.items():
             memo[variable] = self._fold(new, rebuilt, memo) if is_chained and not is_constant(new) else new
@@ -265,6 +265,16 @@ class Algebra:
             return known[0] + (known[1] if node.name == "product" else -known[1])
         exponent = 1.0 if node.name == "abs" else exponent_of(node)
         return known[0] * exponent if exponent is not None else None if any(known) else 0.0
+
+
+def _product(first: Expression, second: Expression) -> Expression:
+    """With (c / D) * N as c N / D, since that is the form in which a ratio is read."""
+    for one, other in ((first, second), (second, first)):
+        is_multiple = isinstance(one, Sum) and len(one.entries()) == 1 and not one.constant
+        weight, node = one.entries()[0] if is_multiple else (1.0, one)
+        if name_of(node) == "division" and is_constant(node.args[0]):
+            return (weight * node.args[0] * other) / node.args[1]
+    return first * second
 
 
 def _beyond_linear(node: Node) -> Sequence[Expression]:

@@ -47,7 +47,7 @@ def uses_in(expression: Expression, algebra: Algebra) -> dict[Variable, Use]:
     uses: dict[Variable, Use] = {}
     hidden: list[Expression] = []
     terms = algebra.summands(expression)[0]
-    algebra.run.check_at_node(len(terms) / 4)
+    algebra.run.check_at_node(1 + len(terms) / 4)
     for _, node in terms:
         factors = [(node, 1.0)] if is_variable(node) else factors_of(node)[1]
         powers: dict[Variable, float] = Counter()  # type: ignore[assignment]
@@ -62,7 +62,7 @@ def uses_in(expression: Expression, algebra: Algebra) -> dict[Variable, Use]:
             is_alone = all(base is variable for base, _ in factors)
             uses[variable] = Use(power, known.terms + 1, known.is_plain and is_alone)
     inside = variables_in(*hidden)
-    algebra.run.check_at_node(len(inside))
+    algebra.run.check_at_node(len(inside) / 20)
     return {variable: use for variable, use in uses.items() if variable not in inside}
 
 

@@ -10,6 +10,7 @@ from ..core.search import ValueMap
 from ..core.trust import Fidelity
 from ..graph.statement import Statement
 
+_MOST_NAMED = 3
 Evaluate = Callable[[Any], float]  # an expression's value at a point of the new statement
 Completion = Callable[[Evaluate], list[tuple[Any, float]]]  # the variables that need new values, with those
 
@@ -51,3 +52,8 @@ class Rewriting:
 
 def exact_if(condition: bool) -> Fidelity:
     return Fidelity.EXACT if condition else Fidelity.RELAXATION
+
+
+def listed(names: list[str]) -> str:
+    """The first few, for the log."""
+    return ", ".join(names[:_MOST_NAMED] + ["..."] * (len(names) > _MOST_NAMED))

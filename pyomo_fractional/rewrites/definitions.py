@@ -5,6 +5,7 @@ else pushes the variable against them. The points at which a coefficient is 0 ar
 """
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import TopologicalSorter
@@ -19,9 +20,7 @@ from ..graph.trends import together, trend
 from ..graph.walks import variables_in
 from ..modeling.constants import naming
 from ..reading.expressions import quadratic_of
-from .contract import Case, Evaluate, Rewriting, exact_if
-
-_MOST_NAMED = 3  # constraints in the name of the new objective
+from .contract import Case, Evaluate, Rewriting, exact_if, listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +56,11 @@ class _Choosing:
         self._in_goals = variables_in(*statement.goals)
         self._uses: dict[Limit, dict[Variable, Use]] = {}
         self._holders: dict[Variable, list[Limit]] = {}
+        self._variables: dict[Limit, dict[Variable, None]] = {}
         for limit in statement.constraints:
             algebra.run.check_at_node()
-            for variable in variables_in(limit.body):
+            self._variables[limit] = variables_in(limit.body)
+            for variable in self._variables[limit]:
                 self._holders.setdefault(variable, []).append(limit)
 
     def chosen(self) -> dict[Variable, _Definition]:
@@ -104,14 +105,17 @@ class _Choosing:
         has_row = any(_is_equality(each) and degree_of(each.body) <= 1 for each in holders)
         serves = variable in self._in_goals and (len(holders) == 1 or len(self._in_goals) == 1)
         is_simple = use.is_plain and use.power == 1
-        return not _is_equality(limit), has_row, not serves, len(holders), not is_simple, -use.terms
+        # A row that only compares it with one other variable takes a ratio as well as it takes the variable.
+        ties = sum(degree_of(each.body) > 1 or len(self._variables[each]) > 2 for each in holders)
+        is_boxed = None not in variable.source.bounds
+        return not _is_equality(limit), has_row, not serves, ties, is_boxed, not is_simple, -use.terms
 
     def _by_equality(self, limit: Limit, variable: Variable) -> _Definition | None:
-        if not self._uses[limit][variable].is_plain:
+        if not self._uses[limit][variable].is_plain and variable.source.bounds != (None, None):
             # Dividing would only make the rest worse, if the variable is one of the model's own decisions.
             others = [each for each in self._holders[variable] if each is not limit]
             curved = [each for each in others if not self._is_linear_in(each, variable)]
-            has_rows = any(degree_of(each.body) <= 1 and len(variables_in(each.body)) > 1 for each in others)
+            has_rows = any(degree_of(each.body) <= 1 and len(self._variables[each]) > 1 for each in others)
             if any(map(_is_equality, curved)) or (has_rows and (curved or variable in self._curved_in_goals)):
                 return None
         solved = self._solved(limit, variable, limit.upper, 1.0)
@@ -215,11 +219,14 @@ class _Substituting:
             for variable in self._chosen
             for limit in self._bounds_of(variable)
         ]
+        # Equalities that share a divisor lose it at the same points.
+        groups: dict[tuple[float, Hashable], list[_Solved]] = {}
+        for each in self._chosen.values():
+            for end in each.ends:
+                key = id(end) if each.side else algebra.key(end.divisor)[1]
+                groups.setdefault((each.side, key), []).append(end)
         cases = tuple(
-            case
-            for each in self._chosen.values()
-            for end in each.ends
-            for case in self._cases(end, each, substituted)
+            case for (side, _), ends in groups.items() for case in self._cases(ends, side, substituted)
         )
 
         def complete(evaluate: Evaluate) -> list[tuple[Any, float]]:
@@ -234,7 +241,7 @@ class _Substituting:
         is_exact &= all(
             uses_in(e.constraint.body, algebra)[v].power > 0 for v, d in self._chosen.items() for e in d.ends
         )
-        names = _listed([variable.source.name for variable in values])
+        names = listed([variable.source.name for variable in values])
         words = f"{names} {'are' if len(values) > 1 else 'is'} replaced by what the constraints define"
         whole = replace(restated, constraints=restated.constraints + limits)
         strict = Rewriting(
@@ -287,7 +294,7 @@ class _Substituting:
         ends = self._candidates(variable)
         if is_objective and len(ends) > 1 and value is not ends[0]:
             goals = [self._algebra.substitution({variable: end})(g) for end in ends for g in statement.goals]
-        name = f"{statement.objective.name}, through {_listed([each.name for each in self._used])}"
+        name = f"{statement.objective.name}, through {listed([each.name for each in self._used])}"
         return Statement(Goal(name, tuple(goals), statement.sign < 0), constraints)
 
     def _bounds_of(self, variable: Variable) -> list[Limit]:
@@ -300,9 +307,9 @@ class _Substituting:
             limits += [Limit(end.constraint, low, end.value, high)] * ((low, high) != (None, None))
         return limits
 
-    def _cases(self, end: _Solved, definition: _Definition, substituted: Any) -> list[Case]:
-        """The points at which the divisor is 0, or has the other sign in an inequality."""
-        statement, algebra, side = self._statement, self._algebra, definition.side
+    def _cases(self, ends: list[_Solved], side: float, substituted: Any) -> list[Case]:
+        """The points at which their divisor is 0, or has the other sign in an inequality."""
+        statement, algebra, end = self._statement, self._algebra, ends[0]
         if is_constant(end.divisor):
             return []
         divisor = substituted(end.divisor)
@@ -314,15 +321,12 @@ class _Substituting:
         def vanishing(divisor: Expression) -> Limit:
             return Limit(end.constraint, None if sign else 0.0, (sign or 1) * divisor, 0.0)
 
-        rest = [Limit(end.constraint, None if side else 0.0, end.rest, 0.0)]
+        rest = [Limit(each.constraint, None if side else 0.0, each.rest, 0.0) for each in ends]
         is_zero = not side or algebra.evident_sign(divisor) == side
         rows = [each for each in statement.constraints + rest * is_zero if degree_of(each.body) <= 1]
-        others = [each for each in statement.constraints if each is not end.constraint]
+        solved = {each.constraint for each in ends}
+        others = [each for each in statement.constraints if each not in solved]
         typed = Limit(end.constraint, 0.0, end.divisor, 0.0)
         whole = Statement(statement.objective, [*others, typed, *rest]) if is_zero else None
         words = f"the coefficient in '{end.constraint.name}' is 0"
         return [Case(words, Statement(None, [*rows, vanishing(divisor)]), whole)]
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:_MOST_NAMED] + ["..."] * (len(names) > _MOST_NAMED))

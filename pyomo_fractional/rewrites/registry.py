@@ -12,12 +12,14 @@ from .definitions import definitions
 from .distance import distance
 from .geometric import geometric
 from .monotone import monotone
+from .projection import projection
 from .scales import scales
 from .squared_cone import squared_cone
 
 REWRITES: list[Callable[[Statement, Algebra], Rewriting | None]] = [
     binary_products,
     squared_cone,
+    projection,
     definitions,
     scales,
     distance,

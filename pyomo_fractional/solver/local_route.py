@@ -138,7 +138,8 @@ class LocalRoute:
     def _share(self) -> float:
         """It falls with the work and with the starts since the last gain."""
         # The longer a proof goes without a point, the less likely it is to end soon.
-        share = min(self._run.effort / _PATIENCE, 1.0) ** 2 * (_FULL_SHARE if self.is_rewritten else 1.0)
+        is_urgent = self.is_rewritten and (self._latest is not None or self._published is None)
+        share = min(self._run.effort / _PATIENCE, 1.0) ** 2 * (_FULL_SHARE if is_urgent else 1.0)
         if self._latest is not None and not self._has_led:
             problem, so_far = self._latest[0].problem, self._latest[1]
             has_point = (self._ledger().best if self.is_rewritten else so_far).x is not None

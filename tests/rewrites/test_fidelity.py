@@ -18,6 +18,7 @@ from pyomo_fractional.rewrites.common_factors import common_factors
 from pyomo_fractional.rewrites.definitions import definitions
 from pyomo_fractional.rewrites.distance import distance
 from pyomo_fractional.rewrites.monotone import monotone
+from pyomo_fractional.rewrites.projection import projection
 from pyomo_fractional.rewrites.squared_cone import squared_cone
 
 from ..support.helpers import typed_model
@@ -37,6 +38,8 @@ CASES = [
     (common_factors, lambda a, b, t: (a / (a + b)) / (1 + (b / (a + b)) ** 2), ()),
     (squared_cone, lambda a, b, t: a + t, (lambda a, b, t: t**2 <= a * b,)),
     (squared_cone, lambda a, b, t: a + t, (lambda a, b, t: t**2 + 0.1 <= a**2,)),
+    (projection, lambda a, b, t: a - b, (lambda a, b, t: t * b == a / 9,)),
+    (projection, lambda a, b, t: a, (lambda a, b, t: -t * b >= a - 1, lambda a, b, t: 1 - 2 * t <= 0.8)),
     (definitions, lambda a, b, t: t + a, (lambda a, b, t: t == ratio(a, b),)),
     (definitions, lambda a, b, t: t, (lambda a, b, t: t == pyo.sqrt(a),)),
     (definitions, lambda a, b, t: b, (lambda a, b, t: t == pyo.log(a),)),

@@ -12,7 +12,7 @@ from benchmarks.spellings import BASES, SPELLINGS, spelled
 from pyomo_fractional import CertificateError, OptionError, QuadraticForm, verify
 
 from ..support.helpers import assert_proved, condition, dot, portfolio, solve, typed_model
-from ..support.trials import AMPLE, run_respelled
+from ..support.trials import AMPLE, ANSWERED, run_multiplied_out, run_respelled
 
 FREE = (None, None)
 
@@ -175,3 +175,33 @@ def test_return_over_entropic_risk():
 
     peer = optimize.minimize(loss, [0.5, 0.02], method="Nelder-Mead", bounds=[(0, 1), (1e-3, 1)], tol=1e-12)
     assert_proved(m, solve(m, fallback="none"), -peer.fun)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_campaign_models_multiplied_out(seed):
+    verdict = run_multiplied_out(seed, AMPLE)[-1]
+    assert verdict.outcome in ANSWERED, verdict.remark
+
+
+@pytest.mark.parametrize(("price", "best"), [(3.0, 1.0), (1.0, 0.0)], ids=["made", "not made"])
+def test_a_limit_on_the_grade_of_a_blend_that_may_be_empty(price, best):
+    """Half of each ore just meets the grade, and costs 2."""
+    m = typed_model(
+        [(0, None), (0, None), FREE],
+        lambda a, b, grade: price * (a + b) - 1.5 * a - 2.5 * b,
+        lambda a, b, grade: grade * (a + b) == 50 * a + 70 * b,
+        lambda a, b, grade: grade >= 60,
+        lambda a, b, grade: a + b <= 1,
+    )
+    assert_proved(m, solve(m, fallback="none"), best)
+    assert m.x[2].value == pytest.approx(60)
+
+
+def test_a_reciprocal_of_a_large_denominator_is_exact():
+    m = typed_model(
+        [(1, 4), FREE, FREE],
+        lambda a, s, t: t,
+        lambda a, s, t: t == s * 300 * a**2,
+        lambda a, s, t: s * 400 * pyo.log(1 + a) == 1,
+    )
+    assert_proved(m, solve(m), 12 / np.log(5))

@@ -18,6 +18,7 @@ from scipy.optimize import minimize
 from pyomo_fractional import FractionalError
 
 from .combined import Combined, typed
+from .respelling import multiply_out
 
 Score = Callable[[np.ndarray], np.ndarray]  # of points, one a column
 _SAMPLES = 3000
@@ -150,9 +151,12 @@ def _quietly() -> Iterator[None]:
         yield
 
 
-def judge_combined(case: Combined, time_limit: float) -> tuple[str, str]:
+def judge_combined(case: Combined, time_limit: float, is_respelled: bool = False) -> tuple[str, str]:
     """The outcome, "proved", "refused", "not attained", "unproved" or "wrong", and a remark."""
     model = typed(case)
+    with _quietly():
+        if is_respelled and not _has_bad_divisor(case):
+            multiply_out(model, np.random.default_rng(len(case.features)))
     started = time.perf_counter()
     try:
         results = pyo.SolverFactory("regioncheck").solve(model, timelimit=time_limit)

@@ -209,6 +209,13 @@ def run_respelled(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, st
     return seed, "respelled", "multiplied out", _judged(judge_respelled, seed, time_limit)
 
 
+def run_multiplied_out(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
+    """A combined or a composed model, typed again without division."""
+    case = (draw_combined, draw_composed)[seed % 2](seed // 2)
+    verdict = Verdict(*judge_combined(case, time_limit, is_respelled=True))
+    return seed, "multiplied out", f"{case.shape}; {', '.join(case.features)}", verdict
+
+
 def run_edits(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
     return seed, "edits", "one solver", _judged(judge_edits, seed, time_limit)
 

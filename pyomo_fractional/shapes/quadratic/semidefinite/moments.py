@@ -18,7 +18,7 @@ from ....core.run import Run
 from ....core.schedule import Progress
 from ....core.search import Search
 from ....core.step import PASS_ON, Ending, Step
-from ....core.tolerances import INTERIOR_NOISE, NEGLIGIBLE, POINT_GAIN
+from ....core.tolerances import FAR_OUT, INTERIOR_NOISE, NEGLIGIBLE, POINT_GAIN
 from ....tree.bound import Bound
 from ....tree.domain import Domain
 from ....tree.node import Node, Split
@@ -141,6 +141,8 @@ class MomentBound(Bound):
         problem, size = self._problem, self._problem.feasible.size + 1
         # In units in which the best point has length 1, and the denominator and the objective are near 1.
         length = (0.0 if search.x is None else np.linalg.norm(search.x)) or 1.0
+        if length >= FAR_OUT:  # the basis would lose the constant's direction to rounding
+            return None
         units = np.append(np.full(size - 1, max(length, INTERIOR_NOISE**0.5)), 1.0)
         span = linalg.orth(self._span / units[:, None]) * units[:, None]
         basis = linalg.block_diag(span, np.eye(self._further))
