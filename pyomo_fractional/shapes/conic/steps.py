@@ -42,15 +42,21 @@ class RelaxAndCheck(Step):
         convex = replace(problem, feasible=replace(problem.feasible, nonconvex=()))
         # The tree on cones relaxes and checks each node, so the integers need not be searched twice.
         is_left_to_tree = is_conic and problem.feasible.size <= _MOST_COLUMNS
+        is_missed = False
         if not search.closed:
             start = _checked(search, replace(convex, feasible=convex.feasible.relaxed()))
             if start is not None and not all(limit.holds_at(start) for limit in problem.feasible.nonconvex):
+                is_missed = True
                 search.ask_for_point_near(start)
-        bound_by_moments(search)
+        # With integers, a limit that the relaxation meets mostly holds at the optimum too.
+        if is_first := is_missed or not problem.feasible.integers:
+            bound_by_moments(search)
         if problem.feasible.integers and not (search.closed or is_left_to_tree):
             _checked(search, convex)
         if is_conic and not search.closed:
             solve_on_cones(search)
+        if not is_first:
+            bound_by_moments(search)
         if not (search.closed or (is_conic and search.x is not None)):
             solve_by_relaxations(search)
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from ....core.arrays import Array, dense, largest, unit_rows
 from ....core.feasible_set import FeasibleSet
-from ....core.tolerances import PRODUCT_ROUNDING, SUM_ROUNDING
+from ....core.tolerances import POINT_GAIN, PRODUCT_ROUNDING, SUM_ROUNDING
+
+_NEW_TANGENTS = 2  # of each cone, in one round
 
 
 class Products(NamedTuple):
@@ -106,3 +108,16 @@ def complement(columns: Array) -> list[Products]:
             Products(np.append(np.ones(count + 1), -1.0)[:terms], left[:terms], right[:terms], False)
         )
     return facts
+
+
+def missed_tangents(feasible: FeasibleSet, points: Array) -> list[Array]:
+    """Planes that touch the cones, as rows on z, and that cut off the worst of these points."""
+    points, tangents = unit_rows(points[points[:, -1] > POINT_GAIN * largest(points)]), []
+    for cone in map(dense, feasible.cones):
+        images = points @ cone[1:].T
+        lengths = np.linalg.norm(images, axis=1)
+        misses = lengths - points @ cone[0]
+        worst = np.argsort(-misses)[:_NEW_TANGENTS]
+        worst = worst[misses[worst] > POINT_GAIN * lengths[worst]]
+        tangents += [*(cone[0] - unit_rows(images[worst]) @ cone[1:])]
+    return tangents
