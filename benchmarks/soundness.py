@@ -11,21 +11,24 @@ import sys
 from collections import Counter
 from itertools import chain
 
-from tests.support.trials import (
-    make_contradictions_fatal,
-    run_combined,
-    run_composed,
-    run_discrete,
-    run_edits,
-    run_extreme,
-    run_holdings,
-    run_mandate,
-    run_multiplied_out,
-    run_quadrics,
-    run_respelled,
-    run_several,
-    run_trial,
-)
+from tests.support import trials
+
+# Each family's trial, and its usual number of seeds.
+FAMILIES = {
+    "count": (trials.run_trial, 10000),
+    "combined": (trials.run_combined, 10000),
+    "composed": (trials.run_composed, 5000),
+    "several": (trials.run_several, 1000),
+    "mandates": (trials.run_mandate, 2000),
+    "holdings": (trials.run_holdings, 2000),
+    "discrete": (trials.run_discrete, 2000),
+    "extremes": (trials.run_extreme, 3000),
+    "edits": (trials.run_edits, 500),
+    "quadrics": (trials.run_quadrics, 2000),
+    "floors": (trials.run_floors, 1000),
+    "respelled": (trials.run_respelled, 2000),
+    "multiplied-out": (trials.run_multiplied_out, 2000),
+}
 
 
 def main() -> None:
@@ -34,34 +37,19 @@ def main() -> None:
     from .reporting import bar_chart, print_table
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--combined", type=int, default=10000)
-    parser.add_argument("--composed", type=int, default=5000)
-    parser.add_argument("--count", type=int, default=10000)
-    parser.add_argument("--several", type=int, default=1000)
-    parser.add_argument("--mandates", type=int, default=2000)
-    parser.add_argument("--holdings", type=int, default=2000)
-    parser.add_argument("--discrete", type=int, default=2000)
-    parser.add_argument("--extremes", type=int, default=3000)
-    parser.add_argument("--edits", type=int, default=500)
-    parser.add_argument("--quadrics", type=int, default=2000)
-    parser.add_argument("--respelled", type=int, default=2000)
-    parser.add_argument("--multiplied-out", type=int, default=2000)
+    for name, (_, count) in FAMILIES.items():
+        parser.add_argument(f"--{name}", dest=name, type=int, default=count)
     parser.add_argument("--first", type=int, default=0)
     arguments = parser.parse_args()
-    counts = {run_combined: arguments.combined, run_several: arguments.several, run_trial: arguments.count}
-    counts |= {run_mandate: arguments.mandates, run_holdings: arguments.holdings}
-    counts |= {run_discrete: arguments.discrete, run_composed: arguments.composed}
-    counts |= {run_extreme: arguments.extremes, run_edits: arguments.edits}
-    counts |= {run_quadrics: arguments.quadrics, run_respelled: arguments.respelled}
-    counts |= {run_multiplied_out: arguments.multiplied_out}
+    counts = {run: vars(arguments)[name] for name, (run, _) in FAMILIES.items()}
     tally: Counter[tuple[str, str]] = Counter()
     unreferenced = 0
-    with multiprocessing.get_context("spawn").Pool(initializer=make_contradictions_fatal) as pool:
-        trials = chain.from_iterable(
+    with multiprocessing.get_context("spawn").Pool(initializer=trials.make_contradictions_fatal) as pool:
+        verdicts = chain.from_iterable(
             pool.imap_unordered(run, range(arguments.first, arguments.first + count), 4)
             for run, count in counts.items()
         )
-        for seed, objective, setting, verdict in tqdm(trials, total=sum(counts.values()), disable=None):
+        for seed, objective, setting, verdict in tqdm(verdicts, total=sum(counts.values()), disable=None):
             tally[objective, verdict.outcome] += 1
             unreferenced += not verdict.has_reference
             if verdict.outcome in ("wrong", "unproved"):

@@ -15,6 +15,7 @@ from .composed import draw_composed
 from .discrete import draw_discrete, judge_discrete
 from .edits import judge_edits
 from .extremes import draw_extreme, judge_extreme
+from .floors import judge_floors
 from .habits import HABITS, PADDING, build_model, suitable
 from .holdings import draw_holdings, judge_holdings
 from .mandates import as_if_large, draw_mandate, judge_mandate
@@ -203,6 +204,10 @@ def run_quadrics(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str
         f"unit {case.unit}",
         Verdict("wrong" if is_wrong else outcome, f"{value} to {bound}, for {best}"),
     )
+
+
+def run_floors(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
+    return seed, "floors", "on a second risk", _judged(judge_floors, seed, time_limit)
 
 
 def run_respelled(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:

@@ -17,7 +17,7 @@ from pyomo_fractional.shapes.quadratic.semidefinite.kinks import Pieces
 from pyomo_fractional.shapes.quadratic.semidefinite.low_rank import LowRankProver
 
 from ...support.helpers import assert_proved, condition, solve
-from ...support.trials import AMPLE, run_quadrics
+from ...support.trials import AMPLE, run_floors, run_quadrics
 
 
 def height(fact, z):
@@ -143,3 +143,9 @@ def test_the_trace_ratio_on_orthonormal_directions():
         level = np.trace(best.T @ between @ best) / np.trace(best.T @ within @ best)
     assert_proved(m, results := solve(m, fallback="none"), level)
     assert results.solver.prover == "semidefinite"
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_floors_beside_every_choice_of_names(seed):
+    verdict = run_floors(seed, AMPLE)[-1]
+    assert verdict.outcome == "proved", verdict.remark

@@ -61,12 +61,15 @@ class MomentBound(Bound):
         for node in nodes:
             if not self._integers.propagate(node.domain):
                 node.tighten(-np.inf, "interval")
-            elif not self._keeps_its_moments(node):
+            elif not (self._is_unbounded(node) or self._keeps_its_moments(node)):
                 self._solve_in_rounds(node, search)
         return nodes
 
     def splits(self, node: Node, search: Search) -> list[Split]:
         """On the quotient of two roots, on an integer, or across the axis of the largest variance."""
+        if self._is_unbounded(node):
+            normal = np.append(np.zeros(self._feasible.size - 2), [1.0, -1.0])
+            return [Split(lambda: node.children(node.domain.split_across(normal, 0.0)))]
         if (moments := node.memo.moments) is None:
             return []
         mean = moments[-1, :-1]
@@ -77,7 +80,7 @@ class MomentBound(Bound):
         if self._has_roots:
             (first, product), (_, second) = np.abs(moments[-3:-1, -3:-1])
             # The relaxation gains by a product of the roots that is less than their sizes imply.
-            share = min(max(1 - search.level() / (node.estimate or 1.0), 0.0), 1.0)
+            share = 1 - search.level() / node.estimate if node.estimate > search.level() > 0 else 1.0
             if product < (1 - _BLAME * share) * np.sqrt(first * second):
                 normal, place = np.append(0 * mean[2:], [np.sqrt(second / first), -1.0]), 0.0
         if rounding.fractionality.any() and place:
@@ -86,6 +89,10 @@ class MomentBound(Bound):
         else:
             domains = [] if is_one_point else node.domain.split_across(normal, place)
         return [Split(lambda: node.children(domains))] if domains else []
+
+    def _is_unbounded(self, node: Node) -> bool:
+        """Until a cut limits the quotient of two roots, their product may be 0 in the relaxation."""
+        return self._has_roots and not node.domain.cuts
 
     def _box(self, domain: Domain) -> tuple[Array, Array]:
         return np.where(self._is_switch, 0.0, domain.lower), np.where(self._is_switch, 0.0, domain.upper)
@@ -120,15 +127,15 @@ class MomentBound(Bound):
                 return
 
     def _inequalities(self, node: Node) -> tuple[Array, Array]:
-        """The parent's, and one for each new bound or cut. A new cut multiplies the earlier ones too."""
+        """The parent's, and one for each new bound or cut. It multiplies the earlier cuts and any roots."""
         solved, rows, pairs, _ = node.memo
         (lower, upper), (was_lower, was_upper) = self._box(node.domain), self._box(solved)
         axes, is_open = np.eye(len(lower)), lower < upper
-        cuts = [(normal, low, high) for normal, low, high in node.domain.cuts[len(solved.cuts) :]]
+        cuts: list[tuple[Array, float, float]] = [*node.domain.cuts[len(solved.cuts) :]]
         cuts += [(axes[j], lower[j], np.inf) for j in np.flatnonzero(is_open & (lower > was_lower))]
         cuts += [(axes[j], -np.inf, upper[j]) for j in np.flatnonzero(is_open & (upper < was_upper))]
         new = np.arange(len(rows), len(rows) + len(cuts))
-        is_cut = np.zeros(len(rows), bool)
+        is_cut = self._has_roots & (np.count_nonzero(rows, axis=1) == 1) & rows[:, -3:-1].any(axis=1)
         for cut in solved.cuts:
             is_cut |= (rows == _as_row(*cut)).all(axis=1)
         earlier = np.append(0, np.flatnonzero(is_cut))

@@ -51,9 +51,10 @@ def bound_by_moments(search: Search) -> None:
 
 def _grow(search: Search, single: OneRatio) -> None:
     run = search.run
-    started = run.effort
+    started, iterations = run.effort, run.iterations
     with closing(Tree(search, partial(MomentBound, single))) as tree:
-        tree.step()
+        while tree.is_open and run.iterations == iterations:  # the root may be split before it is solved
+            tree.step()
         progress = Progress(0.0)
         progress.is_closing(_PATIENCE * (run.effort - started), search.bound - search.value)
         while tree.is_open and not search.closed and not _is_stale(single, search):
