@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array, row_products
-from ..core.effort import DUAL_NEWTON_STEP
+from ..core.effort import DUAL_NEWTON_STEP, ROW_PIVOTS
 from ..core.run import Run
 from ..core.tolerances import BACKEND_TOLERANCE, NEGLIGIBLE, TINY, TYPED_TOLERANCE
 from .curvature import Curvature
@@ -181,7 +181,8 @@ class _Iteration:
         is_free &= (batch.extra <= 1e5 * self.spared)[:, None]
         owner, piece = np.nonzero(is_free.reshape(count, -1))
         counts = np.bincount(owner, minlength=count)
-        run.spend(DUAL_NEWTON_STEP(self.pieces.size) + program.curvature.effort(counts))
+        pivoting = count * ROW_PIVOTS(batch.v.shape[1])
+        run.spend(DUAL_NEWTON_STEP(self.pieces.size) + program.curvature.effort(counts) + pivoting)
         is_used = np.arange(counts.max()) < counts[:, None]
         pieces = np.zeros(is_used.shape, dtype=np.intp)
         pieces[is_used] = piece

@@ -12,7 +12,7 @@ import numpy as np
 from ..backends import highs
 from ..backends.answer import Answer
 from ..core.arrays import Array, Box, dense, largest
-from ..core.effort import DUAL_NEWTON_STEP, FACTOR_PASS, PIVOT, WARM_LP
+from ..core.effort import DUAL_NEWTON_STEP, FACTOR_PASS, PIVOT, ROW_PIVOTS, WARM_LP
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import as_array
 from ..core.problem import Problem
@@ -320,9 +320,10 @@ class TangencyEngine(Engine):
         denominator, size = problem.ratio.denominator, problem.feasible.size
         one_round = FACTOR_PASS(size * (len(denominator.signs) if denominator.is_structured else size / 4))
         is_plain = not problem.feasible.cones and denominator.term_sizes.all()
-        return (
-            3 * (one_round + PIVOT(min(size, 50))) if is_plain else 8 * (one_round + DUAL_NEWTON_STEP(size))
-        )
+        if is_plain:
+            return 3 * (one_round + PIVOT(min(size, 50)))
+        long_rows = np.count_nonzero((problem.feasible.rows != 0).sum(axis=1) > 3)  # the rest become kinks
+        return 8 * (one_round + DUAL_NEWTON_STEP(size) + ROW_PIVOTS(long_rows))
 
     def __init__(self, problem: Problem, run: Run) -> None:
         super().__init__(problem, run)

@@ -38,6 +38,7 @@ TRIANGLE_STEP = Effort(2e-4, square=1e-7, cube=5e-10)  # an eigendecomposition a
 TRACKED_STEP = Effort(1e-3, square=2e-8)  # such a step from the last eigenvectors
 FACTOR_PASS = Effort(1e-4, 2e-9)  # a Newton step on factors and rows with this many entries
 DUAL_NEWTON_STEP = Effort(6e-4, 3e-8)  # the work around its linear system, by the pieces of a batch
+ROW_PIVOTS = Effort(square=1e-7, cube=2e-10)  # to find which of this many rows are active in such a step
 CELL_TEST = Effort(3e-4, 6e-8)  # a batch of tests of copositivity, by its eliminations
 INDICATOR_NODE = Effort(1e-4, 2e-7)  # the work around its relaxation, by the indicators
 COLD_LP = Effort(linear=5e-7)  # by the entries of its matrix

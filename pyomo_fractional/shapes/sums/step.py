@@ -101,6 +101,8 @@ def _first_points(search: Search, hull: Hull, local_solver: LocalSolver) -> None
     problem = search.problem
     assert search.x is not None
     if not problem.is_affine:
+        if problem.form is Form.MINIMUM:  # it has kinks, which only the general local search takes
+            search.ask_for_point_near(np.mean(hull.points, axis=0) if hull.points else search.x)
         for x in [
             search.x,
             *search.starts,

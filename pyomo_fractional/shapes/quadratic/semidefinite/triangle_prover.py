@@ -25,6 +25,7 @@ _USUAL_STEPS = 100
 _ROUNDINGS = 30  # random hyperplanes through the relaxation, of which the best point is suggested
 _REVIEW = 4  # rounds between two looks at a node's progress
 _CLOSING = 0.7  # a node goes on while each review leaves less than this share of its excess
+_RESOLUTION = 1e-7  # of the objective's terms: ADMM does not remove a smaller excess, even after splits
 _FEW_NODES = 20  # open ones; with more, the relaxation is too weak for the model
 
 
@@ -42,6 +43,7 @@ class TriangleBound(Bound):
         self._splits: list[Split] = []
         self._current: Node | None = None
         self._rounds, self._least, self._reviewed = 0, np.inf, np.inf
+        self._terms = 0.0  # the size of those of N - level * D on the whole box
         self.node_bytes = 4.0 * self._numerator.nbytes
 
     def root(self, search: Search) -> Node:
@@ -70,7 +72,9 @@ class TriangleBound(Bound):
         if node.is_unfinished and self._rounds % _REVIEW == 0:
             search.suggestions.append((0.0, self._rounded(node.memo.moments, frame)))
             node.is_unfinished, self._reviewed = self._least < _CLOSING * self._reviewed, self._least
-            self._splits = [] if node.is_unfinished else self._halves(node, cost, frame)
+            self._terms = max(self._terms, terms)
+            if not node.is_unfinished and self._least > _RESOLUTION * self._terms:
+                self._splits = self._halves(node, cost, frame)
         return nodes
 
     def _rounded(self, moments: Array, frame: Array) -> Array:
