@@ -181,6 +181,9 @@ def _solve(pyscipopt: Any, task: dict[str, Any], send: Any) -> None:
         model.setParam(name, min(value, _MOST.get(name, _NO_BOUND)))
     if "start" in task:  # SCIP completes it with the values of the variables that name terms
         model.setParam("heuristics/completesol/maxunknownrate", 1.0)
+        # By default it also searches around the start, for seconds and without a report.
+        model.setParam("heuristics/completesol/boundwidening", 0.0)
+        model.setParam("heuristics/completesol/solutions", 1)
         start = model.createPartialSol()
         for variable, value in zip(builder.x, task["start"], strict=True):
             model.setSolVal(start, variable, value)

@@ -17,6 +17,7 @@ from ..core.arrays import Array, Box, Rows, largest_in_groups, row_products, sta
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, components, symmetric_times
 from ..core.tolerances import BACKEND_TOLERANCE, BOUND_ROUNDING, NEARBY, SUM_ROUNDING
+from .dense_program import slack_columns
 from .dual_cones import INSIDE_THE_EDGE, DualCones
 from .propagation import implied_box
 from .residuals import ReducedCosts, is_rounding
@@ -185,6 +186,8 @@ class LinearBound:
         self._feasible, self._sizes = feasible, abs(feasible.rows)
         self._implied = implied_box(feasible) if not feasible.is_boxed else None
         self._careful = DualBound(feasible, None)
+        self._slacks, self._soft = slack_columns(feasible, np.zeros(feasible.size, bool))
+        self._slack_entries = feasible.rows.sum(axis=0)[self._slacks]
 
     def __call__(
         self,
@@ -203,6 +206,8 @@ class LinearBound:
         if local_rows is not None and on_local_rows is not None and len(local_rows):
             weights = np.maximum(-on_local_rows, 0.0)
             cost, terms = cost + weights @ local_rows, terms + weights @ np.abs(local_rows)
+        if len(self._slacks):
+            multipliers = self._within_prices(multipliers, cost)
         limits = np.where(multipliers > 0, feasible.row_upper, feasible.row_lower)
         is_idle = np.isinf(limits)
         multipliers, limits = np.where(is_idle, 0.0, multipliers), np.where(is_idle, 0.0, limits)
@@ -220,3 +225,9 @@ class LinearBound:
         bound = float(multipliers @ limits + reduced @ corners + cost[-1])
         size = float(np.abs(multipliers) @ np.abs(limits) + terms[:-1] @ np.abs(corners) + terms[-1])
         return 0.0 if abs(bound) <= SUM_ROUNDING * size else bound + BOUND_ROUNDING * size
+
+    def _within_prices(self, multipliers: Array, cost: Array) -> Array:
+        """A slack has no upper bound, so its row's multiplier must not exceed what the slack costs."""
+        entries, capped = self._slack_entries, multipliers.copy()
+        capped[self._soft] = np.maximum(multipliers[self._soft] * entries, cost[self._slacks]) / entries
+        return capped

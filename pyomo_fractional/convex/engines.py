@@ -35,6 +35,7 @@ class Request(NamedTuple):
     is_precise: bool = False
     is_guess: bool = False  # whether only a point is wanted
     gain: Array | None = None  # on (x, 1), in the place of the numerator of a Sharpe ratio
+    start: object = None  # from the answer to a similar request, such as that of the node's parent
 
 
 class Relaxed(NamedTuple):
@@ -44,6 +45,7 @@ class Relaxed(NamedTuple):
     estimate: float = -np.inf
     x: Array | None = None
     noise: float = BACKEND_TOLERANCE
+    start: object = None  # for a later request
 
 
 class Engine(ABC):
@@ -307,6 +309,14 @@ def _effort_of_simplex(problem: Problem) -> float:
     return 5 * WARM_LP(problem.feasible.rows.size / 5) if problem.ratio.numerator.is_affine else np.inf
 
 
+class _TangencyStart(NamedTuple):
+    """A point, the state of the method there, and the scale s of the costs."""
+
+    x: Array
+    state: WarmStart
+    s: float
+
+
 class TangencyEngine(Engine):
     """A Sharpe ratio of many variables, by the methods that keep factors and kinks."""
 
@@ -331,7 +341,7 @@ class TangencyEngine(Engine):
         self._gain = np.append(numerator.linear, numerator.constant)
         self._program = TangencyProgram(denominator, problem.feasible, run)
         self.is_ready = self._program.has_warm_method
-        self._last: tuple[Array, WarmStart, float] | None = None
+        self._last: _TangencyStart | None = None
 
     def maximize(self, request: Request) -> Relaxed | None:
         if len(request.rows) or request.gain is not None:
@@ -340,8 +350,9 @@ class TangencyEngine(Engine):
         if self._last is None:
             x = np.clip(1.0, lower, upper)
             typical = max(gain[:-1] @ x + gain[-1], np.abs(gain).mean() * np.abs(x).sum())
-            self._last = x, self._program.start_at(x), self._problem.ratio.denominator(x) / (typical or 1.0)
-        x, start, s = self._last
+            s = self._problem.ratio.denominator(x) / (typical or 1.0)
+            self._last = _TangencyStart(x, self._program.start_at(x), s)
+        x, start, s = request.start if isinstance(request.start, _TangencyStart) else self._last
         (found,) = self._program.solve_warm(
             gain[None], [start], np.array([s]), FAR_OUT * s, (lower[None], upper[None])
         )
@@ -349,8 +360,8 @@ class TangencyEngine(Engine):
         bound = found.bound(self._problem.least_denominator)
         if found.x is None:
             return Relaxed(bound)
-        self._last = found.x, found.start, 1 / found.p[-1]
-        return Relaxed(bound, self._problem(found.x), found.x)
+        self._last = _TangencyStart(found.x, found.start, 1 / found.p[-1])
+        return Relaxed(bound, self._problem(found.x), found.x, start=self._last)
 
     def _on_columns_in_use(self, box: Box, guess: Array, s: float) -> Tangency:
         """With the fallbacks of the convex programs, on the variables that are not held at 0."""

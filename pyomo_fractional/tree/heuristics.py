@@ -15,6 +15,7 @@ from .node import Node
 
 SWAP_PERIOD = 256  # steps between two searches near the best point, which a short tree does not need
 _ROUND_PERIODS = (10, 300)  # the fewest and the most nodes between two roundings
+_IDLE_SHARE = 0.1  # of the work, at most, goes to roundings that find nothing better
 _MOST_SWAPS = 30  # only the smallest holdings are worth trading
 
 
@@ -30,6 +31,7 @@ class Heuristics:
         # Points that miss a nonconvex limit are polished ever more seldom, while that finds nothing.
         self._far_points, self._next_far_point = 0, 0.0
         self._nodes, self._next_round = 0, 2  # by then the race has seen the root
+        self._resting_until = 0.0
 
     def schedule(self) -> list[Heuristic]:
         if not (self._integers.is_whole.any() or len(self._chords.columns)):
@@ -45,9 +47,13 @@ class Heuristics:
     def round_first(self, nodes: list[Node], search: Search) -> None:
         """Often at first, and then seldom."""
         self._nodes += len(nodes)
-        if self._nodes >= self._next_round and nodes and nodes[0].rounding is not None:
+        started, before = search.run.effort, search.value
+        is_due = self._nodes >= self._next_round and started >= self._resting_until
+        if is_due and nodes and nodes[0].rounding is not None:
             self._next_round = self._nodes + min(max(2 * self._nodes, _ROUND_PERIODS[0]), _ROUND_PERIODS[1])
             self.round(nodes[:1], search)
+            if search.value == before > -np.inf:
+                self._resting_until = started + (search.run.effort - started) / _IDLE_SHARE
 
     def round(self, nodes: list[Node], search: Search) -> None:
         """Fix the integers that matter most to each node while they fit, and solve for the rest.

@@ -109,7 +109,7 @@ class Tiers(Bound):
         screen, propagate = self._formulation.screen, self._integers.propagate
         if not propagate(node.domain):
             return False
-        if screen is None or node.is_guess:
+        if screen is None:
             return True
         screen(node, search.level())
         return node.cut_off == -np.inf or (node.bound > search.level() and propagate(node.domain))

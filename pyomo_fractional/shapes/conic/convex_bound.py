@@ -86,6 +86,7 @@ class ConvexBound(Bound):
             for _ in range(MOST_ASCENTS if node.is_guess and node.is_precise else 1):
                 found = self._relaxed(node, search.level())
                 node.estimate, node.x, node.noise = found.estimate, found.x, found.noise
+                node.memo = found.start or node.memo
                 is_convex = self._factors is None and not self._problem.feasible.nonconvex
                 if is_convex or node.x is None or found.estimate - last <= POINT_GAIN * abs(found.estimate):
                     break
@@ -131,7 +132,7 @@ class ConvexBound(Bound):
             rows = np.column_stack([rows[:, :-1], rows[:, -1] + most])
         box = domain.lower[kept], domain.upper[kept]
         found = self._oracle.maximize(
-            Request(box, rows[:, self._ends], cutoff, node.is_precise, node.is_guess, gain)
+            Request(box, rows[:, self._ends], cutoff, node.is_precise, node.is_guess, gain, node.memo)
         )
         bound, estimate, x = found.bound, found.estimate, None
         if self._factors is not None:
@@ -140,7 +141,7 @@ class ConvexBound(Bound):
         if found.x is not None:
             x = np.full(len(domain.lower), 0.5)  # no whole number, since the switches have no values yet
             x[kept] = found.x
-        return Relaxed(bound, estimate, x, found.noise)
+        return found._replace(bound=bound, estimate=estimate, x=x)
 
 
 def _program_of(formulation: Formulation, is_dropped: Array) -> tuple[Problem, Array]:

@@ -28,7 +28,7 @@ class ConeEngine(Engine):
     @staticmethod
     def effort(problem: Problem) -> float:
         entries = sum((rows != 0).sum() for rows in (problem.feasible.rows, *problem.feasible.cones))
-        entries += sum(np.count_nonzero(part.term_sizes) * _rank(part) for part in problem.parts)
+        entries += sum(map(_nonzeros, problem.parts))
         return CLARABEL(float(entries)) / 2  # most solves are rough
 
     def maximize(self, request: Request) -> Relaxed | None:
@@ -53,8 +53,8 @@ class ConeEngine(Engine):
         return Relaxed(bound, form.offset + unit * float(cost @ found.z), section.point(found.z), noise)
 
 
-def _rank(part: Quadratic) -> int:
-    return len(part.signs) + (0 if part.matrix is None else part.matrix.size // part.size)
+def _nonzeros(part: Quadratic) -> int:
+    return np.count_nonzero(part.factors) + (0 if part.matrix is None else (part.matrix != 0).sum())
 
 
 _TRIAL = 20  # cone programs, whose work a warm engine may lose while it starts
