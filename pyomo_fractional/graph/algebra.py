@@ -100,7 +100,12 @@ class Algebra:
         return math.isinf(degree_of(expression)) and self._fold(expression, rule, self._divides, operands)
 
     def summands(self, expression: Expression) -> tuple[Weighted, float]:
-        """The terms that are no sums, each once with its weight; and the constant."""
+        """The terms that are no sums, each once with its weight; and the constant.
+
+        A first power is opened too, so the terms of a linear expression are variables.
+        """
+        while exponent_of(expression) == 1:
+            expression = expression.args[0]
         if not isinstance(expression, Sum):
             return ([], expression) if is_constant(expression) else ([(1.0, expression)], 0.0)
         if expression not in self._summands:
@@ -112,6 +117,9 @@ class Algebra:
                 if isinstance(node, Sum):
                     constant += weight * node.constant
                     own = node.entries()[: len(node.linear) + len(node.products)]
+                elif exponent_of(node) == 1:
+                    own, inner = self.summands(node)
+                    constant += weight * inner
                 for share, term in own:
                     weights[term] = weights.get(term, 0.0) + weight * share
             # Even with no weight, a function limits the domain.

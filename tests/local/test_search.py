@@ -125,3 +125,13 @@ def test_a_quick_proof_does_not_start_the_search(monkeypatch):
     monkeypatch.setattr(local_route, "smooth_problem", lambda *_: pytest.fail("it was started"))
     m = model(30, (0, 1), lambda x: sum(x[::2]) / pyo.sqrt(sum(v**2 for v in x)), lambda x: sum(x) == 1)
     assert condition(solve(m)) == "optimal"
+
+
+@pytest.mark.parametrize("is_alone", [False, True])
+def test_a_first_power_in_a_linear_constraint(is_alone):
+    """Pyomo keeps x**p as a power while p is a Param, whatever its value."""
+    m = model(2, (0, 3), lambda x: pyo.sin(x[0]) + pyo.sin(x[1]))
+    m.p = pyo.Param(mutable=True, initialize=1)
+    m.rows.add((m.x[0] + m.x[1] + 1) ** m.p <= 3 if is_alone else m.x[0] ** m.p + (m.x[1] + 1) ** m.p <= 3)
+    assert condition(solve(m, method="local", fallback="none")) == "locallyOptimal"
+    assert pyo.value(m.obj) == pytest.approx(2 * np.sin(1))
