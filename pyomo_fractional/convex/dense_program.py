@@ -17,6 +17,7 @@ from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
 from ..core.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING
 
+MOST_ENTRIES = 2_500_000  # of the rows; with more, a sparse solver beats DAQP
 _PLAY = 1e-10  # between equal limits, which DAQP would otherwise keep as an equality in later solves
 _PROXIMAL = 1e-2  # of a linear penalty; with much less, DAQP loses the miss in rounding
 _MOST_PROXIMAL_STEPS = 6  # the second mostly confirms the first
@@ -27,21 +28,21 @@ class DenseProgram:
     """Maximises cost @ x - x'Hx. Bounds, the rows' limits and the cost may differ in each solve."""
 
     def __init__(self, feasible: FeasibleSet, hessian: Array | None, run: Run) -> None:
-        self._run, rows = run, dense(feasible.rows)
-        hessian = np.zeros((feasible.size,) * 2) if hessian is None else hessian
-        self._slacks, self._soft = slack_columns(
-            feasible, (hessian != 0).sum(axis=0) > (hessian.diagonal() != 0)
-        )
+        self._run = run
+        diagonal = np.zeros(feasible.size) if hessian is None else hessian.diagonal()
+        is_tied = None if hessian is None else (hessian != 0).sum(axis=0) > (diagonal != 0)
+        self._slacks, self._soft = slack_columns(feasible, is_tied)
         self._columns = columns = np.setdiff1d(np.arange(feasible.size), self._slacks)
-        self._pivots = rows[self._soft, self._slacks]
-        self._bends = hessian.diagonal()[self._slacks] / self._pivots**2
-        self._curvature = largest(hessian.diagonal())
-        self._rows = np.ascontiguousarray(rows[:, columns])
+        self._pivots = feasible.rows.sum(axis=0)[self._slacks]
+        self._bends = diagonal[self._slacks] / self._pivots**2
+        self._curvature = largest(diagonal)
+        self._rows = np.ascontiguousarray(dense(feasible.rows[:, columns]))
         self._soft_rows, self._misses = self._rows[self._soft], np.zeros(len(self._soft))
         self._is_equality = np.append(np.zeros(len(columns), bool), feasible.row_lower == feasible.row_upper)
         kinds = np.where(self._is_equality, daqp.EQUALITY, daqp.INEQUALITY).astype(np.intc)
         kinds[len(columns) + self._soft] = daqp.ELASTIC
-        own = hessian[columns][:, columns] * (2 / (self._curvature or 1.0))
+        own = np.zeros((len(columns),) * 2) if hessian is None else hessian[columns][:, columns]
+        own = own * (2 / (self._curvature or 1.0))
         self._solver = daqp.WarmSolver(own, self._rows, kinds)
         self._step_effort = DAQP_STEP(len(columns) * len(kinds))
         run.spend(DAQP_SETUP(len(columns)))
@@ -98,18 +99,23 @@ class DenseProgram:
         return found
 
 
-def slack_columns(feasible: FeasibleSet, is_tied: Array) -> tuple[Array, Array]:
+def slack_columns(feasible: FeasibleSet, is_tied: Array | None = None) -> tuple[Array, Array]:
     """The columns from 0 to infinity that only loosen one row, and those rows. None of them `is_tied`."""
     is_held = feasible.rows != 0
-    columns = np.flatnonzero(
-        (is_held.sum(axis=0) == 1) & (feasible.lower == 0) & np.isinf(feasible.upper) & ~is_tied
-    )
+    is_slack = (is_held.sum(axis=0) == 1) & (feasible.lower == 0) & np.isinf(feasible.upper)
+    columns = np.flatnonzero(is_slack if is_tied is None else is_slack & ~is_tied)
     rows = (np.arange(is_held.shape[0]) @ is_held)[columns]
     other_side = np.where(
         feasible.rows.sum(axis=0)[columns] > 0, feasible.row_upper[rows], feasible.row_lower[rows]
     )
     rows, firsts = np.unique(rows[np.isinf(other_side)], return_index=True)
     return columns[np.isinf(other_side)][firsts], rows
+
+
+def is_mostly_slack(feasible: FeasibleSet) -> bool:
+    """Whether three columns in four are shortfalls. Soft rows then beat the simplex method, even cold."""
+    least, count = 0.75 * feasible.size, len(feasible.row_lower)
+    return least < count <= MOST_ENTRIES / feasible.size and least < len(slack_columns(feasible)[0])
 
 
 def effort_of_solve(rows: int, columns: int) -> float:

@@ -186,7 +186,7 @@ class LinearBound:
         self._feasible, self._sizes = feasible, abs(feasible.rows)
         self._implied = implied_box(feasible) if not feasible.is_boxed else None
         self._careful = DualBound(feasible, None)
-        self._slacks, self._soft = slack_columns(feasible, np.zeros(feasible.size, bool))
+        self._slacks, self._soft = slack_columns(feasible)
         self._slack_entries = feasible.rows.sum(axis=0)[self._slacks]
 
     def __call__(

@@ -73,9 +73,7 @@ def is_sharpe(problem: Problem) -> bool:
 def _dense_size(problem: Problem) -> tuple[int, int]:
     """The rows, and the columns that are no mere slacks."""
     feasible = problem.feasible
-    return len(feasible.row_lower), feasible.size - len(
-        slack_columns(feasible, np.zeros(feasible.size, bool))[0]
-    )
+    return len(feasible.row_lower), feasible.size - len(slack_columns(feasible)[0])
 
 
 class SchaibleEngine(Engine):

@@ -17,6 +17,7 @@ from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, symmetric_times
 from ..core.run import Run, Stopped
 from ..core.tolerances import FEASIBILITY, INTERIOR_NOISE, NEGLIGIBLE, NOISE_FLOOR, SUM_ROUNDING
+from .dense_program import MOST_ENTRIES, DenseProgram, is_mostly_slack
 from .duality import DualBound, Duals
 from .few_rows import FewRows, Iterate
 from .working_set import WorkingSet
@@ -75,8 +76,7 @@ class ConvexProgram:
         self._extended = feasible.with_rows(self._directions, -np.inf, np.inf)
         self._curvature_size = 0.0 if hessian is None else largest(hessian.diagonal())
         self._dual_bound = DualBound(self._extended, hessian, unpriced=len(self._directions))
-        # With more entries a sparse solver beats DAQP on a working set.
-        is_small = len(self._extended.row_lower) * feasible.size <= 2_500_000
+        is_small = len(self._extended.row_lower) * feasible.size <= MOST_ENTRIES
         self._suits_daqp = isinstance(hessian, np.ndarray) and not feasible.cones and is_small
         self._last: tuple[bytes, FewRows, Iterate] | None = None
 
@@ -116,6 +116,8 @@ class ConvexProgram:
             ]
             if is_large_lp(self._feasible):
                 backends.insert(0, backends.pop())
+            elif not len(low) and self._soft_rows is not None:
+                backends.insert(0, self._by_soft_rows)
         elif self._suits_daqp and len(linear_term) <= 400:  # on more, Clarabel is faster
             backends.insert(0, self._by_cold_daqp)
         if self.few_rows is not None:
@@ -204,6 +206,16 @@ class ConvexProgram:
                 hint = working_set.columns_of(vertex.x)
             starts.append(hint if len(hint) else linear_term.argmax(keepdims=True))
         return working_set.solve(linear_terms, lows, highs, starts)
+
+    @cached_property
+    def _soft_rows(self) -> DenseProgram | None:
+        return DenseProgram(self._feasible, None, self._run) if is_mostly_slack(self._feasible) else None
+
+    def _by_soft_rows(self, linear_term: Array, *_: Array) -> Answer | None:
+        feasible = self._feasible
+        assert self._soft_rows is not None
+        row_limits = feasible.row_lower, feasible.row_upper
+        return self._soft_rows.maximize(linear_term, (feasible.lower, feasible.upper), row_limits)
 
     def _by_cold_daqp(self, linear_term: Array, low: Array, high: Array) -> Answer | None:
         return self._working_set.solve_whole(linear_term, low, high, cold=True)

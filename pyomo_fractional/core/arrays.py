@@ -98,7 +98,8 @@ def largest(values: Rows) -> float:
     """The largest magnitude, without a temporary copy."""
     if not isinstance(values, np.ndarray):
         values = values.data
-    return float(max(values.max(initial=0.0), -values.min(initial=0.0)))
+    high, low = np.maximum.reduce(values, None, initial=0.0), np.minimum.reduce(values, None, initial=0.0)
+    return float(-low if -low > high else high)
 
 
 def largest_in_groups(group: Array, sizes: Array, count: int) -> Array:

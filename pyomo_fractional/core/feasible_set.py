@@ -54,7 +54,7 @@ class FeasibleSet:
     atoms: Atoms | None = None
     nonconvex: tuple[NonconvexLimit, ...] = ()
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.lower)
 

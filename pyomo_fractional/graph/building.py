@@ -139,11 +139,10 @@ class GraphBuilder:
         return None
 
     def variable(self, source: Any) -> Variable:
-        variable = self._variables.get(id(source))
-        if variable is None:
-            variable = self._variables[id(source)] = Variable(1.0, source)
-            self._new.append(variable)
-        return variable
+        if (key := id(source)) not in self._variables:
+            self._variables[key] = Variable(1.0, source)
+            self._new.append(self._variables[key])
+        return self._variables[key]
 
     def _count(self, terms: int) -> None:
         self._unchecked += terms

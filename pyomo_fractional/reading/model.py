@@ -63,6 +63,11 @@ class Reading:
     )
     rounded_cones: Sequence[RoundedCone] = ()
 
+    @property
+    def variable_count(self) -> int:
+        """Of the user's own, without the columns that we added."""
+        return len([variable for variable in self.variables if variable is not None])
+
     def tightened(self, x: Array) -> Array:
         return tightened(self.lifts, x)
 

@@ -143,7 +143,7 @@ class ClassicRegionCheck(LegacySolverWrapper, RegionCheck):
         if reading.objective is not None:
             problem.sense = reading.objective.sense
         problem.number_of_objectives = int(reading.objective is not None)
-        problem.number_of_variables = sum(variable is not None for variable in reading.variables)
+        problem.number_of_variables = reading.variable_count
         problem.number_of_integer_variables = len(integers)
         problem.number_of_binary_variables = sum(variable.is_binary() for variable in integers)
         problem.number_of_continuous_variables = problem.number_of_variables - len(integers)

@@ -27,7 +27,7 @@ def counted(count: int, noun: str) -> str:
 
 def size_line(reading: Reading) -> str:
     feasible = reading.problem.feasible
-    variables = counted(sum(variable is not None for variable in reading.variables), "variable")
+    variables = counted(reading.variable_count, "variable")
     parts = [variables + (f" ({len(feasible.integers):,} integer)" if feasible.integers else "")]
     nonzeros = counted(len(entries(feasible.rows)[0]), "nonzero")
     parts.append(f"{counted(len(feasible.row_lower), 'linear row')} with {nonzeros}")

@@ -11,7 +11,7 @@ from dataclasses import fields
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
-from pyomo.common.config import Bool, ConfigValue
+from pyomo.common.config import Bool, ConfigDict, ConfigValue
 from pyomo.contrib.solver.common.config import AutoUpdateConfig, BranchAndBoundConfig
 
 from ..core.errors import OptionError, unknown_option
@@ -152,7 +152,9 @@ def declared_config() -> BranchAndBoundConfig:
             del config[name]
         config.declare(name, ConfigValue(default=_DEFAULTS.get(name), domain=domain, description=description))
     # The persistent interface's switches. They have no effect, since every solve finds every change.
-    config.declare("auto_updates", AutoUpdateConfig())
+    switches = config.declare("auto_updates", ConfigDict(description="Accepted, and without effect."))
+    for name, is_on in AutoUpdateConfig().items():
+        switches.declare(name, ConfigValue(default=is_on, domain=Bool))
     return config
 
 

@@ -1,12 +1,13 @@
 """Affine over affine.
 
-On a bounded set, Dinkelbach's iteration (1967) solves a few linear programs, each warm from the last.
-On any other, and on a large one, it is one linear program (Charnes and Cooper, 1962):
+On a bounded set, or with scenarios, Dinkelbach's iteration (1967) solves a few warm linear programs.
+On any other set, and on a large one, it is one linear program (Charnes and Cooper, 1962):
 max n @ z with d @ z = 1.
 """
 
 import numpy as np
 
+from ...convex.dense_program import is_mostly_slack
 from ...convex.extent import with_implied_bounds
 from ...convex.program import is_large_lp
 from ...core.arrays import largest
@@ -32,13 +33,16 @@ class LinearFractional(Step):
 
     def solve(self, search: Search) -> None:
         problem = search.problem
-        is_bounded = problem.apex is None and with_implied_bounds(problem.feasible).is_boxed
-        iterates_first = is_bounded and not is_large_lp(problem.feasible)
+        has_floor = problem.least_denominator > 0
+        suits_levels = (has_floor and is_mostly_slack(problem.feasible)) or (
+            problem.apex is None and with_implied_bounds(problem.feasible).is_boxed
+        )
+        iterates_first = suits_levels and not is_large_lp(problem.feasible)
         if iterates_first:
             solve_concave_over_convex(search)
         if not search.settled:
             _solve_on_cone(search)
-        if not iterates_first and (is_bounded or problem.least_denominator > 0) and not search.settled:
+        if not iterates_first and (suits_levels or has_floor) and not search.settled:
             solve_concave_over_convex(search)
         if problem.apex is not None and search.x is None:
             raise problem.apex
