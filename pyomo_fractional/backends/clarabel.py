@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array, Rows, dense
+from ..core.arrays import Array, Rows, dense, entries
 from ..core.effort import CLARABEL_SETUP
 from ..core.feasible_set import FeasibleSet
 from ..core.matrices import Hessian, Structured
@@ -17,25 +17,28 @@ from .lazy import LazyModule
 from .waiting import waited_for
 
 clarabel = LazyModule("clarabel")
+Entries = tuple[Array, Array, Array]  # rows, columns and values
 _FAILURES = ("InsufficientProgress", "NumericalError")
 
 
 def maximize(hessian: Hessian | None, linear_term: Array, feasible: FeasibleSet, run: Run) -> Answer | None:
     """Maximise linear_term @ x - x'Hx over the continuous relaxation of the set."""
     size = feasible.size
-    both = sparse.vstack([sparse.csr_array(feasible.rows), sparse.eye_array(size)], format="csr")
     low, high = np.r_[feasible.row_lower, feasible.lower], np.r_[feasible.row_upper, feasible.upper]
     equal = np.flatnonzero(low == high)
     capped = np.flatnonzero((low != high) & (high < np.inf))
     floored = np.flatnonzero((low != high) & (low > -np.inf))
-    blocks = [both[equal], both[capped], -both[floored]]
+    row, column, value = entries(feasible.rows)
+    own = np.arange(size)  # a bound is a row with one entry
+    both = np.append(row, len(low) - size + own), np.append(column, own), np.append(value, np.ones(size))
+    blocks = [_chosen(both, equal, 1.0), _chosen(both, capped, 1.0), _chosen(both, floored, -1.0)]
     limits = [high[equal], high[capped], -low[floored]]
     kinds = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(capped) + len(floored))]
     for cone in feasible.cones:
-        blocks.append(sparse.csr_array(-cone[:, :-1]))
+        blocks.append(entries(-cone[:, :-1]))
         limits.append(dense(cone[:, -1:])[:, 0])
         kinds.append(clarabel.SecondOrderConeT(cone.shape[0]))
-    curvature, matrix, images = _with_factors_named(hessian, sparse.vstack(blocks))
+    curvature, matrix, images = _with_factors_named(hessian, _stacked(blocks, limits, size))
     cost = np.pad(-linear_term, (0, images))
     limits.append(np.zeros(images))
     kinds.append(clarabel.ZeroConeT(images))
@@ -57,6 +60,21 @@ def maximize(hessian: Hessian | None, linear_term: Array, feasible: FeasibleSet,
         return None
     x = None if "PrimalInfeasible" in status else np.array(solution.x)[:size]
     return Answer(x, multipliers[:-size], tuple(duals[3:-1]))
+
+
+def _chosen(listed: Entries, rows: Array, sign: float) -> Entries:
+    """The entries of these rising rows, numbered anew, and times the sign."""
+    row, column, value = listed
+    is_kept = np.isin(row, rows, kind="table")
+    return np.searchsorted(rows, row[is_kept]), column[is_kept], sign * value[is_kept]
+
+
+def _stacked(blocks: list[Entries], limits: list[Array], size: int) -> Rows:
+    """SciPy's own stacking takes several times as long as a small solve."""
+    row, column, value = map(np.concatenate, zip(*blocks, strict=True))
+    firsts = np.cumsum([0, *map(len, limits)])
+    row += np.repeat(firsts[:-1], [len(block[0]) for block in blocks])
+    return sparse.csc_matrix((value, (row, column)), (firsts[-1], size))
 
 
 class Cones(NamedTuple):
@@ -123,8 +141,7 @@ def _with_factors_named(hessian: Hessian | None, rows: Rows) -> tuple[Rows, Rows
     """The curvature and the rows, with a new variable for each factor, so that both stay sparse."""
     size = rows.shape[1]
     if not isinstance(hessian, Structured):
-        curvature = sparse.csc_matrix((size, size) if hessian is None else 2 * np.triu(hessian))
-        return curvature, sparse.csc_matrix(rows), 0
+        return _no_curvature(size) if hessian is None else sparse.csc_matrix(2 * np.triu(hessian)), rows, 0
     identity = sparse.eye_array(len(hessian.factors), format="csr")
     curvature = sparse.block_diag([sparse.triu(hessian.rest), identity])
     matrix = sparse.block_array([[rows, None], [sparse.csr_array(hessian.factors), -identity]])

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ..backends import clarabel
 from ..core.arrays import Array, Box, entries, from_entries, largest, largest_in_groups
-from ..core.effort import CLARABEL
+from ..core.effort import CLARABEL, REPAIR
 from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
 from ..core.tolerances import (
@@ -246,8 +246,10 @@ class ConeProgram:
         lagrangian = _Lagrangian(0 * cost if z is None else cost, row, column, value, unit, box)
         multipliers = cones.admissible(multipliers)
         bound, residuals = lagrangian.maximum(multipliers)
-        if repairs and residuals.any() and (better := lagrangian.repaired(multipliers, cones)) is not None:
-            bound, residuals = lagrangian.maximum(better)
+        if repairs and residuals.any():
+            self._run.expect(REPAIR(len(value)))
+            if (better := lagrangian.repaired(multipliers, cones)) is not None:
+                bound, residuals = lagrangian.maximum(better)
         return _Dual(bound, residuals, z)
 
     def _solved(

@@ -41,6 +41,7 @@ DUAL_NEWTON_STEP = Effort(6e-4, 3e-8)  # the work around its linear system, by t
 ROW_PIVOTS = Effort(square=1e-7, cube=2e-10)  # to find which of this many rows are active in such a step
 CELL_TEST = Effort(3e-4, 6e-8)  # a batch of tests of copositivity, by its eliminations
 INDICATOR_NODE = Effort(1e-4, 2e-7)  # the work around its relaxation, by the indicators
+REPAIR = Effort(4e-3, 1e-6)  # of the multipliers of a cone program with this many entries
 COLD_LP = Effort(linear=5e-7)  # by the entries of its matrix
 WARM_LP = Effort(2e-4, 5e-8)  # a solve from the last basis, by the entries of its matrix
 RATIO_NODE = Effort(2e-3, 2e-5)  # to set up a node's problem, its ascent and its provers, by the variables

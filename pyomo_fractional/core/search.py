@@ -279,6 +279,9 @@ class LevelTest(Search):
     def level(self, value: float = -np.inf) -> float:
         return self.gap.aim(value) if value > self.target else self.target
 
+    def expect_of_scip(self, is_helpful: bool) -> None:
+        """That is for the tree that poses this test to say."""
+
     @property
     def is_beaten(self) -> bool:
         return max(self.value, self.limit) > self.target or any(merit > 0 for merit, _ in self.suggestions)
@@ -315,6 +318,10 @@ class _Reduced(Search):
         level = values.inward(self._parent.level((values.of_point or values.outward)(best)))
         # A margin that leaves nothing of the gap cannot be kept.
         return level if values.of_point is None or level > best else self.gap.aim(best)
+
+    def expect_of_scip(self, is_helpful: bool) -> None:
+        if not self.auxiliary:
+            self._parent.expect_of_scip(is_helpful)
 
     def outermost(self, value: float) -> float:
         return self._parent.outermost(self._values.outward(value))

@@ -32,6 +32,7 @@ from .rewritten import RewriteRoute
 from .turns import SMALL, Turn, turns_for_scip
 
 _BEFORE_SCIP = 1.0  # nominal seconds of local search, at most, so that SCIP starts from a good point
+_BEFORE_TURN = 0.25  # likewise before a mere turn of SCIP
 _SHORT_TREE, _SHORT_REWRITES = 3.0, 0.5  # nominal seconds, under method="local"
 
 
@@ -241,7 +242,7 @@ class Router:
         run, settings = self._run, self._run.settings
         run.settings = self._settings
         try:
-            self._local.converge(_BEFORE_SCIP)
+            self._local.converge(_BEFORE_TURN)
             # SCIP raises such an error again if it gets the whole model.
             with run.paused(), suppress(ModelError, BackendError):
                 scip.solve(turn)

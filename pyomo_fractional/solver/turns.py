@@ -15,24 +15,31 @@ from .progress import relative_gap
 FIRST_TURN = 1.5  # nominal seconds of our own, before SCIP has a turn on a small model
 SMALL = 500  # variables
 _FIRST_ON_LARGE = 5.0  # likewise on any other model
+_LATEST = 0.5  # of the time limit, so that a short solve has a turn too
 _WITHOUT_GAP = 0.2  # of the time limit: a route that has no point or no bound by then is paused sooner
 _TURN = 0.7  # of our own work so far
 _SHORTEST_TURN = 1.0  # nominal seconds
+_HOPELESS = 1e4  # times our gap, or times the value if that is more
 _NARROW = 0.01  # SCIP is unlikely to beat a route with a smaller gap
 
 
 class Turn:
-    """SCIP has its allowance of work. It goes on while its bound is the better one and its gap is closing."""
+    """SCIP has its allowance of work. It goes on while its bound is the better one and its gap is closing.
+
+    It has only a part of the allowance if its gap is then hopeless beside ours.
+    """
 
     def __init__(self, allowance: float, rival_bound: float) -> None:
-        self._progress = Progress(allowance / 2)
+        self._progress = Progress(allowance / 4)
         self._allowance, self._rival_bound = allowance, rival_bound
 
     def is_over(self, work: float, value: float, bound: float) -> bool:
         if work < self._progress.next_review:
             return False
-        is_ahead = self._progress.is_closing(work, relative_gap(value, bound)) and bound < self._rival_bound
-        return work >= self._allowance and not is_ahead
+        gap = relative_gap(value, bound)
+        is_ahead = self._progress.is_closing(work, gap) and bound < self._rival_bound
+        is_hopeless = _HOPELESS * max(relative_gap(value, self._rival_bound), 1.0) < gap < math.inf
+        return is_hopeless or (work >= self._allowance and not is_ahead)
 
 
 @contextmanager
@@ -44,8 +51,9 @@ def turns_for_scip(
     `standing` tells the best value and bound, or None while SCIP's help is not wanted.
     """
     start = run.effort
-    patience = FIRST_TURN if size <= SMALL else _FIRST_ON_LARGE
-    patience_without_gap = min(patience, _WITHOUT_GAP * (run.settings.time_limit or math.inf))
+    time_limit = run.settings.time_limit or math.inf
+    patience = min(FIRST_TURN if size <= SMALL else _FIRST_ON_LARGE, _LATEST * time_limit)
+    patience_without_gap = min(patience, _WITHOUT_GAP * time_limit)
 
     def review() -> None:
         nonlocal patience, patience_without_gap

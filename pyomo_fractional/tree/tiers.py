@@ -90,7 +90,8 @@ class Tiers(Bound):
             self._bounds[tier].solve(own, search)
         for node in nodes:
             self._pseudocosts.observe(node, search.level())
-            if node.bound < search.value and _holds_best_point(node, search):
+            # A relaxation's search may inherit a bound from a narrower problem, and its points may beat that.
+            if node.bound < min(search.value, search.bound) and _holds_best_point(node, search):
                 search.audit(node.bound)
             self._round(node, search)
             if node.is_root and node.rounding is not None:

@@ -30,6 +30,7 @@ _MOST_SPATIAL = 20  # splits of squares; SCIP has stronger bounds for a longer s
 def solve_by_relaxations(search: Search) -> None:
     if search.auxiliary:  # the side questions that this asks would come back here
         return
+    search.expect_of_scip(is_helpful=True)
     wider, chords = with_chords(search.problem, search.run)
     branch_and_bound(search, partial(_OuterBound, wider.on(replace(wider.feasible, nonconvex=())), chords))
 

@@ -111,3 +111,25 @@ def test_the_log_names_the_rules(capsys):
 def test_composed_models(seed):
     verdict = run_composed(seed, AMPLE)[-1]
     assert verdict.outcome in ANSWERED, verdict.remark
+
+
+def test_a_relaxation_may_beat_the_bound_that_it_inherits():
+    """The product needs a >= 0.009, and there the loss is far below the floor of t."""
+
+    def loss(a, b, c, d):
+        first, second = -61 * a - 101 * b + 214 * c + 253 * d, 44 * a - 61 * b - 46 * c + 206 * d
+        return 100 * (first**2 - 0.5 * second**2 - 108 * a - 185 * b + 18 * c - 185 * d + 1.11)
+
+    caps = [0.02, 0.03, 0.05, 0.03]
+    m = typed_model(
+        [*((0, cap) for cap in caps), *[(0, 1)] * 4, (-123, None)],
+        lambda *x: x[8] + 600 * x[0],
+        lambda *x: sum(x[:4]) == 0.055,
+        lambda *x: 100 * x[0] * x[1] == 0.027,
+        *(lambda *x, j=j: x[j] <= caps[j] * x[4 + j] for j in range(4)),
+        lambda *x: sum(x[4:8]) <= 3,
+        lambda *x: loss(*x[:4]) <= x[8],
+        sense=pyo.minimize,
+        integers=range(4, 8),
+    )
+    assert_proved(m, solve(m), -123 + 600 * 0.009)

@@ -92,7 +92,7 @@ class SemidefiniteBound(Bound):
         iteration = self._current[1]
         end = self._run.work + _TURN
         while self._run.work < end and self._steps < self._next_review and not iteration.hopeless:
-            self._run.check()
+            self._run.poll()
             self._run.work += iteration.step_effort
             iteration.iterate()
             self._steps += 1
