@@ -137,6 +137,8 @@ class LocalRoute:
 
     def _share(self) -> float:
         """It falls with the work and with the starts since the last gain."""
+        if self._latest is None and not self.is_rewritten:  # the model is still being read
+            return 0.0
         # The longer a proof goes without a point, the less likely it is to end soon.
         is_urgent = self.is_rewritten and (self._latest is not None or self._published is None)
         share = min(self._run.effort / _PATIENCE, 1.0) ** 2 * (_FULL_SHARE if is_urgent else 1.0)

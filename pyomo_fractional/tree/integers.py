@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..convex.propagation import HalfRows
-from ..core.arrays import Array, largest
+from ..core.arrays import Array, entries, largest
 from ..core.feasible_set import FeasibleSet
 from ..core.problem import Problem
 from ..core.tolerances import FEASIBILITY, INTEGRALITY, SUM_ROUNDING
@@ -220,7 +220,13 @@ class Integers:
         if not dropped.any():
             return replace(problem, feasible=feasible), kept
         self.propagate(domain := Domain.of(feasible))
-        rest = domain.restricted(feasible).on_rows(np.flatnonzero(abs(feasible.rows) @ dropped == 0))
+        # A row that the bounds imply, such as x >= 0 * z, would only slow the warm methods.
+        row, column, value = entries(feasible.rows)
+        terms = np.sort(value * np.array(domain.box)[:, column], axis=0)
+        low, high = (np.bincount(row, each, len(feasible.row_lower)) for each in terms)
+        is_needed = ~((feasible.row_lower <= low) & (high <= feasible.row_upper))
+        is_needed &= abs(feasible.rows) @ dropped == 0
+        rest = domain.restricted(feasible).on_rows(np.flatnonzero(is_needed))
         smaller = problem.with_parts([part.on_columns(kept) for part in problem.parts])
         return replace(smaller, feasible=rest.on_columns(kept)), kept
 

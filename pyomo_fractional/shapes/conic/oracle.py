@@ -67,12 +67,11 @@ class ConvexOracle:
     def __init__(self, problem: Problem, run: Run, scaling: Scaling | None = None) -> None:
         self._problem, self._run, self._scaling = problem, run, scaling
         efforts = {engine: engine.effort(problem) for engine in _WARM_ENGINES}
-        quickest = min(efforts, key=efforts.__getitem__)
         self._cold_effort = ConeEngine.effort(problem)
         self._savings = _TRIAL * self._cold_effort  # of the warm engine, which is dropped if they run out
-        is_warm = efforts[quickest] < self._cold_effort and not problem.offset and scaling is None
-        warm = quickest(problem, run) if is_warm else None
-        self._warm = warm if warm is not None and warm.is_ready else None
+        quicker = sorted((each for each in efforts if efforts[each] < self._cold_effort), key=efforts.__getitem__)
+        engines = (each(problem, run) for each in quicker if not problem.offset and scaling is None)
+        self._warm = next((engine for engine in engines if engine.is_ready), None)
 
     @staticmethod
     def effort(problem: Problem) -> float:
