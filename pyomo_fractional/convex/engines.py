@@ -331,7 +331,7 @@ class TangencyEngine(Engine):
         if is_plain:
             return 3 * (one_round + PIVOT(min(size, 50)))
         long_rows = np.count_nonzero((problem.feasible.rows != 0).sum(axis=1) > 3)  # the rest become kinks
-        return 8 * (one_round + DUAL_NEWTON_STEP(size) + ROW_PIVOTS(long_rows))
+        return 8 * (one_round + DUAL_NEWTON_STEP(size) + ROW_PIVOTS(int(long_rows)))
 
     def __init__(self, problem: Problem, run: Run) -> None:
         super().__init__(problem, run)

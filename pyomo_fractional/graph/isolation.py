@@ -21,7 +21,8 @@ class Use(NamedTuple):
 
 def factors_of(node: Expression) -> tuple[float, list[tuple[Expression, float]]]:
     """A weight, and the bases and exponents of a product. Only a variable has others than 1 and -1."""
-    weight, factors, stack = 1.0, [], [(node, 1.0)]
+    weight, stack = 1.0, [(node, 1.0)]
+    factors: list[tuple[Expression, float]] = []
     while stack:
         node, side = stack.pop()
         if is_constant(node):

@@ -26,6 +26,8 @@ from .steps import nearest
 Working: TypeAlias = Generator[None, None, LocalSolve | None]
 _BATCH = 1_000_000  # values that are computed at once, for points with nothing but integers
 _WIDENING = 0.05  # of each bound
+_NEAR = 3  # the kind of start that changes the best point; the others have ever fewer entries off 0
+_FIND = 2.0  # what a new local optimum adds to the weight of its kind of start, which is 1 at first
 _FIRST_TRIES = 12  # neighbours that get a local solve; it doubles while the best point's own give nothing
 
 
@@ -38,6 +40,7 @@ class LocalSearch:
         self.value = -np.inf
         self.rounds = 0
         self.optima: dict[str, LocalSolve] = {}  # the stationary points, by their rounded values
+        self._draws, self._finds = np.zeros((2, _NEAR + 1))  # of each kind of start
         self._whole = Piece(problem, (linear.lower, linear.upper))
         self._ends = (linear.lower, -1.0), (linear.upper, 1.0)
         if linear.integers:
@@ -53,26 +56,35 @@ class LocalSearch:
         return np.clip(piece.units, piece.lower + step, piece.upper - step)
 
     def work(self) -> Iterator[None]:
-        """It never ends. Given starts go first, and then random ones alternate with changes to the best."""
+        """It never ends. Given starts go first, and then random ones mix with changes to the best point."""
         while True:
-            is_near = not self.starts and self.best is not None and self.rounds % 2 == 1
-            if is_near and self._problem.linear.integers:
+            if self.starts:
+                yield from self._from(self.starts.popleft())
+            elif self._problem.linear.integers and self.best is not None and self.rounds % 2:
                 yield from self._around_best()
             else:
-                start = self.starts.popleft() if self.starts else self._drawn(is_near)
-                yield from self._from(start)
+                kind, known = self._next_kind(), len(self.optima)
+                yield from self._from(self._drawn(kind))
+                self._draws[kind] += 1
+                self._finds[kind] += len(self.optima) - known
             self.rounds += 1
             self._run.check()
             yield
 
-    def _drawn(self, is_near: bool) -> Array:
+    def _next_kind(self) -> int:
+        """The kind of start that has most often led to a new local optimum. Equal ones take turns."""
+        rates = (1 + _FIND * self._finds) / (1 + self._draws)
+        rates[_NEAR] *= 2 * (self.best is not None and not self._problem.linear.integers)
+        return int(rates.argmax())
+
+    def _drawn(self, kind: int) -> Array:
         """A random point, in which only some of the variables differ from 0, or from the best point."""
         piece, random, size = self._whole, self._random, len(self._whole.lower)
         base = np.clip(0.0, piece.lower, piece.upper)
         reach = piece.units * np.where(piece.grows, 10.0 ** random.uniform(-1, 1), 1.0)
         x = random.uniform(np.maximum(piece.lower, base - reach), np.minimum(piece.upper, base + reach))
-        if not is_near:
-            return base + (x - base) * random.random(size) ** random.choice([0, 0, 3, size / 2])
+        if kind != _NEAR:
+            return base + (x - base) * random.random(size) ** (0, 3, size / 2)[kind]
         assert self.best is not None
         best, problem = self.best.x, self._problem
         is_simple = problem.kink_columns >= 0

@@ -32,7 +32,8 @@ _WIDE_SHARE = 0.3  # beside a proof with such a gap
 _LONG = 3.0  # nominal seconds of that proof, until which the share grows
 _PATIENCE = 0.4  # nominal seconds without a better point, after which the share falls
 _USUAL_ROUNDS = 3  # starts without a gain, which halve the share
-_IDLE_ROUNDS = 10  # starts in a row that find nothing better, after which a search on its own has converged
+_IDLE_ROUNDS = 15  # starts in a row that find nothing better, after which a search on its own has converged
+_ROUNDS_PER_OPTIMUM, _MOST_EXCUSED = 3, 60  # further such starts for each other local optimum, and in all
 _MOST_FAILURES = 40  # starts, if none has given a point
 
 
@@ -60,6 +61,7 @@ class LocalRoute:
         self._has_led = False  # whether it has had a better point than the proof
         self._is_asked = False  # by the proof, to start from its relaxed point
         self.is_rewritten = False  # whether the model could not be read as it is
+        self.is_beside_scip = False  # whether SCIP has the rest of the solve
 
     def hear(self, latest: tuple[Reading, Outcome] | None) -> None:
         """The state of the proof, which may be that of a rewritten model. None between two routes."""
@@ -101,8 +103,8 @@ class LocalRoute:
 
         def is_over(spent: float) -> bool:
             assert self._search is not None
-            idle = self._search.rounds - self._round_at_gain
-            return spent >= most or idle > (_MOST_FAILURES if self._search.best is None else _IDLE_ROUNDS)
+            enough = _MOST_FAILURES if self._search.best is None else _IDLE_ROUNDS
+            return spent >= most or self._idle_rounds() > enough
 
         if self._search is None or not is_over(0.0):
             self._turn(is_over)
@@ -154,9 +156,17 @@ class LocalRoute:
                 share = max(min(self._run.effort / _LONG, 1.0) * _WIDE_SHARE * is_wide, _USUAL_SHARE)
         share = _FULL_SHARE if self._has_led else share
         patience = _PATIENCE + self._work_at_gain
+        # SCIP runs in another process, so it loses little to a longer search.
+        least = _WIDE_SHARE * patience / (patience + self._work) if self.is_beside_scip else 0.0
         share *= (patience / max(self._work - self._work_at_gain, patience)) ** 3
-        idle = 0 if self._search is None else self._search.rounds - self._round_at_gain
-        return max(share / (1 + (idle / _USUAL_ROUNDS) ** 2), _LEAST_SHARE)
+        return max(share / (1 + (self._idle_rounds() / _USUAL_ROUNDS) ** 2), least, _LEAST_SHARE)
+
+    def _idle_rounds(self) -> int:
+        """The starts since the last gain. Where there are many local optima, more starts are excused."""
+        if self._search is None:
+            return 0
+        excused = min(_ROUNDS_PER_OPTIMUM * max(len(self._search.optima) - 1, 0), _MOST_EXCUSED)
+        return max(self._search.rounds - self._round_at_gain - excused, 0)
 
     def _turn(self, is_over: Callable[[float], bool]) -> None:
         run = self._run

@@ -14,7 +14,7 @@ from ..core.errors import ModelError, OptionError
 from ..core.problem import Outcome, Status
 from ..core.run import Run
 from ..core.settings import Settings
-from ..core.tolerances import INTEGRALITY, NEGLIGIBLE, NOISE_FLOOR, POINT_GAIN
+from ..core.tolerances import INTEGRALITY, NEGLIGIBLE, NOISE_FLOOR, POINT_GAIN, SUM_ROUNDING
 from ..core.trust import own_floating_point_rules
 from ..graph.algebra import Algebra
 from ..graph.building import statement_of
@@ -128,7 +128,7 @@ class _Point:
             misses += [
                 (side * (height - end), limit)
                 for end, side in ends
-                if end is not None and math.isfinite(height)
+                if end is not None and SUM_ROUNDING * abs(end) < side * (height - end) < math.inf
             ]
         miss, owner = max(misses, key=lambda each: each[0])
         return (

@@ -131,6 +131,7 @@ class Router:
         self._forget_route()
         with suppress(Stopped):  # SCIP's route meets it again
             self._local.converge(_BEFORE_SCIP)
+        self._local.is_beside_scip = True
         self._fallback(ledger).solve()
 
     def _by_local_search(self, ledger: Ledger) -> bool:

@@ -154,15 +154,13 @@ def _quietly() -> Iterator[None]:
 def judge_combined(case: Combined, time_limit: float, is_respelled: bool = False) -> tuple[str, str]:
     """The outcome, "proved", "refused", "not attained", "unproved" or "wrong", and a remark."""
     model = typed(case)
-    with _quietly():
-        if is_respelled and not _has_bad_divisor(case):
-            multiply_out(model, np.random.default_rng(len(case.features)))
+    if is_respelled:
+        multiply_out(model, np.random.default_rng(len(case.features)))
     started = time.perf_counter()
     try:
         results = pyo.SolverFactory("regioncheck").solve(model, timelimit=time_limit)
     except FractionalError as error:
-        with _quietly():
-            is_true = "denominator" in str(error) and _has_bad_divisor(case, _points_in(str(error), case))
+        is_true = "denominator" in str(error) and has_bad_divisor(case, _points_in(str(error), case))
         return ("refused", str(error)) if is_true else ("wrong", f"an untrue error: {error}")
     except Exception as error:
         return "wrong", f"an exception that is not ours: {error!r}"
@@ -176,7 +174,8 @@ def judge_combined(case: Combined, time_limit: float, is_respelled: bool = False
     return outcomes.get(str(results.solver.termination_condition), "unproved"), results.solver.message
 
 
-def _has_bad_divisor(case: Combined, hints: Sequence[np.ndarray] = ()) -> bool:
+@_quietly()
+def has_bad_divisor(case: Combined, hints: Sequence[np.ndarray] = ()) -> bool:
     """Whether some divisor has both signs, or reaches 0, where the constraints that are defined hold."""
     named = [x for x in hints if violation(case, x) <= _LENIENT]  # a message has only six digits
     for divisor in case.divisors:
@@ -229,7 +228,7 @@ def _fault(case: Combined, model: Any, results: Any) -> str | None:
     if best > bound + noise:
         return f"a beaten bound: {figures}"
     if ending == "unbounded":
-        grows = best > near + 0.1 * abs(near) or _has_bad_divisor(case) or "outer log" in case.features
+        grows = best > near + 0.1 * abs(near) or has_bad_divisor(case) or "outer log" in case.features
         return None if grows else f"a false ending: {figures}"
     if x is None:
         return f"no point: {figures}" if ending in ("optimal", "locallyOptimal") else None
@@ -242,7 +241,7 @@ def _fault(case: Combined, model: Any, results: Any) -> str | None:
         return f"a value above the point's {value!r}: {figures}"
     if ending == "optimal" and bound > claimed + 1.001e-4 * abs(claimed) + 10 * noise:
         return f"optimal outside the gap: {figures}"
-    if ending == "other" and not (np.isinf(case.upper).any() or _has_bad_divisor(case)):
+    if ending == "other" and not (np.isinf(case.upper).any() or has_bad_divisor(case)):
         return f"not attained on a compact set: {figures}"
     if ending == "locallyOptimal":
         is_off = (x == 0) & (case.holdings is not None)

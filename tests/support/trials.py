@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ import pyomo.environ as pyo
 
 from pyomo_fractional import OptionError
 
-from .combined import draw_combined
-from .combined_judge import judge_combined
+from .combined import Combined, draw_combined
+from .combined_judge import has_bad_divisor, judge_combined
 from .composed import draw_composed
 from .discrete import draw_discrete, judge_discrete
 from .edits import judge_edits
@@ -30,6 +31,7 @@ _ZERO = 1e-6  # of a bound on a value of 0 beside a penalty; docs/proofs.md allo
 ANSWERED = ("proved", "not attained", "local", "refused")
 AMPLE = 200.0  # seconds: a limit that no test reaches, even on a busy machine
 _SECONDS = 2.0  # for each solve of a campaign
+_FAR_SEEDS = 10**7  # a step to a seed that no campaign uses
 _WITH_HOLDINGS = ("box", "simplex", "rows", "origin", "turnover")
 
 
@@ -214,9 +216,14 @@ def run_respelled(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, st
     return seed, "respelled", "multiplied out", _judged(judge_respelled, seed, time_limit)
 
 
+def draw_to_multiply_out(seed: int) -> Combined:
+    """A combined or a composed model. Without division it is the same one, since no divisor reaches 0."""
+    draws = map((draw_combined, draw_composed)[seed % 2], count(seed // 2, _FAR_SEEDS))
+    return next(case for case in draws if not has_bad_divisor(case))
+
+
 def run_multiplied_out(seed: int, time_limit: float = _SECONDS) -> tuple[int, str, str, Verdict]:
-    """A combined or a composed model, typed again without division."""
-    case = (draw_combined, draw_composed)[seed % 2](seed // 2)
+    case = draw_to_multiply_out(seed)
     verdict = Verdict(*judge_combined(case, time_limit, is_respelled=True))
     return seed, "multiplied out", f"{case.shape}; {', '.join(case.features)}", verdict
 

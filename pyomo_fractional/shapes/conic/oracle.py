@@ -54,7 +54,7 @@ class ConeEngine(Engine):
 
 
 def _nonzeros(part: Quadratic) -> int:
-    return np.count_nonzero(part.factors) + (0 if part.matrix is None else (part.matrix != 0).sum())
+    return sum(int((each != 0).sum()) for each in (part.factors, part.matrix) if each is not None)
 
 
 _TRIAL = 20  # cone programs, whose work a warm engine may lose while it starts
@@ -69,7 +69,9 @@ class ConvexOracle:
         efforts = {engine: engine.effort(problem) for engine in _WARM_ENGINES}
         self._cold_effort = ConeEngine.effort(problem)
         self._savings = _TRIAL * self._cold_effort  # of the warm engine, which is dropped if they run out
-        quicker = sorted((each for each in efforts if efforts[each] < self._cold_effort), key=efforts.__getitem__)
+        quicker = sorted(
+            (each for each in efforts if efforts[each] < self._cold_effort), key=efforts.__getitem__
+        )
         engines = (each(problem, run) for each in quicker if not problem.offset and scaling is None)
         self._warm = next((engine for engine in engines if engine.is_ready), None)
 

@@ -1,6 +1,6 @@
 """Projected L-BFGS on nonnegative weights, a step at a time, so that a prover can pause.
 
-The directions are in single precision, which halves their time.
+The weights and the gradients are in single precision, which halves the time. Any weights are valid ones.
 """
 
 from collections import deque
@@ -13,17 +13,19 @@ from ....core.arrays import Array
 from .eigenvalue_model import Spectrum
 
 _MEMORY = 5
+_LENGTHS = 0.3 ** np.arange(8)  # of a step, as they are tried
 _ENOUGH = 1e-4  # of the fall that the gradient predicts
 
 
 def descent(spectrum_at: Callable[[Array], Spectrum], weights: Array) -> Iterator[tuple[Array, Spectrum]]:
     """Each iterate. It ends when no step lowers the soft eigenvalue."""
+    weights = weights.astype(np.float32)
     here = spectrum_at(weights)
     history: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
     while True:
         yield weights, here
         is_free = (weights > 0) | (here.gradient < 0)
-        direction, shares = (here.gradient * is_free).astype(np.float32), []
+        direction, shares = here.gradient * is_free, []
         for move, change, bend in reversed(history):
             shares.append(move @ direction / bend)
             direction = saxpy(change, direction, a=-shares[-1])
@@ -34,17 +36,15 @@ def descent(spectrum_at: Callable[[Array], Spectrum], weights: Array) -> Iterato
         for (move, change, bend), share in zip(history, reversed(shares), strict=True):
             direction = saxpy(move, direction, a=share - change @ direction / bend)
         direction *= is_free
-        for length in 0.3 ** np.arange(8):
-            trial = np.maximum(weights - length * direction, 0.0)
+        for length in _LENGTHS:
+            trial = np.maximum(saxpy(direction, weights.copy(), a=-length), 0.0)
             there, move = spectrum_at(trial), trial - weights
-            if there.soft < here.soft + _ENOUGH * min(here.gradient @ move, 0.0):
+            if there.soft < here.soft + _ENOUGH * min(float(here.gradient @ move), 0.0):
                 break
         else:
             return
-        change, move = (
-            ((there.gradient - here.gradient) * (move != 0)).astype(np.float32),
-            move.astype(np.float32),
-        )
+        change = there.gradient - here.gradient
+        change *= move != 0
         if (bend := float(move @ change)) > 0 and change @ change > 0:
             history.append((move, change, bend))
         weights, here = trial, there

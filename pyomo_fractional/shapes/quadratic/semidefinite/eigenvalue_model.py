@@ -130,8 +130,8 @@ class EigenvalueModel:
         forms[count - 1, -1] = 1.0
         mixing = np.zeros((count, count))
         mixing[:rank, :rank] = self._mixings[0] - level * self._mixings[1]
-        first, second = np.r_[rank : rank + pairs, count - 2], np.r_[rank + pairs : count - 2, count - 1]
-        mixing[first, second] = mixing[second, first] = 0.5
+        first = np.arange(rank, rank + pairs)
+        mixing[first, first + pairs] = mixing[first + pairs, first] = mixing[-1, -2] = mixing[-2, -1] = 0.5
         roots = np.append((level / self._level + own) ** -0.5, 1.0)
         whitened = forms * roots
         gram = whitened @ whitened.T
@@ -149,10 +149,10 @@ class EigenvalueModel:
         vectors = np.vstack([blend, -across @ blend]).T @ whitened * roots
         y, t = vectors[:, :-1], vectors[:, -1]
         squares = values @ (y * y)
-        slacks = np.hstack([self._slacks(vectors), vectors @ rows.T])
-        gradient = np.empty(len(weights))
+        slacks = np.hstack([self._slacks(vectors), vectors @ rows.T], dtype=np.float32)
+        gradient = np.empty(len(weights), np.float32)
         gradient[:size] = ((lower + upper) * (t @ y) - lower * upper * (t @ t) - squares) * self._pace
-        partners = np.roll(sides @ vectors.T, pairs, axis=0)
+        partners = (sides @ vectors.T).astype(np.float32)[np.arange(-pairs, pairs)]
         np.matmul(partners, slacks, out=gradient[size:].reshape(factors.shape))
         images = vectors @ self._basis.T
         relief = squares.sum() / self._level + np.vdot(images @ self._mixings[1], images)

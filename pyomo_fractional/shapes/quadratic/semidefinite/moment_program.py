@@ -84,9 +84,10 @@ def _stacked(facts: list[Products], factors: Array, basis: Array) -> tuple[Const
     counts = [len(fact.weights) for fact in facts] + [1] * len(factors)
     owner = np.repeat(np.arange(len(counts)), counts)
     weights = np.concatenate([*(fact.weights for fact in facts), np.ones(len(factors))])
-    lengths, typed, sides = np.abs(weights), np.abs(weights), []
-    for own in ([fact.left for fact in facts], [fact.right for fact in facts]):
-        own.append(factors[:, len(sides)])
+    lengths, typed = np.abs(weights), np.abs(weights)
+    sides: list[Array] = []
+    for side, own in enumerate(([fact.left for fact in facts], [fact.right for fact in facts])):
+        own.append(factors[:, side])
         sides.append(np.vstack([rows @ basis[: rows.shape[1]] for rows in own]))
         lengths *= np.linalg.norm(sides[-1], axis=1)
         typed *= np.concatenate([np.linalg.norm(rows, axis=1) for rows in own])

@@ -39,7 +39,7 @@ class TriangleBound(Bound):
         self._problem, feasible = problem, problem.feasible
         self._numerator, self._denominator = (part.homogenized.curvature for part in problem.parts)
         self._rows = _rows_of(feasible)
-        self._is_in_rows = self._rows[:, :-1].any(axis=0) | bool(feasible.cones)
+        self._is_in_rows: Array = np.logical_or(self._rows[:, :-1].any(axis=0), bool(feasible.cones))
         self._splits: list[Split] = []
         self._current: Node | None = None
         self._rounds, self._least, self._reviewed = 0, np.inf, np.inf
