@@ -46,4 +46,5 @@ COLD_LP = Effort(linear=5e-7)  # by the entries of its matrix
 WARM_LP = Effort(2e-4, 5e-8)  # a solve from the last basis, by the entries of its matrix
 RATIO_NODE = Effort(2e-3, 2e-5)  # to set up a node's problem, its ascent and its provers, by the variables
 TAPE_PASS = Effort(4e-5, 1e-8)  # the values of a tape, by its entries
-LOCAL_STEP = Effort(4e-4, 5e-10)  # the Python and the derivatives of such a step, by entries times columns
+SPARSE_STEP = Effort(8e-3, 1.5e-5)  # what sparse matrices add to a local step on this many variables
+LOCAL_STEP = Effort(4e-4, 5e-10)  # the Python and the derivatives of a local step, by entries times columns

@@ -83,6 +83,7 @@ class GraphBuilder:
         self._unchecked = 0
         self._variables: dict[int, Variable] = {}  # by the id of the Pyomo variable
         self._new: list[Variable] = []
+        self._divisors: dict[tuple[Any, ...], Sum] = {}  # the linear ones, by their terms
         self._known: dict[int, tuple[Expression, Any]] = {}  # with the Pyomo node, which keeps its id unique
 
     def newly_met(self) -> list[Variable]:
@@ -266,7 +267,16 @@ class GraphBuilder:
             return number(
                 source.create_node_with_local_data(tuple(args)) if free_variables(source) else source
             )
+        if name == "division":
+            args[1] = self._first_alike(args[1])
         return operation(name, *args)
+
+    def _first_alike(self, divisor: Expression) -> Expression:
+        """A total that is typed anew under each share, as in x[i] / sum(x), becomes one node."""
+        if not isinstance(divisor, Sum) or divisor.terms or divisor.products:
+            return divisor
+        key = divisor.constant, divisor.constant_error, *divisor.linear, *divisor.linear.values()
+        return self._divisors.setdefault(key, divisor)
 
     def _choice(self, test: Any, then: Any, otherwise: Any) -> Visit:
         """Any condition becomes comparisons with 0. A branch that the constants rule out is not visited."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array, Box, Rows, as_rows, dense, largest, scaled, stack
-from ..core.effort import LOCAL_STEP, TAPE_PASS
+from ..core.effort import LOCAL_STEP, SPARSE_STEP, TAPE_PASS
 from ..core.factorisations import least_squares
 from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
@@ -158,6 +158,7 @@ class LocalSolve:
         floor = (
             self._flat * (largest(model.slope) or largest(curvature.term_sizes) ** 2 or 1.0) / self._radius
         )
+        self._run.work += SPARSE_STEP(len(model.columns)) * curvature.is_structured
         hessian, falling = convexified(curvature, moves.rows[np.flatnonzero(is_active)], floor, self._run)
         found = lowest(model.slope, self._softening * hessian, moves, self._run)
         if found is None:

@@ -69,10 +69,13 @@ class Examiner:
         self._hides_poles = any(order < 1 for _, order in poles) or damps_a_pole(
             statement.expressions(), algebra
         )
-        self._slow_variables = under_slow_growth(statement.expressions())
         self._definitions = None
         with suppress(ModelError):
             self._definitions = definitions(statement, algebra)
+        # A variable whose definition has no pole grows only with the variables that define it.
+        defined = self._definitions
+        restated = defined.statement if defined and not defined.cases else statement
+        self._slow_variables = under_slow_growth(restated.expressions())
 
     def offer(self, x: Array) -> None:
         """Give the ledger the tidiest form of x that it accepts."""

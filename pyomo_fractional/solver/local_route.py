@@ -60,6 +60,7 @@ class LocalRoute:
         self._round_at_gain, self._own_value = 0, -math.inf
         self._has_led = False  # whether it has had a better point than the proof
         self._is_asked = False  # by the proof, to start from its relaxed point
+        self._has_been_asked = False  # for any point, which says that the model is off the quick paths
         self.is_rewritten = False  # whether the model could not be read as it is
         self.is_beside_scip = False  # whether SCIP has the rest of the solve
 
@@ -106,12 +107,13 @@ class LocalRoute:
             enough = _MOST_FAILURES if self._search.best is None else _IDLE_ROUNDS
             return spent >= most or self._idle_rounds() > enough
 
+        self._has_been_asked = True
         if self._search is None or not is_over(0.0):
             self._turn(is_over)
 
     def one_round(self) -> None:
         last = 0 if self._search is None else self._search.rounds
-        self._is_asked = True
+        self._is_asked = self._has_been_asked = True
         self._turn(
             lambda spent: spent >= _PATIENCE or (self._search is not None and self._search.rounds > last)
         )
@@ -139,10 +141,14 @@ class LocalRoute:
 
     def _share(self) -> float:
         """It falls with the work and with the starts since the last gain."""
-        if self._latest is None and not self.is_rewritten:  # the model is still being read
-            return 0.0
+        # A continuous model that is rewritten is mostly proved at once, so it waits until the proof asks.
+        is_hard = self.is_rewritten and (
+            self._has_been_asked or bool(self._ledger().reading.problem.feasible.integers)
+        )
+        if self._latest is None and not is_hard:  # the model is still being read or restated
+            return _USUAL_SHARE * self.is_rewritten
         # The longer a proof goes without a point, the less likely it is to end soon.
-        is_urgent = self.is_rewritten and (self._latest is not None or self._published is None)
+        is_urgent = is_hard and (self._latest is not None or self._published is None)
         share = min(self._run.effort / _PATIENCE, 1.0) ** 2 * (_FULL_SHARE if is_urgent else 1.0)
         if self._latest is not None and not self._has_led:
             problem, so_far = self._latest[0].problem, self._latest[1]

@@ -205,3 +205,13 @@ def test_a_reciprocal_of_a_large_denominator_is_exact():
         lambda a, s, t: s * 400 * pyo.log(1 + a) == 1,
     )
     assert_proved(m, solve(m), 12 / np.log(5))
+
+
+def test_scip_proves_a_reciprocal_under_a_logarithm():
+    """The reciprocal has no bounds of its own, but its definition gives it some."""
+    m = typed_model(
+        [(0, 2), FREE],
+        lambda a, s: pyo.log(1 + s * a) + pyo.sin(a) / 100 - a / 100,
+        lambda a, s: s * (1 + a) == 1,
+    )
+    assert_proved(m, solve(m), np.log(5 / 3) + np.sin(2) / 100 - 0.02)
