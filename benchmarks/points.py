@@ -84,7 +84,7 @@ def _cell(history: History | None, best: float) -> str:
     reached = max((value for _, value in history), default=-np.inf)
     if reached >= best - _GOOD * abs(best):
         return f"{min(at for at, value in history if value >= best - _GOOD * abs(best)):.2f}"
-    return "no point" if reached == -np.inf else f"{(best - reached) / abs(best):.1%} short"
+    return "no point" if reached == -np.inf else f"{(best - reached) / abs(best):.2%} short"
 
 
 def main() -> None:
