@@ -33,6 +33,7 @@ GUROBI_SETUP = Effort(square=2e-7)  # to pass it the matrices
 BOX_NODE = Effort(7e-5, 1.6e-7)  # the work around a node's convex program
 SEMIDEFINITE_STEP = Effort(1e-4, square=6e-8, cube=1.5e-10)  # an eigendecomposition, by the rows in use
 LOW_RANK_STEP = Effort(5e-4, 2.5e-8)  # one eigenvalue of a factor model, by its weights and factors
+FACTOR_EIGENVALUES = Effort(square=2e-7, cube=3e-10)  # what that many factors add to it
 INTERIOR_STEP = Effort(5e-4, square=3e-8, cube=2e-11)  # of a semidefinite program with this many terms
 TRIANGLE_STEP = Effort(2e-4, square=1e-7, cube=5e-10)  # an eigendecomposition and a pass over the triangles
 TRACKED_STEP = Effort(1e-3, square=2e-8)  # such a step from the last eigenvectors

@@ -5,14 +5,17 @@ import pyomo.environ as pyo
 import pytest
 from scipy import linalg
 
-from benchmarks import markets
+from benchmarks import mandates, markets
 from pyomo_fractional import QuadraticForm
 from pyomo_fractional.core.feasible_set import FeasibleSet
 from pyomo_fractional.core.nonconvex import NonconvexLimit
 from pyomo_fractional.core.quadratic import Quadratic
+from pyomo_fractional.core.run import Run
+from pyomo_fractional.core.settings import Settings
 from pyomo_fractional.reading.model import read_model
 from pyomo_fractional.shapes.quadratic import registry
 from pyomo_fractional.shapes.quadratic.semidefinite import lifting
+from pyomo_fractional.shapes.quadratic.semidefinite.factor_analysis import factor_model_below
 from pyomo_fractional.shapes.quadratic.semidefinite.kinks import Pieces
 from pyomo_fractional.shapes.quadratic.semidefinite.low_rank import LowRankProver
 
@@ -112,6 +115,35 @@ def test_multipliers_of_low_rank_agree_with_cells(limit, monkeypatch):
     )
     assert_proved(m, results, expected)
     assert min(bounds) >= expected
+
+
+@pytest.mark.parametrize("limit", ["long", "turnover"])
+def test_a_factor_model_that_was_typed_as_one_matrix(limit, monkeypatch):
+    data = markets.market(210, 3)
+    expected = solve(mandates.mandate(data, "factor", limit), certificate="cells").problem.lower_bound
+    monkeypatch.setattr(registry, "PROVERS", [LowRankProver])
+    results = solve(m := mandates.mandate(data, "dense", limit), certificate="semidefinite")
+    assert_proved(m, results, expected)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("noise", [0.0, 1e-8, 1e-3])
+def test_the_factors_of_a_matrix_never_add_variance(seed, noise):
+    rng = np.random.default_rng(seed)
+    size, count = rng.integers(30, 80), rng.integers(1, 8)
+    F, dust, units = (
+        rng.normal(size=(count, size)),
+        rng.normal(size=(size, size)),
+        10 ** rng.uniform(-4, 4, size),
+    )
+    matrix = (F.T @ F + np.diag(rng.uniform(0.2, 2, size)) + noise * (dust + dust.T)) * np.outer(units, units)
+    part = Quadratic(np.zeros(size), 0.0, np.zeros((0, size)), np.zeros(0), matrix)
+    below = factor_model_below(part, Run(Settings()))
+    assert (below is None) == (noise > 1e-6)
+    if below is not None:
+        shares = linalg.eigvalsh(below.curvature / np.outer(units, units), matrix / np.outer(units, units))
+        assert 1 - 2e-6 < shares.min() <= shares.max() <= 1
+        assert len(below.signs) == count or noise
 
 
 def test_a_factor_model_beyond_any_dense_matrix():

@@ -56,6 +56,7 @@ class EigenvalueModel:
         basis, sizes, _ = linalg.svd(factors.T, full_matrices=False)
         basis = basis[:, sizes > SUM_ROUNDING * sizes.max(initial=0.0)]
         self._basis = np.pad(basis.T, ((0, 0), (0, 1)))
+        self.rank = len(self._basis)
         self._mixings, self._pulls = [], []
         for part in problem.parts:
             own = (part.factors / scales[:-1]) @ basis
@@ -106,7 +107,7 @@ class EigenvalueModel:
         return np.append(weights[: self.size], grown)
 
     def spectrum(self, weights: Array, rows: Array, level: float, softness: float) -> Spectrum:
-        size, lower, upper, rank = self.size, self._lower, self._upper, len(self._basis)
+        size, lower, upper, rank = self.size, self._lower, self._upper, self.rank
         own, factors = weights[:size] * self._pace, self.factors(weights, rows)
         pairs, factors = factors.shape[1], factors.reshape(-1, factors.shape[2])
         count = rank + 2 * pairs + 2

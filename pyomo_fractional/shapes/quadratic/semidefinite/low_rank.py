@@ -1,6 +1,7 @@
 """The semidefinite bound on a factor model, with multipliers of low rank. Each claim passes the checker."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.arrays import Array
-from ....core.effort import LOW_RANK_STEP
+from ....core.effort import FACTOR_EIGENVALUES, LOW_RANK_STEP, SEMIDEFINITE_STEP
 from ....core.problem import Problem, Status
 from ....core.run import Run
 from ....core.search import LevelTest, Search
@@ -24,6 +25,7 @@ from ..protocol import RecordingProver, Report
 from ..tree_prover import TreeProver
 from .descent import descent
 from .eigenvalue_model import EigenvalueModel, Spectrum
+from .factor_analysis import factor_model_below, is_mostly_filled
 from .kinks import Pieces
 
 _SOFTNESSES = 0.1 * 0.3 ** np.arange(9)
@@ -36,6 +38,7 @@ _FEW_SPLITS = 10  # more suggest that the relaxation is weak here
 _MOST_ROWS = 8  # that multiply the bounds; each adds two forms
 _TURN = 0.05  # nominal seconds, after which another prover may go
 _USUAL_STEPS = 400
+_DENSE_STEPS = 80  # as the dense prover expects, so that one goes first unless there are kinks
 
 
 class _Memo(NamedTuple):
@@ -126,7 +129,8 @@ class LowRankBound(Bound):
         return self._model.with_pairs(weights, rows, mixtures)
 
     def _spectrum(self, weights: Array, rows: Array, level: float, softness: float) -> Spectrum:
-        self._run.spend(LOW_RANK_STEP(len(weights) + 2 * self._model.squares.size))
+        model = self._model
+        self._run.spend(LOW_RANK_STEP(len(weights) + 2 * model.squares.size) + FACTOR_EIGENVALUES(model.rank))
         return self._model.spectrum(weights, rows, level, softness)
 
     def _proves(self, node: Node, weights: Array, level: float) -> bool:
@@ -196,14 +200,16 @@ class LowRankProver(TreeProver[LowRankBound], RecordingProver):
     @classmethod
     def obstacle(cls, problem: Problem) -> str | None:
         numerator, denominator = problem.parts
-        has_factors = problem.is_structured and numerator.matrix is None and denominator.matrix is not None
+        has_factors = numerator.is_structured and numerator.matrix is None and denominator.matrix is not None
         return None if has_factors and not problem.feasible.cones else "it is no factor model"
 
     def expected_effort(self) -> float:
         problem = self._problem
-        return _USUAL_STEPS * LOW_RANK_STEP(
-            problem.feasible.size * (4 * _PAIRS + 2 * len(problem.ratio.numerator.signs))
-        )
+        weights = problem.feasible.size * (4 * _PAIRS + 2 * len(problem.ratio.numerator.signs))
+        # A dense denominator may turn out to be no factor model.
+        is_dense = is_mostly_filled(problem.ratio.denominator)
+        analysis = _DENSE_STEPS * SEMIDEFINITE_STEP(int(problem.used.sum())) if is_dense else 0.0
+        return _USUAL_STEPS * LOW_RANK_STEP(weights) + analysis
 
     def maker(self, level: float, incumbent: Array) -> Callable[[Run], LowRankBound]:
         return partial(LowRankBound, self._pieces, level, incumbent)
@@ -213,12 +219,21 @@ class LowRankProver(TreeProver[LowRankBound], RecordingProver):
 
     def advance(self, level: float, incumbent: Array) -> Report:
         if self._tree is None:
-            pieces = Pieces.of(self._problem) if level > 0 else None
+            problem = self._as_factor_model() if level > 0 else None
+            pieces = None if problem is None else Pieces.of(problem)
             # The checker does not know the pieces of a kink.
             if pieces is None or (self._assignment.is_recorded and pieces.segments is not None):
                 return Report(gave_up=Status.UNPROVED)
             self._pieces = pieces
         return super().advance(level, incumbent)
+
+    def _as_factor_model(self) -> Problem | None:
+        """A smaller denominator keeps a positive bound valid. A proof file cannot show that it is smaller."""
+        problem, ratio = self._problem, self._problem.ratio
+        if not is_mostly_filled(ratio.denominator):
+            return problem
+        below = None if self._assignment.is_recorded else factor_model_below(ratio.denominator, self._run)
+        return None if below is None else replace(problem, ratios=(replace(ratio, denominator=below),))
 
     def proof(self) -> Proof:
         assert self._tree is not None
