@@ -23,7 +23,7 @@ def _plant(size: int, domain: Any = pyo.Reals) -> Base:
     return m, dot(random.uniform(1, 9, size), x), size / 2 + dot(random.uniform(1, 9, size), x)
 
 
-def _portfolio(kind: str, size: int = 30) -> Base:
+def ratio_of_portfolio(kind: str, size: int = 30) -> Base:
     data = market(size, rank=3)
     data = type(data)(data.mean, data.F, data.d, data.W, (0.0, 0.3))
     m = at_most(data.portfolio(), 5, 0, 0.3) if kind == "few" else data.portfolio()
@@ -45,11 +45,11 @@ def _efficiency(size: int = 12) -> Base:
 BASES: dict[str, Callable[[], Base]] = {
     "benefit over cost": lambda: _plant(200),
     "the same, in binaries": lambda: _plant(20, pyo.Binary),
-    "Sharpe": lambda: _portfolio("sharpe"),
-    "Sharpe, with turnover": lambda: _portfolio("turnover"),
-    "Sharpe, five names": lambda: _portfolio("few"),
-    "return over variance": lambda: _portfolio("variance"),
-    "predictability": lambda: _portfolio("explained"),
+    "Sharpe": lambda: ratio_of_portfolio("sharpe"),
+    "Sharpe, with turnover": lambda: ratio_of_portfolio("turnover"),
+    "Sharpe, five names": lambda: ratio_of_portfolio("few"),
+    "return over variance": lambda: ratio_of_portfolio("variance"),
+    "predictability": lambda: ratio_of_portfolio("explained"),
     "bits for each joule": _efficiency,
 }
 SPELLINGS = (

@@ -10,6 +10,7 @@ from ..presolve.enclosure import Enclosure
 from ..presolve.loose_limits import LooseLimits
 from ..presolve.offset import Offset
 from ..presolve.penalties import Penalties
+from ..presolve.reciprocal import Reciprocal
 from ..presolve.rounded_matrices import RoundedMatrices
 from ..presolve.scale import ScaleFree
 from ..shapes.conic.steps import ConeSection, ConeSum, ConvexTerms, RelaxAndCheck
@@ -38,6 +39,7 @@ PREPARE: list[Step] = [
     RelaxAndCheck(),
     ConvexTerms(),
     Penalties(),
+    Reciprocal(),
     AbsoluteValues(),
     LooseLimits(),
     Offset(),

@@ -103,9 +103,9 @@ class ConvexBound(Bound):
         children = partial(node.domain.split_cell, len(self._factors))
         if node.domain.cell is None:
             return [Split(lambda: node.children(children()), URGENT)]
-        if node.x is None or (error := node.estimate - self._problem(node.x)) <= POINT_GAIN * abs(
-            node.estimate
-        ):
+        # At a 0 / 0 the error is infinite. Every cell holds that point, so no split of one would help.
+        error = np.inf if node.x is None else node.estimate - self._problem(node.x)
+        if not POINT_GAIN * abs(node.estimate) < error < np.inf:
             return []
         return [Split(lambda: node.children(children()), URGENT * 2 * error / (node.bound - search.level()))]
 
