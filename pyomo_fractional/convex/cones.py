@@ -46,11 +46,13 @@ def as_convex(quadratic: Quadratic, losses: list[Array] | None = None) -> Quadra
         and (quadratic.matrix.diagonal()[used] <= 0).any()
     ):
         return None  # as in t * (a long sum), whose matrix would be large
+    noise = NEGLIGIBLE if losses is None else _ROUNDED_DATA
+    if (quadratic.diagonal < -noise * len(used) * quadratic.term_sizes**2).any():
+        return None  # as in variance - risk**2, whose matrix would be large too
     require_dense(len(used))
     curvature = quadratic.curvature if len(used) == quadratic.size else quadratic.block(used, used)
     own = semidefinite_factors(curvature)
     if own is None:
-        noise = NEGLIGIBLE if losses is None else _ROUNDED_DATA
         if (nearest := _nearest_factors(curvature, quadratic.term_sizes[used], noise)) is None:
             return None
         own, lost = nearest
@@ -126,6 +128,8 @@ def _structured_factors(quadratic: Quadratic) -> Rows | None:
 
 def norm_rows(quadratic: Quadratic, losses: list[Array] | None = None) -> Rows | None:
     """Rows R with sqrt(quadratic) = |R @ (x, 1)|, if there are any."""
+    if quadratic.is_structured and quadratic.linear[quadratic.term_sizes == 0].any():
+        return None  # it falls without limit along such a variable
     form = quadratic.homogenized
     if form.is_structured and form.matrix is not None:
         rows = _structured_factors(form)

@@ -118,6 +118,11 @@ class Quadratic:
             total += dense(self.matrix)
         return total
 
+    @property
+    def diagonal(self) -> Array:
+        """Of the `curvature`, which is not formed."""
+        return self.signs @ self.factors**2 + (0.0 if self.matrix is None else self.matrix.diagonal())
+
     def block(self, rows: Array, columns: Array) -> Array:
         total = (self.factors[:, rows].T * self.signs) @ self.factors[:, columns]
         if isinstance(self.matrix, np.ndarray):
@@ -134,8 +139,7 @@ class Quadratic:
             return is_semidefinite(self.curvature)
         if self._has_convex_pieces:
             return True
-        diagonal = self.signs @ self.factors**2 + (0.0 if self.matrix is None else self.matrix.diagonal())
-        if not len(self.signs) or (diagonal < -ROUNDING * self.term_sizes**2).any():
+        if not len(self.signs) or (self.diagonal < -ROUNDING * self.term_sizes**2).any():
             return False
         used = np.flatnonzero(self.term_sizes)
         require_dense(len(used))

@@ -1,5 +1,6 @@
 """A ratio gets the same answer, by our own methods, however it is typed."""
 
+import io
 from functools import cache
 from itertools import combinations
 
@@ -8,8 +9,9 @@ import pyomo.environ as pyo
 import pytest
 from scipy import linalg, optimize, special
 
-from benchmarks.spellings import BASES, SPELLINGS, spelled
-from pyomo_fractional import CertificateError, OptionError, QuadraticForm, verify
+from benchmarks.spellings import BASES, SPELLINGS, ratio_of_portfolio, spelled
+from pyomo_fractional import CertificateError, ModelError, OptionError, QuadraticForm, verify
+from pyomo_fractional.core import arrays
 
 from ..support.helpers import assert_proved, condition, dot, portfolio, solve, typed_model
 from ..support.trials import AMPLE, ANSWERED, run_multiplied_out, run_respelled
@@ -28,6 +30,74 @@ def test_each_spelling_is_proved_without_scip(name, spelling):
     m, back = spelled(BASES[name](), spelling)
     assert condition(solve(m, fallback="none")) == "optimal"
     assert back(pyo.value(m.obj)) == pytest.approx(by_division(name), rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["sharpe", "variance"])
+def test_a_variable_for_the_risk_needs_no_dense_matrix(kind, monkeypatch):
+    expected = solve(spelled(ratio_of_portfolio(kind, 300), "division")[0]).problem.lower_bound
+    monkeypatch.setattr(arrays, "MOST_DENSE_VARIABLES", 250)
+    m = spelled(ratio_of_portfolio(kind, 300), "parts")[0]
+    assert_proved(m, solve(m, fallback="none"), expected)
+
+
+@pytest.mark.parametrize("kind", ["few", "turnover", "explained"])
+@pytest.mark.parametrize(("weight", "constant"), [(1, 0), (250, -40)])
+def test_risk_over_gain_is_solved_as_its_reciprocal(kind, weight, constant):
+    most = solve(spelled(ratio_of_portfolio(kind, 230), "division")[0]).problem.lower_bound
+    m, gain, risk = ratio_of_portfolio(kind, 230)
+    m.obj = pyo.Objective(expr=weight * risk / gain + constant)
+    results = solve(m, tee=(log := io.StringIO()))
+    assert_proved(m, results, weight / most + constant)
+    assert "the reciprocal is maximised" in log.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("goal", "rules", "expected"),
+    [
+        (lambda a, b: -pyo.sqrt(a**2 + b**2) / (a + 2), [], 0),  # the risk vanishes
+        (lambda a, b: -pyo.sqrt(a**2 + b**2 + 1) / (a + 1), [], -(0.5**0.5)),  # the gain vanishes
+        (lambda a, b: -pyo.sqrt(a**2 + b**2 + 1) / (a - 2), [], 3**0.5),  # the gain is negative
+        (
+            lambda a, b: -pyo.sqrt(a**2 + b**2 + 1) / (a + 1),
+            [lambda a, b: pyo.sqrt(a**2 + b**2 + 1) <= 1.25],
+            -1.25 / 1.75,
+        ),
+    ],
+)
+def test_the_edges_of_a_reciprocal(goal, rules, expected):
+    m = typed_model([(-1, 1), (-1, 1)], goal, *rules)
+    assert_proved(m, solve(m), expected)
+
+
+@pytest.mark.parametrize("is_turned", [False, True])
+def test_integers_that_leave_only_zero_over_zero_are_not_infeasible(is_turned):
+    def goal(a, b, c):
+        gain, risk = (a - 2 * b) ** 2 + (b + c) ** 2, (a + b) ** 2 + (a - c) ** 2 + (b + 3 * c) ** 2
+        return 2 - risk / gain if is_turned else 2 + gain / risk
+
+    near = lambda *x: sum(abs(each - 0.2) for each in x) <= 1.1  # noqa: E731
+    with pytest.raises(ModelError, match="vanishes together"):
+        solve(typed_model([(0, 4)] * 3, goal, near, integers=(0, 1, 2)))
+
+
+def test_the_least_risk_for_its_gain_may_lie_at_infinity():
+    m = typed_model([(1, None), (0, 1)], lambda a, b: -pyo.sqrt(4 * a**2 + b**2 + 1) / a)
+    results = solve(m)
+    assert "not attained" in results.solver.termination_message
+    assert results.problem.upper_bound == pytest.approx(-2, rel=1e-4)
+
+
+def test_a_risk_that_vanishes_along_a_ray_is_attained():
+    m = typed_model(
+        [(1, None), FREE], lambda a, b: -pyo.sqrt((a - b - 1) ** 2 + (2 * a - 2 * b - 2) ** 2) / a
+    )
+    assert_proved(m, solve(m), 0)
+
+
+def test_a_gain_of_either_sign_has_no_reciprocal():
+    m = typed_model([(-1, 1), (-1, 1)], lambda a, b: -pyo.sqrt(a**2 + b**2 + 1) / (a + 0.5))
+    with pytest.raises(ModelError, match="sign"):
+        solve(m)
 
 
 @pytest.mark.parametrize("seed", range(24))

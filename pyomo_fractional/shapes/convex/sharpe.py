@@ -114,7 +114,7 @@ def _solve_as_tangency(search: Search) -> bool:
     feasible = search.problem.feasible
     numerator = search.problem.ratio.numerator
     denominator = search.problem.ratio.denominator
-    if not denominator.term_sizes[numerator.linear != 0].any():  # as when only shortfalls are squared
+    if not _gain_has_risk(search.problem):
         return False
     program = TangencyProgram(denominator, feasible, search.run)
     if program.newton is None:
@@ -137,6 +137,18 @@ def _solve_as_tangency(search: Search) -> bool:
     search.tighten(tangency.bound(floor), "convex")
     search.run.kept["tangency"] = tangency.x
     return search.closed
+
+
+def _gain_has_risk(problem: Problem) -> bool:
+    """Whether the numerator's variables, or those that define them, are squared. Not so with shortfalls."""
+    (numerator, denominator), feasible = problem.parts, problem.feasible
+    is_gain, is_squared = numerator.linear != 0, denominator.term_sizes > 0
+    if (is_gain & is_squared).any():
+        return True
+    equalities = abs(feasible.rows[np.flatnonzero(feasible.row_lower == feasible.row_upper)])
+    counts = (equalities > 0).astype(float) @ np.column_stack([is_gain, is_squared, ~is_squared])
+    gains, squared, unsquared = counts.T
+    return bool(((gains == 1) & (unsquared == 1) & (squared > 0)).any())
 
 
 def _start_and_floor(

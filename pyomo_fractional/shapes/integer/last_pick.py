@@ -25,9 +25,7 @@ class LastPick:
         self._model = model
         self._g = g
         self._form = form = denominator.homogenized
-        self._diagonal = form.signs @ form.factors**2 + (
-            0.0 if form.matrix is None else form.matrix.diagonal()
-        )
+        self._diagonal = form.diagonal
         is_always = np.ones(len(g), dtype=bool)
         is_always[model.columns] = False
         self._always = np.flatnonzero(is_always & ((g != 0) | (self._diagonal != 0)))
