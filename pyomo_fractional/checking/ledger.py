@@ -46,6 +46,8 @@ class Ledger:
             units = np.minimum(units, _MOST_UNIT * np.maximum(np.abs(x), self._typed_units))
         point = TypedPoint(self.reading, x, units, tolerance)
         value = point.worth()
+        if value > self.best.value and self._profits_by_misses(point, x, units, tolerance):
+            return -math.inf
         if value > self.best.value - is_last * _SAME * abs(value):
             self.best = replace(self.best, x=x, value=value, units=units, tolerance=tolerance)
             self._point = point
@@ -99,6 +101,17 @@ class Ledger:
     def _typed_units(self) -> Array:
         """Off the clock, since a point may come after the time is up."""
         return typed_units(self.statement, self.reading, Algebra(Run(Settings())))
+
+    def _profits_by_misses(self, point: TypedPoint, x: Array, units: Array | float, tolerance: float) -> bool:
+        """Whether its lead on the best point may come from its misses, as where large terms cancel.
+
+        A lead that takes the value most of the way to 0 is exempt within the bound, since no gap measures it.
+        """
+        best, (value, error) = self.best, point.objective()
+        gap, lead = max(self._run.settings.rel_gap * abs(value), best.room), value - best.value
+        if not gap < lead <= error or (2 * lead > abs(best.value) and value <= best.bound + gap):
+            return False
+        return TypedPoint(self.reading, x, units, tolerance * gap / error).violation() is not None
 
     def _is_last_word(self, outcome: Outcome, fidelity: Fidelity, value: float) -> bool:
         """An exact route has it, unless it ends with a claim that fails here."""

@@ -10,11 +10,12 @@ from ..core.factorisations import watched_by
 from ..core.norms import Norm, tightened
 from ..core.problem import Fact, Outcome, Problem, Status
 from ..core.run import Run, Stopped
+from ..core.runaway import has_run_away
 from ..core.search import Gap, Search
 from ..core.tolerances import FEW_ROUNDINGS, INTERIOR_NOISE, TINY
 from ..presolve.scaling import conditioned
 from .snapping import enlarge, snapped
-from .verdict import check_bound, check_witnesses, has_run_away, status_of
+from .verdict import check_bound, check_witnesses, status_of
 
 _ZERO = 1e-8  # of the smallest term: a value that the backends cannot tell from 0
 _UNRESOLVED = 1e-12  # of the largest: what the provers cannot resolve
@@ -39,11 +40,13 @@ def maximize(
     search.starts = [scaled.feasible.snapped(start / units) for start in starts]
     next_review = run.nodes + run.iterations + 300  # by then the best point has mostly been found
     so_far = Outcome(Status.UNPROVED, None, -np.inf, np.inf)
-    rejected = None
+    rejected, is_too_far = None, False
 
     def watch() -> None:
-        nonlocal next_review, so_far, rejected
-        bound = np.inf if run.has_invalid_bound or has_run_away(search) else search.bound
+        nonlocal next_review, so_far, rejected, is_too_far
+        if search.value != so_far.value:
+            is_too_far = has_run_away(scaled, search.x)
+        bound = np.inf if run.has_invalid_bound or is_too_far else search.bound
         if (search.value, bound) != (so_far.value, so_far.bound) or search.rejected is not rejected:
             rejected = search.rejected
             x, relaxed = (None if each is None else each * units for each in (search.x, rejected))

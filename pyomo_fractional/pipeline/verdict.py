@@ -12,6 +12,7 @@ from ..core.problem import Fact, Form, Problem, Ratio, Status
 from ..core.quadratic import Quadratic
 from ..core.rays import Ray, limit_along
 from ..core.run import Stopped
+from ..core.runaway import INFINITELY_FAR, has_run_away
 from ..core.search import Gap, Search, WorkBudget
 from ..core.step import attempt
 from ..core.tolerances import FEASIBILITY, NEGLIGIBLE
@@ -22,7 +23,6 @@ _TIE = 1e-8  # the gap to which the absence of a finite optimum is proved
 _TIE_BUDGET = 2.0  # nominal seconds for that proof
 _CANCELS = 1e-11  # of a coefficient: the error in the limit
 _SAME_LIMIT = 1e-5  # a ray from an interior-point solver is only this good
-_INFINITELY_FAR = 1e8  # times the size of a variable
 _STEP = 1e-5  # of the point's size: the step that tests a local optimum
 _LEVEL = 1e-2  # of the objective's terms, over the point's size: a slope that counts as none
 
@@ -47,19 +47,11 @@ def check_witnesses(search: Search) -> Status | None:
     return stopped
 
 
-def has_run_away(search: Search) -> bool:
-    """Whether the best point is so far out that the slope of a logarithm or a root passes for rounding."""
-    feasible, x = search.problem.feasible, search.x
-    if x is None or feasible.atoms is None:
-        return False
-    return largest(x[np.isinf(np.where(x > 0, feasible.upper, feasible.lower))]) > _INFINITELY_FAR
-
-
 def check_bound(search: Search) -> None:
     """Withdraw the bound if a point contradicts it, or has contradicted one that it may rest on."""
     run = search.run
     best = max(search.value, search.limit)
-    if search.ray is None and search.bound < np.inf and has_run_away(search):
+    if search.ray is None and search.bound < np.inf and has_run_away(search.problem, search.x):
         run.note("The best point is too far out for a proof; bound the variables.")
         search.bound, search.prover = np.inf, None
     if search.x is not None and search.bound < best < np.inf:
@@ -83,7 +75,7 @@ def status_of(search: Search, stopped: Status | None) -> Status:
     if stopped is not None:
         return stopped
     expected = search.method in ("local", "fast") or search.problem.form is Form.SUM
-    runaway = np.abs(search.x).max() > _INFINITELY_FAR or bool(search.problem.feasible.integers)
+    runaway = np.abs(search.x).max() > INFINITELY_FAR or bool(search.problem.feasible.integers)
     expected &= not search.problem.feasible.has_side_constraints
     is_local = expected and not runaway and search.ray is None and not _can_rise(search)
     return Status.LOCAL if is_local else Status.UNPROVED

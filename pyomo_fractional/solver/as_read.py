@@ -15,6 +15,7 @@ from ..core.arrays import Array
 from ..core.errors import BackendError, RewardedNormError, TooLargeError, UnsupportedError
 from ..core.problem import Outcome, Problem, Status
 from ..core.run import Run, Stopped
+from ..core.runaway import has_run_away
 from ..graph.statement import Statement
 from ..modeling.constants import naming
 from ..pipeline.driver import maximize
@@ -109,7 +110,8 @@ def _solve_reading(
     x = outcome.x if outcome.fault is None else outcome.fault.point
     changes_sign = outcome.fault is not None and bool(outcome.fault.sides)
     may_move = not (changes_sign or has_atoms) and outcome.far is None
-    if x is not None and may_move and is_lost_in_offsets(reading, x):
+    # Measured from a point that has run away, nothing would show how far out it is.
+    if x is not None and may_move and is_lost_in_offsets(reading, x) and not has_run_away(reading.problem, x):
         reading, outcome = _again_from(read_from, reading, outcome, x, run, listen)
     if model is None and outcome.fault is None and config.certificate_file is None:
         return reading, outcome  # it is checked on the model as it was typed

@@ -62,6 +62,31 @@ def test_a_miss_far_out_earns_nothing():
     assert 1e5 <= value <= 1e5 + math.log(1e14) + 0.2 <= bound + 0.4
 
 
+@pytest.mark.parametrize(
+    ("gain", "best"),
+    [
+        (lambda a: 1e9 + 0.01 * log(1 + a), math.inf),
+        (lambda a: 1e7 + log(1 + a), math.inf),
+        (lambda a: 1 + a / (a + 1e6), 3),
+        (lambda a: 1000 + 0.01 * a / (a + 1e8), 1001.01),
+        (lambda a: 11 - exp(-a / 1e8), 12),
+        (lambda a: 2 - exp(-a / 1e7) - 3e-10 * a, 2.9795726),
+    ],
+)
+def test_terms_that_cancel_far_out_hide_no_gain_and_earn_none(gain, best):
+    m = typed_model([HALF, UNIT, HALF], lambda a, b, c: gain(a) + b + (a - c), lambda a, b, c: a <= c)
+    results = solve(m, node_limit=50)
+    assert gain(0) <= results.problem.lower_bound <= best * (1 + 1e-6)
+    assert results.problem.upper_bound >= best * (1 - 1e-7)
+
+
+@pytest.mark.parametrize("gain", [lambda a: 1e-10 * a, lambda a: log(1 + a)])
+def test_a_faint_ray_of_integers_has_no_bound(gain):
+    m = typed_model([HALF, HALF], lambda a, c: 1e7 + gain(a) + (a - c), lambda a, c: a <= c, integers=[0])
+    results = solve(m, node_limit=50)
+    assert condition(results) != "optimal" and results.problem.upper_bound == math.inf
+
+
 def test_a_huge_term_hides_no_small_one():
     _, value, bound = enclosure(typed_model([UNIT, UNIT], lambda a, b: b**2 - 1e40 * sqrt(a) ** 2))
     assert value == pytest.approx(1, rel=1e-4) and bound >= 1

@@ -13,6 +13,7 @@ from ...core.effort import CLARABEL
 from ...core.problem import Problem
 from ...core.quadratic import Quadratic
 from ...core.run import Run
+from ...core.runaway import has_run_away
 from ...core.tolerances import FINEST_GAP
 from .section import Scaling, Section
 
@@ -50,7 +51,9 @@ class ConeEngine(Engine):
         bound = form.offset + unit * found.bound
         if found.z is None:
             return Relaxed(bound)
-        return Relaxed(bound, form.offset + unit * float(cost @ found.z), section.point(found.z), noise)
+        x = section.point(found.z)
+        bound = np.inf if has_run_away(self._problem, x) else bound
+        return Relaxed(bound, form.offset + unit * float(cost @ found.z), x, noise)
 
 
 def _nonzeros(part: Quadratic) -> int:

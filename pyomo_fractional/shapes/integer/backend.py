@@ -15,7 +15,7 @@ from ...core.feasible_set import FeasibleSet
 from ...core.problem import Fact, Form, Problem, Status
 from ...core.quadratic import Quadratic
 from ...core.ranges import linear_range
-from ...core.run import Stopped
+from ...core.run import Run, Stopped
 from ...core.search import Search
 from ...core.step import Step
 from ...core.tolerances import BACKEND_TOLERANCE, FEW_ROUNDINGS
@@ -153,6 +153,7 @@ def _maximize(
         )
 
     if is_linear(problem):
+        unseen += 0.0 if _has_bounded_relaxation(objective, problem.feasible, run) else np.inf
         solver = highs.LinearSolver(problem.feasible, run.keep_going)
         answer = solver.maximize_with_integers(
             objective.linear,
@@ -183,6 +184,16 @@ def _maximize(
     if answer.x is not None:
         offer_polished(search, answer.x)
     return replace(answer, bound=answer.bound if answer.bound == -np.inf else (answer.bound + unseen) * unit)
+
+
+def _has_bounded_relaxation(objective: Quadratic, feasible: FeasibleSet, run: Run) -> bool:
+    """A backend overlooks a ray along which the objective rises only faintly, as in 1.000000001 a - c."""
+    if linear_range(objective.linear, feasible.lower, feasible.upper)[1] < np.inf:
+        return True
+    boxed = with_implied_bounds(feasible)
+    if linear_range(objective.linear, boxed.lower, boxed.upper)[1] < np.inf:
+        return True
+    return bool(ConvexProgram(feasible.relaxed(), None, run).maximize(objective.linear).dual_bound < np.inf)
 
 
 def _without_faint_costs(objective: Quadratic, problem: Problem, unit: float) -> tuple[Quadratic, float]:
