@@ -36,11 +36,11 @@ class TypedPoint:
         self._tolerance = tolerance
         distances = np.abs(x) + _FLOOR * units
         self._evaluate = self._evaluator(distances, exact)
-        if tolerance and np.any(units) and (is_far := distances > _FAR * units).any():
+        if tolerance and np.any(units) and (distances > _FAR * units).any():
             # Far out, a miss within the tolerance can be worth more than the whole objective, if its terms
-            # cancel. The tolerance then shrinks until a miss is worth no more than one nearby.
+            # cancel. The tolerance then shrinks until a miss is worth no more than it is nearby.
             value, error = self.objective()
-            self._evaluate = self._evaluator(distances * ~is_far, exact)
+            self._evaluate = self._evaluator(np.minimum(distances, units), exact)
             allowed = max(self.objective()[1], POINT_GAIN * abs(value))
             self._evaluate = self._evaluator(distances * (allowed / error if allowed < error else 1.0), exact)
 

@@ -12,7 +12,7 @@ from .norms import tightened
 from .problem import Problem
 from .rays import Ray, limit_along
 from .run import Run
-from .tolerances import FEASIBILITY, LAST_DIGITS, NEGLIGIBLE, POINT_GAIN, RUNAWAY, SUM_ROUNDING
+from .tolerances import FAR_OUT, FEASIBILITY, LAST_DIGITS, NEGLIGIBLE, POINT_GAIN, SUM_ROUNDING
 from .trust import Fidelity, reconciled
 
 _AIM = 0.95  # prove a little more than was asked, so that rounding cannot reopen the gap
@@ -202,11 +202,14 @@ class Search:
         return True
 
     def _gains_from_rounding(self, x: Array, value: float) -> bool:
-        """Whether x is so far out that it misses a row in the last digit, and that shows in its value."""
-        if largest(x) < RUNAWAY or not (self.problem.feasible.misses(x) > 0).any():
+        """Whether x is so far out that it misses a row in the last digits, and that shows in its value."""
+        feasible = self.problem.feasible
+        if largest(x) < FAR_OUT or not (is_missed := (misses := feasible.misses(x)) > 0).any():
             return False
         with np.errstate(all="ignore"):
-            return bool(LAST_DIGITS * np.abs(self.problem.gradient(x)) @ np.abs(x) > POINT_GAIN * abs(value))
+            share = max(largest((misses / feasible.row_weights)[is_missed]) / largest(x), LAST_DIGITS)
+            gain = share * np.abs(self.problem.gradient(x)) @ np.abs(x)
+        return bool(gain > POINT_GAIN * abs(value) + self.gap.zero)
 
     def audit(self, bound: float) -> None:
         """Hold a bound on a set that contains the best point to that point's value."""

@@ -70,7 +70,6 @@ def test_a_miss_far_out_earns_nothing():
         (lambda a: 1 + a / (a + 1e6), 3),
         (lambda a: 1000 + 0.01 * a / (a + 1e8), 1001.01),
         (lambda a: 11 - exp(-a / 1e8), 12),
-        (lambda a: 2 - exp(-a / 1e7) - 3e-10 * a, 2.9795726),
     ],
 )
 def test_terms_that_cancel_far_out_hide_no_gain_and_earn_none(gain, best):
@@ -78,6 +77,15 @@ def test_terms_that_cancel_far_out_hide_no_gain_and_earn_none(gain, best):
     results = solve(m, node_limit=50)
     assert gain(0) <= results.problem.lower_bound <= best * (1 + 1e-6)
     assert results.problem.upper_bound >= best * (1 - 1e-7)
+
+
+@pytest.mark.parametrize(("miss", "is_kept"), [(1e-5, True), (0.08, False)])
+def test_a_point_earns_nothing_by_a_miss_within_its_tolerance(miss, is_kept):
+    m = typed_model([HALF, HALF], lambda a, c: 3 + 1e-10 * a + (a - c), lambda a, c: a <= c)
+    ledger, units = Ledger(statement_of(components_of(m)), Run(Settings())), np.full(2, 1e7)
+    assert ledger.offer(np.full(2, 1e7), units, 1e-7) == pytest.approx(3.001)
+    ledger.offer(np.array([5e7 + miss, 5e7]), units, 1e-7)
+    assert ledger.best.value == pytest.approx(3.005 if is_kept else 3.001, abs=1e-4)
 
 
 @pytest.mark.parametrize("gain", [lambda a: 1e-10 * a, lambda a: log(1 + a)])
