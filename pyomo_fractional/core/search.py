@@ -12,7 +12,15 @@ from .norms import tightened
 from .problem import Problem
 from .rays import Ray, limit_along
 from .run import Run
-from .tolerances import FAR_OUT, FEASIBILITY, LAST_DIGITS, NEGLIGIBLE, POINT_GAIN, SUM_ROUNDING
+from .tolerances import (
+    FAR_OUT,
+    FEASIBILITY,
+    INTERIOR_NOISE,
+    LAST_DIGITS,
+    NEGLIGIBLE,
+    POINT_GAIN,
+    SUM_ROUNDING,
+)
 from .trust import Fidelity, reconciled
 
 _AIM = 0.95  # prove a little more than was asked, so that rounding cannot reopen the gap
@@ -193,7 +201,7 @@ class Search:
             self.reject(tightened(self.problem.norms, self.problem.feasible.snapped(x)))
             return False
         value = self.problem(point)
-        if not value > self.value or self._gains_from_rounding(point, value):
+        if not value > self.value or self._gains_from_rounding(point, value) or self._is_noise(point):
             return False
         self.x = point
         self.value = value
@@ -209,7 +217,13 @@ class Search:
         with np.errstate(all="ignore"):
             share = max(largest((misses / feasible.row_weights)[is_missed]) / largest(x), LAST_DIGITS)
             gain = share * np.abs(self.problem.gradient(x)) @ np.abs(x)
-        return bool(gain > POINT_GAIN * abs(value) + self.gap.zero)
+        return bool(gain > POINT_GAIN * abs(value) + self.gap.zero + self.gap.absolute)
+
+    def _is_noise(self, x: Array) -> bool:
+        """Whether x is a backend's noise around a 0 / 0, and in a direction that the rows do not allow."""
+        denominators = (ratio.denominator for ratio in self.problem.ratios if not ratio.denominator.constant)
+        is_tiny = any(largest(x[each.used]) < INTERIOR_NOISE for each in denominators)
+        return is_tiny and self.problem.feasible.is_beside(x)
 
     def audit(self, bound: float) -> None:
         """Hold a bound on a set that contains the best point to that point's value."""

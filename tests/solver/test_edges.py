@@ -10,10 +10,12 @@ from pyomo.environ import exp, log, sqrt
 from pyomo_fractional import ModelError, QuadraticForm
 from pyomo_fractional.checking.ledger import Ledger
 from pyomo_fractional.core.run import Run
+from pyomo_fractional.core.search import Gap, Search
 from pyomo_fractional.core.settings import Settings
 from pyomo_fractional.graph.building import statement_of
 from pyomo_fractional.graph.components import components_of
 from pyomo_fractional.pipeline import driver
+from pyomo_fractional.reading.model import read_model
 
 from ..support.helpers import assert_proved, condition, dot, market, portfolio, solve, typed_model
 
@@ -93,6 +95,18 @@ def test_a_faint_ray_of_integers_has_no_bound(gain):
     m = typed_model([HALF, HALF], lambda a, c: 1e7 + gain(a) + (a - c), lambda a, c: a <= c, integers=[0])
     results = solve(m, node_limit=50)
     assert condition(results) != "optimal" and results.problem.upper_bound == math.inf
+
+
+def test_noise_around_a_lone_zero_over_zero_is_no_point():
+    """The rows leave only a = b = 0."""
+    rules = lambda a, b, z: a <= 1.3 * b, lambda a, b, z: 3.8 * a + b >= 0, lambda a, b, z: b <= 1 - z
+    m = typed_model(
+        [(-1, 1), UNIT, (1, 1)], lambda a, b, z: (4 * a + b) ** 2 / (2 * a**2 + b**2), *rules, integers=[2]
+    )
+    search = Search(read_model(m).problem, Run(Settings()), Gap(1e-4))
+    assert not search.offer(np.array([-3e-11, 0.0, 1.0]))
+    with pytest.raises(ModelError, match="vanishes together"):
+        solve(m)
 
 
 def test_a_huge_term_hides_no_small_one():

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_fractional import OptionError
+from pyomo_fractional import ModelError, OptionError
 
 from .combined import Combined, draw_combined
 from .combined_judge import has_bad_divisor, judge_combined
@@ -27,6 +27,7 @@ from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case, with_ho
 from .small_several import SHAPES, draw_several, judge_several
 
 DISGUISES = ("objective", "variables", "rows", "permute", "duplicate")
+_BY_SCIP = 2e-6  # a miss, where each variable may be off by 1e-6, as is documented for its points
 _ZERO = 1e-6  # of a bound on a value of 0 beside a penalty; docs/proofs.md allows ten times that
 ANSWERED = ("proved", "not attained", "local", "refused")
 AMPLE = 200.0  # seconds: a limit that no test reaches, even on a busy machine
@@ -57,6 +58,11 @@ def judge(
         results = pyo.SolverFactory("regioncheck").solve(
             typed.model, options=options | {"certificate": "auto"}
         )
+    except ModelError as error:
+        # The holdings may leave only the origin, where the ratio is 0 / 0.
+        if case.holdings is None or best_value(case)[0] > -np.inf or "vanishes together" not in str(error):
+            raise
+        return Verdict("refused", str(error))
     condition = str(results.solver.termination_condition)
     if "withdrawn" in results.solver.message:
         return Verdict("wrong", results.solver.message)
@@ -74,7 +80,8 @@ def judge(
     gap, noise = options.get("rel_gap", 1e-4), 2e-7 * abs(value) + 2e-8
     leeway = _ZERO if abs(value) <= noise and "penalty" in habits else 0.0
     faults = {
-        "the point is infeasible": case.violation(x) > 1e-7,
+        "the point is infeasible": case.violation(x)
+        > (_BY_SCIP if results.solver.prover == "scip" else 1e-7),
         "the value is not the point's": abs(claimed - case.sign * pyo.value(typed.model.obj) / hidden.factor)
         > noise + 1e-7 * abs(claimed),
         "the value is better than the point": claimed > value + noise,

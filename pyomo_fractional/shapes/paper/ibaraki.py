@@ -7,7 +7,8 @@ approaches to fractional programs", 1983.
 
 import numpy as np
 
-from ...core.problem import Fact, Problem
+from ...core.problem import Fact, Problem, Status
+from ...core.run import Stopped
 from ...core.search import Gap, Search
 from ...local.starts import Multistart
 from ..quadratic.default import prove
@@ -53,7 +54,9 @@ def _pi(search: Search, level: float) -> float:
     parametric = Problem.polynomial(problem.ratio.excess(level), problem.feasible).stating(Fact.BOXED)
     room = (search.level() - search.value) * problem.ratio.denominator(x)
     inner = Search(parametric, search.run, Gap(1e-2, room / 4))  # interpolation needs no better value of pi
-    inner.offer(x)
+    if not inner.offer(x):
+        search.run.note("The best point is too far out for Ibaraki's method; bound the variables.")
+        raise Stopped(Status.FAILED)
     try:
         multistart = Multistart(inner)
         multistart.begin()
