@@ -250,6 +250,10 @@ class FeasibleSet:
         is_much = misses > _MUCH * (self._row_sizes @ np.abs(x))
         return bool((is_much & (misses > SUM_ROUNDING * self.row_weights)).any())
 
+    def is_much_missed(self, x: Array) -> bool:
+        """Whether x misses a row by much of its continuous terms, however small those are."""
+        return bool((self.misses(x) > _MUCH * (self._row_sizes @ np.abs(x * ~self.is_integer))).any())
+
     @cached_property
     def equalities(self) -> Array:
         """Rows E with E @ (x, 1) = 0: the equality rows, then the pinned variables."""

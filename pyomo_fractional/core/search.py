@@ -223,7 +223,7 @@ class Search:
         """Whether x is a backend's noise around a 0 / 0, and in a direction that the rows do not allow."""
         denominators = (ratio.denominator for ratio in self.problem.ratios if not ratio.denominator.constant)
         is_tiny = any(largest(x[each.used]) < INTERIOR_NOISE for each in denominators)
-        return is_tiny and self.problem.feasible.is_beside(x)
+        return is_tiny and self.problem.feasible.is_much_missed(x)
 
     def audit(self, bound: float) -> None:
         """Hold a bound on a set that contains the best point to that point's value."""

@@ -27,7 +27,7 @@ from .small_problems import OBJECTIVES, SETS, Case, disguise, draw_case, with_ho
 from .small_several import SHAPES, draw_several, judge_several
 
 DISGUISES = ("objective", "variables", "rows", "permute", "duplicate")
-_BY_SCIP = 2e-6  # a miss, where each variable may be off by 1e-6, as is documented for its points
+_BY_SCIP = 1e-5  # the miss of a quadratic row when each variable is off by the 1e-6 that SCIP is allowed
 _ZERO = 1e-6  # of a bound on a value of 0 beside a penalty; docs/proofs.md allows ten times that
 ANSWERED = ("proved", "not attained", "local", "refused")
 AMPLE = 200.0  # seconds: a limit that no test reaches, even on a busy machine
