@@ -272,7 +272,9 @@ class Router:
             self._give_turn(self._fallback(ledger), ledger, turn)
 
         def standing() -> tuple[float, float] | None:
-            is_declined = self._run.welcomes_help is False and ledger.best.x is not None
+            # A tree that gives the model no bound may only be working on a side question.
+            has_gap = ledger.best.x is not None and self._latest_bound < math.inf
+            is_declined = self._run.welcomes_help is False and has_gap
             return None if is_declined else (ledger.best.value, self._latest_bound)
 
         return turns_for_scip(self._run, len(ledger.reading.variables), standing, give)

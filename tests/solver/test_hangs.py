@@ -49,6 +49,23 @@ def test_a_nonlinear_recursion_reaches_scip():
     assert 0.5 < results.problem.lower_bound <= 1 + 1e-6 and results.problem.upper_bound >= 1 - 1e-6
 
 
+def test_a_tree_on_a_side_question_does_not_keep_scip_waiting():
+    """The least time to cross a distance against drag. Each step's coefficient might be 0."""
+    m, steps = pyo.ConcreteModel(), 10
+    m.time, m.c = pyo.Var(bounds=(0, 60)), pyo.ConstraintList()
+    m.speed, m.push = pyo.Var(range(steps + 1), bounds=(0, None)), pyo.Var(range(steps), bounds=(-2, 1))
+    m.way, m.gain = pyo.Var(range(steps)), pyo.Var(range(steps))
+    for k in range(steps):
+        m.c.add(m.way[k] == m.time * m.speed[k + 1])
+        m.c.add(m.gain[k] == m.time * (m.push[k] - 0.002 * m.speed[k + 1] ** 2))
+        m.c.add(m.gain[k] == steps * (m.speed[k + 1] - m.speed[k]))
+    for rule in (m.speed[0] == 0, m.speed[steps] == 0, sum(m.way.values()) == 80 * steps):
+        m.c.add(rule)
+    m.obj = pyo.Objective(expr=m.time)
+    results = solve(m, time_limit=120)
+    assert condition(results) == "optimal" and results.problem.lower_bound > 240**0.5  # that is without drag
+
+
 @pytest.mark.parametrize("readings", range(0, 200, 12))
 def test_the_time_limit_holds_on_the_way_through_rewrites(readings, monkeypatch):
     """The clock jumps past the limit after a number of readings, and is then hardly read again."""
