@@ -21,7 +21,7 @@ from .reporting import print_table
 from .timing import Timing, median_of, time_solve, warm_up
 
 _GAP = 1e-4
-_CAP = 60.0
+_CAP = 20.0
 _LEAST = 0.05
 _SHARPE = [(size, k, seed) for size in (30, 60, 95) for k, seed in ((3, 0), (5, 1), (10, 2))]
 _QUADRATIC = [

@@ -74,9 +74,15 @@ def limits() -> None:
     print(f"Times the long-only model, geometric mean: {statistics.geometric_mean(multiples):.2f}")
 
 
+def _seconds_or_gap(rank: int, name: str) -> str:
+    timing = time_solve(mandate(market(457, rank), "factor", name), time_limit=10)
+    ends = timing.results.problem
+    return f"gap {ends.upper_bound / ends.lower_bound - 1:.2%}" if timing.mark else str(timing)
+
+
 def ranks() -> None:
-    names = ("long", "short", "turnover")
-    rows = [[rank, *(_timed(457, "dense", rank, name) for name in names)] for rank in (7, 10, 20)]
+    names = ("long", "short", "turnover", "leverage")
+    rows = [[rank, *(_seconds_or_gap(rank, name) for name in names)] for rank in (7, 10, 20)]
     print_table("mandates_ranks", ["rank", *names], rows)
 
 

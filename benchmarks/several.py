@@ -21,7 +21,7 @@ from .reporting import print_table
 from .timing import Timing, time_solve, warm_up
 
 _GAP = 1e-4
-_CAP = 60.0
+_CAP = 20.0
 
 
 @dataclass(frozen=True)
