@@ -38,6 +38,7 @@ _FEW_SPLITS = 10  # more suggest that the relaxation is weak here
 _MOST_ROWS = 8  # that multiply the bounds; each adds two forms
 _TURN = 0.05  # nominal seconds, after which another prover may go
 _USUAL_STEPS = 400
+_OVERDUE = 5  # times as many, after which it is no longer favoured
 _DENSE_STEPS = 80  # as the dense prover expects, so that one goes first unless there are kinks
 
 
@@ -67,6 +68,7 @@ class LowRankBound(Bound):
         self._numbers = np.append(-1, np.flatnonzero(is_tight)[:_MOST_ROWS])
         self._working: tuple[Node, Iterator[None]] | None = None
         self._splits: list[Split] = []
+        self.steps = 0
         self._random = np.random.default_rng(run.settings.seed)
         self.node_bytes = 40.0 * _PAIRS * feasible.size
 
@@ -105,6 +107,7 @@ class LowRankBound(Bound):
             recent: list[float] = []
             for weights, spectrum in islice(steps, _STEPS):
                 self._run.iterations += 1
+                self.steps += 1
                 if spectrum.top < 1 - POINT_GAIN / 10 and self._proves(node, weights, level):
                     return
                 recent.append(spectrum.soft)
@@ -215,7 +218,7 @@ class LowRankProver(TreeProver[LowRankBound], RecordingProver):
         return partial(LowRankBound, self._pieces, level, incumbent)
 
     def is_promising(self, tree: Tree[LowRankBound]) -> bool:
-        return len(tree.plugin.directions) <= _FEW_SPLITS
+        return len(tree.plugin.directions) <= _FEW_SPLITS and tree.plugin.steps < _OVERDUE * _USUAL_STEPS
 
     def advance(self, level: float, incumbent: Array) -> Report:
         if self._tree is None:

@@ -16,6 +16,8 @@ from ..protocol import RecordingProver, Report, dense_delay, dense_obstacle
 from ..tree_prover import TreeProver
 from .regions import SemidefiniteBound
 
+_STEPS_AT_A_CORNER = 30  # a usual proof, if most variables of the best point are on their bounds
+
 
 class SemidefiniteProver(TreeProver[SemidefiniteBound], RecordingProver):
     """It splits the set only if it was not asked for alone."""
@@ -39,6 +41,15 @@ class SemidefiniteProver(TreeProver[SemidefiniteBound], RecordingProver):
             np.sum(~problem.used)
         )  # the column of an abs() brings its rows
         return (30 if problem.feasible.cones else 80) * SEMIDEFINITE_STEP(rows) + dense_delay(problem)
+
+    def head_start(self, least: float) -> float:
+        """At a corner it needs few steps, while multipliers of low rank are slow to finish."""
+        problem = self._problem
+        if not (
+            problem.is_structured and problem.used.all() and 4 * self._assignment.free < len(problem.used)
+        ):
+            return self.expected_effort()
+        return _STEPS_AT_A_CORNER * SEMIDEFINITE_STEP(len(problem.used))
 
     def maker(self, level: float, incumbent: Array) -> Callable[[Run], SemidefiniteBound]:
         assignment = self._assignment
