@@ -5,9 +5,11 @@ from scipy import sparse
 
 from ..backends import highs
 from ..core.arrays import Array, as_rows, largest
+from ..core.errors import RefusedData
 from ..core.feasible_set import FeasibleSet
 from ..core.run import Run
 from ..core.search import Search
+from ..core.tolerances import POINT_GAIN, TINY
 
 _MOST_PIVOTS = 2000  # a move that needs more costs more than the solve itself
 _LAST_SECONDS = 0.1  # the best point is repaired even when the time is up
@@ -59,6 +61,29 @@ def repaired(x: Array, feasible: FeasibleSet, run: Run, costs: Array | None = No
     # No repair reaches a constraint with more slack.
     move = shortest_move(moves_from(x, rest, 1e-4 * largest(x)), costs, run)
     return None if move is None else x + move
+
+
+def give_back_what_misses_earn(search: Search) -> None:
+    """Move the best point onto the rows that it misses within its tolerance, if that shows in its value."""
+    problem, feasible, x = search.problem, search.problem.feasible, search.x
+    if x is None or search.limit > -np.inf:
+        return
+    missed = np.flatnonzero((misses := feasible.misses(x)) > 0)
+    if not len(missed):
+        return
+    slopes = np.abs(problem.with_penalties_merged().gradient(x))
+    slopes *= (abs(feasible.rows[missed]).sum(axis=0) > 0) & ~feasible.is_integer
+    worth = largest(misses[missed] / (feasible.row_weights[missed] + TINY)) * slopes.sum()
+    # A value that is itself only noise has nothing to give back.
+    if not POINT_GAIN * abs(search.value) < worth < abs(search.value):
+        return
+    try:
+        moved = repaired(x, feasible, search.run)
+    except RefusedData:
+        return
+    point = None if moved is None else problem.completed(moved)
+    if point is not None and -np.inf < problem(point) < search.value - POINT_GAIN * abs(search.value):
+        search.x, search.value = point, problem(point)
 
 
 def offer_repaired(search: Search, x: Array) -> bool:

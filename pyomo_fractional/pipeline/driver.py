@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..convex.repair import give_back_what_misses_earn
 from ..core.arrays import Array, largest
 from ..core.errors import DenominatorError, RefusedData
 from ..core.factorisations import watched_by
@@ -96,6 +97,7 @@ def _outcome(
 ) -> Outcome:
     """Of a search that has ended, for the `problem` in its own units."""
     scaled = search.problem
+    give_back_what_misses_earn(search)
     check_bound(search)
     status = status_of(search, stopped)
     far = None

@@ -109,6 +109,20 @@ def test_noise_around_a_lone_zero_over_zero_is_no_point():
         solve(m)
 
 
+@pytest.mark.parametrize(
+    ("gain", "reach", "is_whole", "best"),
+    [
+        (lambda a: 1 + 0.1 * a / (a + 1e8) - 3e-5 * a, 1e5, False, 2),
+        (lambda a: 1e4 + a / (a + 1e7), 1e12, True, 10001.99999),
+    ],
+)
+def test_the_last_point_gives_back_what_its_miss_earns(gain, reach, is_whole, best):
+    goal, rule = (lambda a, b, c: gain(a) + b + (a - c)), (lambda a, b, c: a <= c)
+    results = solve(typed_model([(0, reach), UNIT, HALF], goal, rule, integers=[0] * is_whole))
+    assert best * (1 - 2e-4) <= results.problem.lower_bound <= best * (1 + 1e-6)
+    assert results.problem.upper_bound >= best * (1 - 1e-9)
+
+
 def test_a_huge_term_hides_no_small_one():
     _, value, bound = enclosure(typed_model([UNIT, UNIT], lambda a, b: b**2 - 1e40 * sqrt(a) ** 2))
     assert value == pytest.approx(1, rel=1e-4) and bound >= 1
